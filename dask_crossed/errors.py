@@ -1,0 +1,34 @@
+"""What the library raises and warns about data."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from types import FrameType
+
+
+class CrossedError(ValueError):
+    """The data or the request cannot give an answer. The message says why, and what to do."""
+
+
+class CrossedWarning(UserWarning):
+    """There is an answer, but something about it must be known."""
+
+
+def warn(message: str) -> None:
+    """Issue a `CrossedWarning` that points at the user's line."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith("dask_crossed"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, CrossedWarning, stacklevel=level)
+
+
+def check_choice(name: str, given: object, choices: Sequence[object]) -> None:
+    """Refuse an argument that is none of its choices."""
+    if given not in choices:
+        raise CrossedError(f"{name} must be one of {', '.join(map(repr, choices))}, not {given!r}.")
+
+
+def first_line(error: BaseException) -> str:
+    """Another library's complaint, short enough to quote."""
+    return (str(error).strip() or type(error).__name__).splitlines()[0][:200].rstrip(".")
