@@ -1,0 +1,1 @@
+"""Whatever the user has, as one lazy stream of row, column and value. Knows no statistics."""

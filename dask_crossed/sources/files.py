@@ -1,0 +1,137 @@
+"""From a path, folder, glob, list or URL to the data files that it means."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from glob import has_magic
+from typing import Any
+
+import fsspec
+from fsspec.implementations.local import LocalFileSystem
+
+from dask_crossed.errors import CrossedError, first_line
+
+Path = str | os.PathLike[str]
+Paths = Path | Sequence[Path]
+
+_PARQUET = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
+_TEXT = re.compile(r"\.(csv|tsv|tab)(\.\w+)?$", re.IGNORECASE)
+_NOT_DATA = re.compile(
+    r"(\.(crc|md5|sha1|sha256|sha512|md|json|tmp)|_\$folder\$|(^|/)(readme|manifest|\w+sums)(\.txt)?)$",
+    re.IGNORECASE,
+)
+# These folders list which of the files are current; reading all of them would be wrong.
+_TABLE_LOGS = ("/_delta_log/", "/.hoodie/", ".metadata.json")
+
+
+@dataclass(frozen=True)
+class File:
+    """One file, and the file system that it is on."""
+
+    fs: Any
+    path: str
+    size: int
+
+    @property
+    def is_local(self) -> bool:
+        return type(self.fs) is LocalFileSystem
+
+    @contextmanager
+    def blame(self, kind: str, *failures: type[Exception]) -> Iterator[None]:
+        """Name this file in whatever goes wrong while reading it."""
+        try:
+            yield
+        except FileNotFoundError:
+            raise CrossedError(
+                f"{self.path} is missing: the data changed while being read, or a worker cannot "
+                "see that path. Read a stable copy that every worker can reach."
+            ) from None
+        except (OSError, EOFError, *failures) as error:
+            raise CrossedError(
+                f"Cannot read {self.path} as {kind}: {first_line(error)}. Repair the file or "
+                "leave it out."
+            ) from None
+
+
+def resolve(path: Path, storage_options: Mapping[str, Any] | None) -> tuple[Any, str]:
+    """The file system of a path or URL, and the path on it."""
+    try:
+        # Local file systems ignore options meant for a remote one, so paths of both kinds can mix.
+        fs, inner = fsspec.core.url_to_fs(os.fspath(path), **(storage_options or {}))
+    except (ImportError, ValueError) as error:
+        raise CrossedError(f"Cannot open {path}: {first_line(error)}.") from None
+    fs.invalidate_cache()
+    return fs, inner
+
+
+def list_files(paths: Paths, storage_options: Mapping[str, Any] | None) -> list[File]:
+    """The data files under these paths, in a stable order, each once."""
+    files: dict[str, File] = {}
+    for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
+        try:
+            found = _expand(*resolve(path, storage_options))
+        except OSError as error:
+            raise CrossedError(f"Cannot list {path}: {first_line(error)}.") from None
+        if not found:
+            raise CrossedError(f"There are no data files at {path}. Check the path.")
+        files.update((file.fs.unstrip_protocol(file.path), file) for file in found)
+    if not (filled := [file for file in files.values() if file.size]):
+        raise CrossedError(f"There are no records in {paths}: every file is empty.")
+    return filled
+
+
+def is_parquet(files: list[File]) -> bool:
+    """Whether the files are Parquet or text, by their names or else by their first bytes."""
+    parquet = [file for file in files if _PARQUET.search(file.path)]
+    text = [file for file in files if _TEXT.search(file.path)]
+    if parquet and text:
+        raise CrossedError(
+            f"Found both Parquet ({parquet[0].path}) and text ({text[0].path}). Use a glob that "
+            "picks one kind."
+        )
+    if parquet or text:
+        return bool(parquet)
+    with files[0].blame("data"), files[0].fs.open(files[0].path) as handle:
+        return bool(handle.read(4) == b"PAR1")
+
+
+def _expand(fs: Any, path: str) -> list[File]:
+    if has_magic(path) and not fs.exists(path):
+        root = re.split(r"[*?\[]", path)[0].rpartition("/")[0]
+        found = {}
+        for match, info in fs.glob(path, detail=True).items():
+            found.update(
+                fs.find(match, detail=True) if info["type"] == "directory" else {match: info}
+            )
+    elif fs.isfile(path):
+        return [_file(fs, path, fs.info(path))]
+    else:
+        root, found = path.rstrip("/"), fs.find(path, detail=True)
+        if log := next((name for name in found if any(x in name for x in _TABLE_LOGS)), None):
+            raise CrossedError(
+                f"{path} is a Delta, Iceberg or Hudi table ({log}), where old files may lie beside "
+                "current ones. Read it with that format's reader and pass the frame."
+            )
+    names = sorted((name for name in found if _is_data(name[len(root) :])), key=_natural)
+    return [_file(fs, name, found[name]) for name in names]
+
+
+def _file(fs: Any, path: str, info: dict[str, Any]) -> File:
+    if info.get("islink") and os.path.isdir(path):
+        raise CrossedError(f"{path} is a link to a folder. List that folder as a path of its own.")
+    size = info["size"]
+    if size is None or (not size and info["type"] == "other"):
+        raise CrossedError(f"{path} is a stream, and the data are read twice. Save it to a file.")
+    return File(fs, path, size)
+
+
+def _is_data(relative: str) -> bool:
+    hidden = any(part[:1] in ("_", ".") and "=" not in part for part in relative.split("/"))
+    return not (hidden or relative.endswith("/") or _NOT_DATA.search(relative))
+
+
+def _natural(name: str) -> list[Any]:
+    """Sorts part.2 before part.10."""
+    return [int(run) if i % 2 else run for i, run in enumerate(re.split(r"([0-9]+)", name))]

@@ -1,0 +1,162 @@
+"""Labels of any type, as keys of two kinds: 64-bit integers, or bytes."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dask_crossed.errors import CrossedError
+
+_INT64, _UINT64, _BYTES = pa.int64(), pa.uint64(), pa.large_binary()
+_TEXT = (pa.string(), pa.large_string(), pa.string_view())
+_BINARY = (pa.binary(), _BYTES, pa.binary_view())
+
+
+@dataclass(frozen=True)
+class LabelType:
+    """The type that a factor's keys stand for.
+
+    Attributes
+    ----------
+    top_bit
+        Whether some key is negative. That means a negative label, or a uint64 from 2⁶³ up;
+        a factor that held both would confuse them.
+    """
+
+    arrow: pa.DataType = field(default_factory=pa.null)
+    top_bit: bool = False
+
+    def merge(self, other: Self, name: str) -> Self:
+        """The type of a column that has this type in one place and `other` in another."""
+        if self == other:
+            return self
+        top_bit = self.top_bit or other.top_bit
+        unsigned, signed = (self, other) if self.arrow == _UINT64 else (other, self)
+        if unsigned.arrow == _UINT64 and pa.types.is_signed_integer(signed.arrow):
+            if unsigned.top_bit and signed.top_bit:
+                raise CrossedError(
+                    f"Column {name!r} holds both negative labels and labels from 2**63 up, and no "
+                    "integer type holds both. Cast it to strings."
+                )
+            return type(self)(_UINT64 if unsigned.top_bit else _INT64, top_bit)
+        return type(self)(common_type(self.arrow, other.arrow, name), top_bit)
+
+
+def is_text(kind: pa.DataType) -> bool:
+    """Whether this is one of Arrow's string types."""
+    return kind in _TEXT
+
+
+def is_bytes(kind: pa.DataType) -> bool:
+    """Whether labels of this type are keyed by their bytes."""
+    return kind in _TEXT or kind in _BINARY or pa.types.is_fixed_size_binary(kind)
+
+
+def shown_type(kind: pa.DataType) -> pa.DataType:
+    """The type in which labels stored as `kind` are given back."""
+    if pa.types.is_dictionary(kind):
+        return shown_type(kind.value_type)
+    if isinstance(kind, pa.BaseExtensionType):
+        return shown_type(kind.storage_type)
+    if is_bytes(kind):
+        return pa.large_string() if is_text(kind) else _BYTES
+    if pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+        return _INT64
+    return pa.date32() if pa.types.is_date(kind) else kind
+
+
+def common_type(one: pa.DataType, other: pa.DataType, name: str) -> pa.DataType:
+    """The shown type that holds the keys of two others, unchanged."""
+    if one == other or pa.types.is_null(other):
+        return one
+    if pa.types.is_null(one):
+        return other
+    if pa.types.is_integer(one) and pa.types.is_integer(other):
+        wide = np.promote_types(one.to_pandas_dtype(), other.to_pandas_dtype())
+        return _UINT64 if wide.kind == "f" else pa.from_numpy_dtype(wide)
+    if is_bytes(one) and is_bytes(other):
+        return _BYTES
+    both_times = pa.types.is_timestamp(one) and pa.types.is_timestamp(other)
+    if both_times and one.unit == other.unit and one.tz and other.tz:
+        return one
+    raise CrossedError(
+        f"Column {name!r} holds {one} labels in one part of the data and {other} labels in "
+        "another, so equal labels cannot be recognised. Cast it to one type."
+    )
+
+
+def to_keys(labels: pa.Array, name: str) -> tuple[pa.Array, LabelType]:
+    """Labels as int64 or large_binary, or a dictionary of the latter. Nulls stay null."""
+    if pa.types.is_dictionary(labels.type):
+        words = labels.dictionary
+        if is_bytes(words.type) and not words.null_count and 0 < len(words) <= len(labels) // 2:
+            keys = pa.DictionaryArray.from_arrays(labels.indices, words.cast(_BYTES), safe=False)
+            return keys, LabelType(shown_type(words.type))
+        labels = labels.dictionary_decode()
+    if isinstance(labels.type, pa.BaseExtensionType):
+        labels = labels.storage
+    if pa.types.is_floating(labels.type) or pa.types.is_decimal(labels.type):
+        labels = whole_numbers(labels, name)
+    if labels.null_count == len(labels):
+        return pa.nulls(len(labels), _INT64), LabelType()
+    shown = shown_type(labels.type)
+    if is_bytes(shown):
+        return labels.cast(_BYTES), LabelType(shown)
+    if pa.types.is_temporal(shown) and not pa.types.is_interval(shown):
+        labels = labels.cast(shown, safe=False).view(_storage(shown))
+    elif not (pa.types.is_integer(shown) or pa.types.is_boolean(shown)):
+        raise CrossedError(
+            f"Column {name!r} has type {labels.type}, which cannot serve as labels. Cast it to "
+            "integers or strings."
+        )
+    keys = labels.view(_INT64) if shown == _UINT64 else labels.cast(_INT64)
+    smallest = pc.min(keys).as_py() if keys.null_count else keys.to_numpy().min()
+    return keys, LabelType(shown, bool(smallest < 0))
+
+
+def from_keys(keys: pa.Array, shown: pa.DataType) -> pa.Array:
+    """The labels that these keys stand for."""
+    if not len(keys):
+        return pa.array([], shown)
+    if pa.types.is_temporal(shown):
+        return keys.cast(_storage(shown)).view(shown)
+    return keys.view(shown) if shown == _UINT64 else keys.cast(shown)
+
+
+def whole_numbers(labels: pa.Array, name: str) -> pa.Array:
+    """Integers that a null turned into floats, or a database into decimals, as integers again."""
+    if pa.types.is_floating(labels.type):
+        floats = labels.to_numpy(zero_copy_only=False)
+        exact_below = 2.0 ** (np.finfo(floats.dtype).nmant + 1)
+        if (large := floats[np.abs(floats) >= exact_below]).size:
+            raise CrossedError(
+                f"Column {name!r} holds floats such as {large[0]}, too large to tell neighbouring "
+                "integer labels apart. Store the labels as nullable integers or strings."
+            )
+        labels = pa.array(floats.astype(np.float64), from_pandas=True)
+    try:
+        return labels.cast(_INT64)
+    except pa.ArrowInvalid:
+        odd = next(x for x in labels.drop_null().to_pylist() if x % 1 or abs(x) >= 2**63)
+        raise CrossedError(
+            f"Column {name!r} holds numbers such as {odd}, which are not integer labels. If it is "
+            "the response, name it as value; if it is a factor, cast it to strings."
+        ) from None
+
+
+def to_pandas(labels: pa.Array | pa.ChunkedArray, *, nullable: bool = False) -> Any:
+    """A Series of labels whose dtype depends on their type alone, and loses nothing."""
+    kind = labels.type
+    plain = pa.types.is_integer(kind) or pa.types.is_boolean(kind)
+    if pa.types.is_timestamp(kind) or (plain and not nullable):
+        return labels.to_pandas()
+    if is_text(kind):
+        return pd.Series(labels, dtype=pd.StringDtype("pyarrow"))
+    return pd.Series(pd.arrays.ArrowExtensionArray(labels))
+
+
+def _storage(temporal: pa.DataType) -> pa.DataType:
+    return pa.int32() if temporal.bit_width == 32 else _INT64

@@ -1,0 +1,140 @@
+"""Files as a lazy Dask frame."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import dask.dataframe as dd
+import pandas as pd
+import pyarrow as pa
+
+from dask_crossed import graph
+from dask_crossed.errors import CrossedError
+from dask_crossed.sources.files import Paths
+from dask_crossed.sources.filters import Filters
+from dask_crossed.sources.labels import to_pandas, whole_numbers
+from dask_crossed.sources.layout import TextOptions
+from dask_crossed.sources.opening import is_paths, open_files, remember
+from dask_crossed.sources.source import Source
+from dask_crossed.sources.values import to_floats
+
+_MIN_PARTITIONS = 16
+
+
+def read(
+    path: Paths,
+    row: Hashable | None = None,
+    col: Hashable | None = None,
+    value: Hashable | None = None,
+    *,
+    filters: Filters = None,
+    storage_options: Mapping[str, Any] | None = None,
+    format: str | None = None,
+    sep: str | None = None,
+    header: bool | int | str | None = "infer",
+    names: Sequence[str] | None = None,
+    skiprows: int | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    compression: str | None = "infer",
+    quotechar: str | None = '"',
+    na_values: Sequence[str] | str = (),
+    blocksize: int | str | None = "32MiB",
+) -> dd.DataFrame:
+    """Open Parquet or text files as a lazy frame of three columns.
+
+    Parameters
+    ----------
+    path : str, path or list of them
+        A file, folder, glob or fsspec URL.
+    row, col, value : str, optional
+        The columns to take. By default those called row, col and value, or else the only three.
+    filters : list or pyarrow.compute.Expression, optional
+        Which records to keep, as ``[("year", ">=", 2020), ...]``; a list of such lists is an OR.
+        In text files they can name the three columns only.
+    storage_options : dict, optional
+        For the fsspec file system.
+    format : {"parquet", "text"}, optional
+        By default, told from the files. The remaining options are for text.
+    sep : str, optional
+        The separator; ``" "`` means any run of spaces and tabs. Guessed by default.
+    header : bool, int or None, default "infer"
+        Whether a line names the columns, or that line's number from 0.
+    names : list of str, optional
+        Names for all the file's columns.
+    skiprows : int, optional
+        How many lines come before the header or the first record. Guessed by default.
+    decimal : {".", ","}, optional
+        The decimal mark. Guessed by default.
+    encoding : str, optional
+        By default UTF-8, UTF-16 or UTF-32 as the bytes show, or else Windows-1252 with a warning.
+    compression : {"infer", "gzip", "bz2", "xz", "zstd", "lz4", "zip", None}, default "infer"
+        Inferred from the first bytes.
+    quotechar : str or None, default '"'
+        None takes quotes as ordinary characters.
+    na_values : list of str, optional
+        Further spellings of a missing response. They do not apply to labels.
+    blocksize : int, str or None, default "32MiB"
+        How much of a plain file one task reads. None keeps files whole.
+
+    Returns
+    -------
+    dask.dataframe.DataFrame
+        The row labels, the column labels and the float64 response, under their own names.
+        Labels from text are strings, just as typed.
+
+    Raises
+    ------
+    CrossedError
+        If the files are missing, damaged or ambiguous.
+    """
+    if not is_paths(path):
+        raise CrossedError(
+            f"read takes a path, a URL or a list of them, not {type(path).__name__}. Pass a frame "
+            "straight to fit."
+        )
+    text = TextOptions(
+        sep,
+        header,
+        names,
+        skiprows,
+        decimal,
+        encoding,
+        compression,
+        quotechar,
+        na_values,
+        blocksize,
+    )
+    return to_frame(open_files(path, (row, col, value), filters, storage_options, format, text))
+
+
+def to_frame(source: Source) -> dd.DataFrame:
+    """A source as a Dask frame with the same types in every partition."""
+    gather = partial(_gather, schema=source.schema())
+    parts = [source.tasks("read", gather, lane) for lane in source.partitions(_MIN_PARTITIONS)]
+    frame: dd.DataFrame = graph.frame("read", parts, gather([]))
+    remember(frame, source)
+    return frame
+
+
+def _gather(tables: Iterable[pa.Table], schema: pa.Schema) -> pd.DataFrame:
+    tables = list(tables)
+    columns = {}
+    for role, field in enumerate(schema):
+        chunks = [chunk for table in tables for chunk in table[role].chunks]
+        convert = partial(_labels, kind=field.type) if role < 2 else to_floats
+        column = pa.chunked_array([convert(chunk, field.name) for chunk in chunks], field.type)
+        columns[field.name] = to_pandas(column, nullable=True) if role < 2 else column.to_numpy()
+    return pd.DataFrame(columns, copy=False)
+
+
+def _labels(labels: pa.Array, name: str, kind: pa.DataType) -> pa.Array:
+    if pa.types.is_floating(labels.type) or pa.types.is_decimal(labels.type):
+        labels = whole_numbers(labels, name)
+    try:
+        return labels.cast(kind)
+    except pa.ArrowInvalid:
+        raise CrossedError(
+            f"Column {name!r} is {kind} in some files, but others hold {labels.type} labels that "
+            "do not fit that type. Cast it to one type."
+        ) from None

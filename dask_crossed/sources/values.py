@@ -1,0 +1,61 @@
+"""The response, as finite float64 or null."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dask_crossed.errors import CrossedError
+from dask_crossed.sources.labels import is_bytes
+
+# What R, NumPy and databases write for a missing number.
+MISSING_TEXT = ("", "NA", "NaN", "nan", "NULL", "null", "\\N")
+_NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?|nan)$"
+
+
+def to_floats(values: pa.Array, name: str) -> pa.Array:
+    """Cast a response to float64, with NaN as null."""
+    if pa.types.is_dictionary(values.type):
+        values = values.dictionary_decode()
+    kind = values.type
+    if is_bytes(kind) or pa.types.is_decimal(kind):
+        # Arrow rounds decimals correctly by way of text only.
+        values = parse_numbers(values.cast(pa.large_string()), name)
+    elif not (pa.types.is_primitive(kind) or pa.types.is_null(kind)) or pa.types.is_temporal(kind):
+        raise CrossedError(
+            f"Column {name!r} has type {kind}, but the response must be a number. Convert it, or "
+            "name another column as value."
+        )
+    values = values.cast(pa.float64(), safe=False)
+    floats = values.to_numpy(zero_copy_only=False)
+    if np.isfinite(floats).all():
+        return values
+    if (infinite := floats[np.isinf(floats)]).size:
+        raise CrossedError(
+            f"Column {name!r} holds the value {infinite[0]}, and variances need finite values. "
+            "Filter those records out, or replace the values with nulls."
+        )
+    return pa.array(floats, from_pandas=True)
+
+
+def parse_numbers(text: pa.Array, name: str, where: str = "") -> pa.Array:
+    """Read numbers written with a decimal point; true and false count as 1 and 0."""
+    try:
+        return text.cast(pa.float64())
+    except pa.ArrowInvalid:
+        text = blank_out(pc.utf8_trim_whitespace(text), MISSING_TEXT)
+    for word, digit in (("true", "1"), ("false", "0")):
+        text = pc.if_else(pc.equal(pc.ascii_lower(text), word), digit, text)
+    text = pc.replace_substring(text, "−", "-")
+    try:
+        return text.cast(pa.float64())
+    except pa.ArrowInvalid:
+        example = text.filter(pc.invert(pc.match_substring_regex(text, _NUMBER)))[0].as_py()
+        raise CrossedError(
+            f"Column {name!r}{where} holds {example[:60]!r}, which is not a number. Correct it, "
+            "or make it missing (in text files, with na_values)."
+        ) from None
+
+
+def blank_out(text: pa.Array, words: tuple[str, ...]) -> pa.Array:
+    """Replace these words with nulls."""
+    return pc.if_else(pc.is_in(text, pa.array(words, text.type)), None, text)
