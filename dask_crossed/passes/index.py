@@ -1,0 +1,168 @@
+"""From labels to consecutive codes."""
+
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from dask_crossed.jit import Bytes, Codes, Ints
+from dask_crossed.passes.kernels import hashing, probing
+
+_MIN_CAPACITY = 1024
+
+
+class Keys:
+    """Labels in key form, with a 64-bit word for each: the integer itself, or a hash."""
+
+    def __init__(self, labels: pa.Array) -> None:
+        self.picks: Ints | None = None
+        if pa.types.is_dictionary(labels.type):
+            self.picks = labels.indices.to_numpy().astype(np.int64)
+            labels = labels.dictionary
+        self.distinct = labels
+        self.is_text = labels.type != pa.int64()
+        self.words: Ints = _hashes(labels, 0) if self.is_text else labels.to_numpy()
+
+    def each(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Spread values for `distinct` over the records."""
+        return values if self.picks is None else values.take(self.picks)
+
+    def take(self, positions: Ints) -> pa.Array:
+        """The keys of these records."""
+        return self.distinct.take(positions if self.picks is None else self.picks[positions])
+
+
+class LabelIndex:
+    """Gives each distinct label the next free code.
+
+    Strings are found by their hash and then compared. One whose hash belongs to another string
+    is hashed again with the next salt, so two labels never share a code.
+    """
+
+    def __init__(self, expected: int = 0) -> None:
+        self._size = 0
+        self._words = np.empty(0, np.int64)
+        self._offsets = np.zeros(1, np.int64)
+        self._text: Bytes | None = None
+        self._positions: Codes | None = None
+        self._reserve(expected)
+
+    @classmethod
+    def of(cls, labels: pa.Array) -> Self:
+        """An index in which these distinct labels have their positions as codes."""
+        index = cls(len(labels))
+        codes = index.add(Keys(labels))
+        # After a collision of hashes, labels enter out of order.
+        if not np.array_equal(codes, np.arange(len(codes))):
+            index._positions = np.append(np.argsort(codes), probing.NEW).astype(np.int32)
+        return index
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __sizeof__(self) -> int:
+        arrays = (self._slots, self._words, self._offsets, self._text)
+        return sum(array.nbytes for array in arrays if array is not None)
+
+    def add(self, keys: Keys) -> Codes:
+        """The code of each record's label, new or not."""
+        return keys.each(self._codes(keys.distinct, keys.words, add=True))
+
+    def find(self, keys: Keys) -> Codes:
+        """The code of each record's label, or -1."""
+        if keys.is_text != (self._text is not None):
+            return keys.each(np.full(len(keys.words), probing.NEW, np.int32))
+        codes = self._codes(keys.distinct, keys.words, add=False)
+        return keys.each(codes if self._positions is None else self._positions[codes])
+
+    def labels(self) -> pa.Array:
+        """The labels, in the order of their codes."""
+        if self._text is None:
+            return pa.array(self._words[: self._size].copy())
+        offsets = self._offsets[: self._size + 1].copy()
+        buffers = [None, pa.py_buffer(offsets), pa.py_buffer(self._text[: offsets[-1]].copy())]
+        return pa.Array.from_buffers(pa.large_binary(), self._size, buffers)
+
+    def _codes(self, labels: pa.Array, words: Ints, add: bool, salt: int = 0) -> Codes:
+        before = self._size
+        codes = self._insert(words) if add else probing.find(self._slots, words)
+        if labels.type == pa.int64() or not len(labels):
+            return codes
+        offsets, data = _buffers(labels)
+        text = np.empty(0, np.uint8) if self._text is None else self._text
+        if self._size > before:
+            text = self._text = grown(text, self._offsets[before] + offsets[-1] - offsets[0])
+            self._offsets = grown(self._offsets, self._size + 1)
+            probing.keep_new(self._offsets, text, before, offsets, data, codes)
+        if len(wrong := probing.mismatches(self._offsets, text, offsets, data, codes)):
+            again = labels.take(wrong)
+            codes[wrong] = self._codes(again, _hashes(again, salt + 1), add, salt + 1)
+        return codes
+
+    def _insert(self, words: Ints) -> Codes:
+        codes, done = np.empty(len(words), np.int32), 0
+        while True:
+            done, self._size = probing.insert(
+                self._slots, self._words, self._size, words, done, codes
+            )
+            if done == len(words):
+                return codes
+            self._reserve(2 * self._size)
+
+    def _reserve(self, size: int) -> None:
+        """Make room for `size` labels in a table at most half full."""
+        capacity = 1 << (max(size, _MIN_CAPACITY) - 1).bit_length()
+        known = _frozen(self._words[: self._size])
+        self._slots = np.zeros((2 * capacity, 2), np.int64)
+        self._words, self._size = np.empty(capacity, np.int64), 0
+        self._insert(known)
+
+
+def grown(array: NDArray[Any], size: int) -> NDArray[Any]:
+    """The array, or a copy padded with zeros, with at least `size` lines."""
+    if size <= len(array):
+        return array
+    larger = np.zeros((max(size, 2 * len(array)), *array.shape[1:]), array.dtype)
+    larger[: len(array)] = array
+    return larger
+
+
+def route(words: Ints, count: int) -> list[Ints]:
+    """For each of `count` shards, the positions of the words that it owns."""
+    order, starts = hashing.destinations(_frozen(words), count)
+    return np.split(order, starts[1:-1])
+
+
+def cell_words(keys: tuple[Keys, Keys]) -> Ints:
+    """A hash of each record's cell."""
+    rows, cols = (_frozen(side.each(side.words)) for side in keys)
+    return hashing.hash_cells(rows, cols)
+
+
+def cell_codes(keys: tuple[Keys, Keys]) -> tuple[Codes, int]:
+    """A code for each record's cell, exactly, and how many cells there are."""
+    rows, cols = (LabelIndex().add(side).astype(np.int64) for side in keys)
+    cells = LabelIndex(len(rows))
+    return cells.add(Keys(pa.array(rows << 32 | cols))), len(cells)
+
+
+def _hashes(labels: pa.Array, salt: int) -> Ints:
+    return _frozen(hashing.hash_bytes(*_buffers(labels), salt))
+
+
+def _buffers(labels: pa.Array) -> tuple[Ints, Bytes]:
+    _, offsets, data = labels.buffers()
+    if not len(labels):
+        return _frozen(np.zeros(1, np.int64)), _frozen(np.zeros(0, np.uint8))
+    return (
+        _frozen(np.frombuffer(offsets, np.int64, len(labels) + 1, 8 * labels.offset)),
+        _frozen(np.frombuffer(data or b"", np.uint8)),
+    )
+
+
+def _frozen(array: NDArray[Any]) -> NDArray[Any]:
+    """Read-only like Arrow's arrays, or Numba would compile every kernel twice."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

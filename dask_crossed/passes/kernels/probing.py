@@ -1,0 +1,96 @@
+"""An open-addressing table from 64-bit words to codes, and the check that strings are equal.
+
+A slot is (word, code + 1), so that zeroed memory is an empty table.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from dask_crossed.jit import AHEAD, Bytes, Codes, Ints, inline, kernel, prefetch
+from dask_crossed.passes.kernels.hashing import mix, word_at
+
+NEW = -1
+
+
+@inline
+def _home(slots: Ints, word: Any) -> Any:
+    return mix(word) & np.uint64(len(slots) - 1)
+
+
+@inline
+def _slot(slots: Ints, words: Ints, i: int) -> Any:
+    """The slot that holds `words[i]`, or the empty one where it belongs."""
+    prefetch(slots, _home(slots, words[min(i + AHEAD, len(words) - 1)]))
+    word = words[i]
+    slot = _home(slots, word)
+    while slots[slot, 1] != 0 and slots[slot, 0] != word:
+        slot = (slot + np.uint64(1)) & np.uint64(len(slots) - 1)
+    return slot
+
+
+@kernel
+def insert(
+    slots: Ints, known: Ints, size: int, words: Ints, start: int, codes: Codes
+) -> tuple[int, int]:
+    """Code the words from `start` on, adding new ones to `known` until it is full.
+
+    Returns where it stopped and how many words are known.
+    """
+    for i in range(start, len(words)):
+        slot = _slot(slots, words, i)
+        if slots[slot, 1] == 0:
+            if size == len(known):
+                return i, size
+            known[size] = slots[slot, 0] = words[i]
+            size += 1
+            slots[slot, 1] = size
+        codes[i] = slots[slot, 1] - 1
+    return len(words), size
+
+
+@kernel
+def find(slots: Ints, words: Ints) -> Codes:
+    """The code of each word, or NEW."""
+    codes = np.empty(len(words), np.int32)
+    for i in range(len(words)):
+        codes[i] = slots[_slot(slots, words, i), 1] - 1
+    return codes
+
+
+@kernel
+def keep_new(
+    kept_offsets: Ints, kept: Bytes, size: int, offsets: Ints, data: Bytes, codes: Codes
+) -> None:
+    """Append the string behind each code from `size` up, which first appear in order."""
+    for i in range(len(codes)):
+        if codes[i] == size:
+            end = kept_offsets[size]
+            for k in range(offsets[i], offsets[i + 1]):
+                kept[end] = data[k]
+                end += 1
+            size += 1
+            kept_offsets[size] = end
+
+
+@kernel
+def mismatches(kept_offsets: Ints, kept: Bytes, offsets: Ints, data: Bytes, codes: Codes) -> Ints:
+    """Positions of the strings that differ from the one kept under their code."""
+    found = np.empty(len(codes), np.int64)
+    count, last = 0, len(codes) - 1
+    for i in range(len(codes)):
+        prefetch(kept_offsets, codes[min(i + 2 * AHEAD, last)])
+        prefetch(kept, kept_offsets[max(codes[min(i + AHEAD, last)], 0)])
+        if codes[i] == NEW:
+            continue
+        mine, my_end = offsets[i], offsets[i + 1]
+        theirs, their_end = kept_offsets[codes[i]], kept_offsets[codes[i] + 1]
+        same = my_end - mine == their_end - theirs
+        while same and mine < my_end:
+            same = word_at(data, mine, my_end) == word_at(kept, theirs, their_end)
+            mine += 8
+            theirs += 8
+        if not same:
+            found[count] = i
+            count += 1
+    return found[:count]

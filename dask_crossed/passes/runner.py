@@ -1,0 +1,154 @@
+"""Running graphs on whichever scheduler is active."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import dask
+from dask.base import get_scheduler
+from dask.callbacks import Callback
+from dask.delayed import Delayed, delayed
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+from distributed import Client, as_completed
+from distributed.system import MEMORY_LIMIT
+
+from dask_crossed.graph import constant, task
+from dask_crossed.passes.scratch import Scratch
+from dask_crossed.sources.source import Piece, Source
+
+# Called with a stage's title, the tasks done and the tasks in all.
+Progress = Callable[[str, int, int], None]
+
+# Enough records to repay building and merging a level table.
+_LANE_RECORDS = 12_000_000
+_MAX_WAVES = 8
+
+
+def active_client() -> Client | None:
+    """The client that `dask.compute` would use, if any."""
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, Client) else None
+
+
+@dataclass(frozen=True)
+class Runner:
+    """The active scheduler and its size.
+
+    Attributes
+    ----------
+    memory
+        The bytes that one thread can count on.
+    """
+
+    client: Client | None
+    threads: int
+    memory: int
+    progress: Progress | None = None
+
+    @classmethod
+    def current(cls, progress: Progress | None = None) -> Self:
+        threads = dask.config.get("num_workers", None) or CPU_COUNT
+        memory = MEMORY_LIMIT // threads
+        if client := active_client():
+            workers = client.scheduler_info()["workers"].values()
+            threads = sum(client.nthreads().values()) or threads
+            limits = [w["memory_limit"] // w["nthreads"] for w in workers if w["memory_limit"]]
+            memory = min(limits, default=memory)
+        memory = parse_bytes(dask.config.get("crossed.memory-per-thread", memory))
+        return cls(client, threads, memory, progress)
+
+    def lanes(self, source: Source) -> list[list[Piece]]:
+        """Runs of pieces, each to be folded into one level table by one task."""
+        if any(piece.needs for piece in source.pieces):  # a task would hold its whole run at once
+            return [[piece] for piece in source.pieces]
+        if source.n_records is None:
+            waves = min(len(source.pieces) // (4 * self.threads), _MAX_WAVES)
+        else:
+            waves = math.ceil(source.n_records / (_LANE_RECORDS * self.threads))
+        return source.lanes(self.threads * max(waves, 1))
+
+    def run(
+        self,
+        title: str,
+        fetch: Delayed,
+        *,
+        keep: Sequence[Delayed] = (),
+        watch: Sequence[Delayed] = (),
+        bulky: bool = False,
+    ) -> tuple[Any, list[Delayed]]:
+        """Compute `fetch` for the client, and `keep` for later graphs.
+
+        Kept results stay on the workers of a cluster. Elsewhere they stay in memory, or on disk
+        if `bulky`. The tasks to `watch` drive the progress bar; one that returns an exception
+        ends the run with it, which unlike raising it leaves no alarm in a worker's log.
+        """
+        done = 0
+
+        def step(outcome: object) -> None:
+            nonlocal done
+            if isinstance(outcome, Exception):
+                raise outcome
+            done += 1
+            if self.progress:
+                self.progress(title, done, len(watch))
+
+        if self.progress and watch:
+            self.progress(title, 0, len(watch))
+        if self.client:
+            return _on_cluster(self.client, fetch, keep, watch, step)
+        if not bulky or len(keep) < 2:
+            fetched, *kept = _locally([fetch, *keep], watch, step)
+            return fetched, [constant("kept", value) for value in kept]
+        scratch = Scratch()
+        stored = [task("spill", scratch.put, part) for part in keep]
+        fetched, *names = _locally([fetch, *stored], watch, step)
+        return fetched, [task("unspill", partial(scratch.get, name)) for name in names]
+
+    def fetch(self, part: Delayed) -> Any:
+        return self.run("", part)[0]
+
+
+def _locally(
+    parts: list[Delayed], watch: Sequence[Delayed], step: Callable[[object], None]
+) -> tuple[Any, ...]:
+    watched = {part.key for part in watch}
+
+    def after_task(key: Any, result: Any, *_: Any) -> None:
+        if key in watched:
+            step(result)
+
+    # Passed by hand: Dask's own registry is shared by every thread of the user's program.
+    callbacks = [*Callback.active, (None, None, None, after_task, None)]
+    results: tuple[Any, ...] = dask.compute(*parts, optimize_graph=False, callbacks=callbacks)
+    return results
+
+
+def _on_cluster(
+    client: Client,
+    fetch: Delayed,
+    keep: Sequence[Delayed],
+    watch: Sequence[Delayed],
+    step: Callable[[object], None],
+) -> tuple[Any, list[Delayed]]:
+    # A future on a watched task itself would keep its large result alive.
+    markers = [task("progress", _failure, part) for part in watch]
+    futures = client.compute([fetch, *keep, *markers], optimize_graph=False)
+    kept = futures[1 : 1 + len(keep)]
+    try:
+        for marker in as_completed(futures[1 + len(keep) :], loop=client.loop):
+            step(marker.result())
+            marker.release()
+        fetched = futures[0].result()
+    except BaseException:
+        for future in futures:
+            future.release()
+        raise
+    futures[0].release()
+    return fetched, [delayed(future) for future in kept]
+
+
+def _failure(result: object) -> Exception | None:
+    return result if isinstance(result, Exception) else None

@@ -1,0 +1,232 @@
+"""Pass 2: each record meets the moments of its row and its column."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from dask.delayed import Delayed
+
+from dask_crossed.graph import task, tree
+from dask_crossed.jit import Floats
+from dask_crossed.passes.exchange import exchange
+from dask_crossed.passes.first import Gathered, Shard
+from dask_crossed.passes.index import Keys, LabelIndex
+from dask_crossed.passes.kernels import sweep as kernels
+from dask_crossed.passes.kernels.sweep import Factor, Fitted
+from dask_crossed.passes.runner import Runner
+from dask_crossed.passes.tables import IndexedTables, LevelTable, Tables
+from dask_crossed.passes.tally import Tally, data_changed
+from dask_crossed.sources.source import BATCH_RECORDS, Batch, Source
+from dask_crossed.sums import COUNT, SUM_SQUARES, Degrees, FirstPass, LeaveOuts, SecondPass
+
+
+@dataclass(frozen=True)
+class _Totals:
+    """What pass 2 sums over records, whatever their levels."""
+
+    tally: Tally
+    scalars: Floats
+    cell_moments: Floats
+
+    def __add__(self, other: "_Totals") -> "_Totals":
+        tally = Tally.merge([self.tally, other.tally])
+        return _Totals(tally, self.scalars + other.scalars, self.cell_moments + other.cell_moments)
+
+
+# The totals, unless another packet carries them, and the sums for each row and column.
+_Swept = tuple[_Totals | None, Sequence[Floats]]
+
+
+def second_pass(
+    source: Source, runner: Runner, gathered: Gathered, raw_variances: Sequence[float]
+) -> tuple[SecondPass, list[Delayed]]:
+    """Read the source again. Returns the sums, and the level tables with T, shard by shard."""
+    fit, origin = _fitted(gathered.sums, raw_variances), gathered.sums.total.origin
+    sweep = partial(_sweep, source.names, fit, origin)
+    build = _broadcast if gathered.strategy == "broadcast" else _shuffle
+    lanes, swept = build(source, gathered, sweep, origin)
+    pairs = list(zip(gathered.shards, swept, strict=True))
+    tables = [task("level-tables", partial(_with_degrees, origin), *pair) for pair in pairs]
+    parts = [task("second-sums", partial(_summarise, fit, origin), *pair) for pair in pairs]
+    summary = tree("second-sums", _add_summaries, parts)
+    (totals, product, *degrees), kept = runner.run(
+        "pass 2", summary, keep=tables, watch=[*lanes, *tables], bulky=True
+    )
+    gathered.tally.check_same(totals.tally)
+    scalars = totals.scalars.tolist()
+    rows, cols = (
+        replace(
+            side,
+            fourth=side.fourth + scalars[kernels.FOURTH + i],
+            square_ratio=scalars[kernels.SQUARE_RATIO + i],
+        )
+        for i, side in enumerate(degrees)
+    )
+    cells = LeaveOuts(totals.cell_moments, int(scalars[kernels.N_SINGULAR]))
+    fourth, inverse = scalars[kernels.TOTAL_FOURTH], scalars[kernels.INVERSE_PRODUCT]
+    return SecondPass((rows, cols), fourth, product, inverse, cells, fit.scale), kept
+
+
+def _fitted(sums: FirstPass, raw_variances: Sequence[float]) -> Fitted:
+    total = sums.total
+    rows, cols = (
+        Factor(float(m.n_levels), m.spread, float(m.power_sum(2)), m.within, variance)
+        for m, variance in zip(sums.margins, raw_variances[:2], strict=True)
+    )
+    scale = total.sum_squares / total.n or 1.0
+    return Fitted(
+        float(total.n), total.offset, total.sum_squares, raw_variances[2], scale, rows, cols
+    )
+
+
+def _broadcast(
+    source: Source, gathered: Gathered, sweep: Any, origin: float
+) -> tuple[list[Delayed], list[Delayed]]:
+    """Every lane gets the whole tables."""
+    tables = task("index-levels", partial(_index, origin), gathered.shards[0])
+    lanes = [source.tasks("second-pass", sweep, lane, tables) for lane in gathered.lanes]
+    return lanes, [tree("merge-degrees", _add_swept, lanes)]
+
+
+def _shuffle(
+    source: Source, gathered: Gathered, sweep: Any, origin: float
+) -> tuple[list[Delayed], list[Delayed]]:
+    """Every lane gets the lines of the labels that it sent in pass 1; its records stay put."""
+    shards = gathered.shards
+    lines = [task("pick-levels", partial(_lines_by_lane, origin), shard) for shard in shards]
+    inbox = exchange("moments", lines, len(gathered.lanes))
+    lanes = [
+        source.tasks("second-pass", partial(_sweep_and_split, sweep, i), lane, packets)
+        for i, (lane, packets) in enumerate(zip(gathered.lanes, inbox, strict=True))
+    ]
+    returned = zip(shards, exchange("degrees", lanes, len(shards)), strict=True)
+    return lanes, [task("merge-degrees", _add_routed, *pair) for pair in returned]
+
+
+def _index(origin: float, shard: Shard) -> IndexedTables:
+    return IndexedTables.of(shard.about(origin))
+
+
+def _lines_by_lane(origin: float, shard: Shard) -> list[Tables]:
+    rows, cols = shard.about(origin)
+    return [(rows.take(i), cols.take(j)) for i, j in zip(*shard.routes, strict=True)]
+
+
+def _sweep(
+    names: tuple[str, ...],
+    fit: Fitted,
+    origin: float,
+    batches: Iterable[Batch],
+    known: IndexedTables,
+) -> _Swept:
+    tally, scalars, cell_moments = Tally(names), np.zeros(kernels.N_SCALARS), np.zeros((4, 4))
+    rows, cols = known.values
+    sums = np.zeros((len(rows), kernels.N_LEVEL_SUMS)), np.zeros((len(cols), kernels.N_LEVEL_SUMS))
+    for batch, keys in tally.watch(batches):
+        codes = known.find(keys)
+        if min(codes[0].min(), codes[1].min()) < 0:
+            raise data_changed()
+        features = np.empty((4, len(batch)))
+        features[0] = 1
+        scalars += kernels.sweep(
+            fit,
+            (rows, cols),
+            codes,
+            batch.values,
+            origin,
+            batch.counts,
+            batch.sum_squares,
+            sums,
+            features[1:],
+        )
+        cell_moments += kernels.gram(features)
+    return _Totals(tally, scalars, cell_moments), sums
+
+
+def _sweep_and_split(
+    sweep: Any, lane: int, batches: Iterable[Batch], packets: Sequence[Tables]
+) -> list[_Swept]:
+    totals, sums = sweep(batches, IndexedTables.joining(packets))
+    cut = [
+        np.split(values, np.cumsum([len(table) for table in side])[:-1])
+        for values, side in zip(sums, zip(*packets, strict=True), strict=True)
+    ]
+    shares = enumerate(zip(*cut, strict=True))
+    return [(totals if i == lane % len(packets) else None, share) for i, share in shares]
+
+
+def _add_totals(parts: Iterable[_Totals | None]) -> _Totals | None:
+    present = [part for part in parts if part]
+    return reduce(add, present) if present else None
+
+
+def _add_swept(parts: Sequence[_Swept]) -> _Swept:
+    sums = [reduce(add, side) for side in zip(*(part[1] for part in parts), strict=True)]
+    return _add_totals(part[0] for part in parts), sums
+
+
+def _add_routed(shard: Shard, parts: Sequence[_Swept]) -> _Swept:
+    sums = [np.zeros((len(table), kernels.N_LEVEL_SUMS)) for table in shard.tables]
+    for side, routes in enumerate(shard.routes):
+        for lines, (_, share) in zip(routes, parts, strict=True):
+            sums[side][lines] += share[side]
+    return _add_totals(part[0] for part in parts), sums
+
+
+def _with_degrees(origin: float, shard: Shard, swept: _Swept) -> Tables:
+    rows, cols = (
+        LevelTable(table.labels, np.column_stack([table.values, sums[:, kernels.DEGREE]]), origin)
+        for table, sums in zip(shard.about(origin), swept[1], strict=True)
+    )
+    return rows, cols
+
+
+_Summary = tuple[_Totals | None, int, Degrees, Degrees]
+
+
+def _summarise(fit: Fitted, origin: float, shard: Shard, swept: _Swept) -> _Summary:
+    (rows, cols), (totals, (row_sums, col_sums)) = shard.about(origin), swept
+    product, by_row = _degrees(fit, rows.values, row_sums, [0, 1, 2])
+    swapped = fit._replace(own=fit.other, other=fit.own)
+    return totals, product, by_row, _degrees(swapped, cols.values, col_sums, [1, 0, 2])[1]
+
+
+def _add_summaries(parts: Sequence[_Summary]) -> _Summary:
+    totals, products, rows, cols = zip(*parts, strict=True)
+    return _add_totals(totals), sum(products), reduce(add, rows), reduce(add, cols)
+
+
+def _degrees(fit: Fitted, table: Floats, sums: Floats, order: list[int]) -> tuple[int, Degrees]:
+    """ZN^{1,1}, and one factor's sums as far as they come from its levels."""
+    counts, degrees = table[:, COUNT], sums[:, kernels.DEGREE]
+    # Summed by level size first, T times N_i can be finished in Python's integers.
+    sizes = LabelIndex()
+    by_size = np.bincount(sizes.add(Keys(pa.array(counts.astype(np.int64)))), degrees)
+    classes = list(zip(sizes.labels().to_pylist(), by_size.tolist(), strict=True))
+    with np.errstate(over="ignore"):  # the client reports an overflow
+        fourth = 3 * float((table[:, SUM_SQUARES] ** 2 / counts).sum())
+    return sum(size * int(degree) for size, degree in classes), Degrees(
+        fourth=fourth,
+        ratio=math.fsum(degree / size for size, degree in classes),
+        square_ratio=0.0,
+        degree_squares=float((degrees**2 / counts).sum()),
+        leave_outs=_leave_outs(fit, table, sums, order),
+    )
+
+
+def _leave_outs(fit: Fitted, table: Floats, sums: Floats, order: list[int]) -> LeaveOuts:
+    total = LeaveOuts(np.zeros((10, 10)), 0)
+    first, second = np.triu_indices(3)
+    for start in range(0, len(table), BATCH_RECORDS // 8):
+        part = slice(start, start + BATCH_RECORDS // 8)
+        shifts = np.empty((3, len(table[part])))
+        n_singular = kernels.level_shifts(fit, table[part], sums[part], shifts)
+        d = shifts[order]
+        features = np.vstack([np.ones_like(d[:1]), d, d[first] * d[second]])
+        total += LeaveOuts(kernels.gram(features), n_singular)
+    return total
