@@ -1,0 +1,1 @@
+"""The mathematics, one file a topic. Knows no Dask and no files."""
