@@ -1,0 +1,128 @@
+"""What the subcommands share: options, the scheduler, and how failures are told."""
+
+import ast
+import json
+import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import Any
+
+import click
+from distributed import Client, KilledWorker
+
+from dask_crossed.errors import CrossedError, CrossedWarning, first_line
+from dask_crossed.sources.columns import Wanted
+from dask_crossed.sources.layout import TextOptions
+from dask_crossed.sources.opening import open_files
+from dask_crossed.sources.source import Source
+
+_FILTER = re.compile(r"\s*(.+?)\s*(==|!=|<=|>=|=|<|>| not in | in )\s*(.+?)\s*")
+
+
+class Commands(click.Group):
+    """Tells errors and warnings in a line, with no traceback."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", CrossedWarning)
+            warnings.showwarning = lambda message, *_, **__: click.echo(
+                f"Warning: {message}", err=True
+            )
+            try:
+                return super().invoke(ctx)
+            except CrossedError as error:
+                raise click.ClickException(str(error)) from None
+            except BrokenPipeError:
+                raise
+            except (OSError, KilledWorker) as error:
+                raise click.ClickException(first_line(error)) from None
+
+
+def _filters(_: click.Context, __: click.Parameter, texts: Sequence[str]) -> list[Any] | None:
+    terms = []
+    for text in texts:
+        if not (match := _FILTER.fullmatch(text)):
+            raise click.BadParameter(f"{text!r} is not like 'year >= 2020'.")
+        try:
+            value = ast.literal_eval(match[3])
+        except (ValueError, SyntaxError):
+            value = match[3]
+        terms.append((match[1], match[2].strip(), value))
+    return terms or None
+
+
+def _json_object(_: click.Context, __: click.Parameter, text: str | None) -> dict[str, Any] | None:
+    try:
+        return None if text is None else dict(json.loads(text))
+    except (ValueError, TypeError):
+        raise click.BadParameter('give a JSON object, such as {"anon": true}.') from None
+
+
+def _stack(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def apply(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return apply
+
+
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="A Dask scheduler to run on.  [default: local threads]"
+)
+storage_option = click.option(
+    "--storage-options", metavar="JSON", callback=_json_object, help="For fsspec URLs."
+)
+input_options = _stack(
+    click.option("--row", help="The column of row labels."),
+    click.option("--col", help="The column of column labels."),
+    click.option(
+        "--filter",
+        "filters",
+        multiple=True,
+        callback=_filters,
+        help="Keep matching records, as in 'year >= 2020'. Repeat it for AND.",
+    ),
+    storage_option,
+    click.option("--format", type=click.Choice(["parquet", "text"]), help="[default: guessed]"),
+    click.option("--sep", help="Text: the separator; ' ' is any run of spaces."),
+    click.option(
+        "--header/--no-header", default=None, help="Text: whether a line names the columns."
+    ),
+    click.option("--names", help="Text: names for all the columns, with commas between."),
+    click.option("--skiprows", type=click.IntRange(0), help="Text: lines before the table."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="Text: the decimal mark."),
+    click.option("--encoding", help="Text: for instance cp1252."),
+    click.option("--compression", help="Text: gzip, bz2, xz, zstd, lz4, zip or none."),
+    click.option("--quotechar", help="Text: the quote character, or none."),
+    click.option("--na-values", multiple=True, help="Text: a spelling of a missing response."),
+    click.option("--blocksize", help="Text: bytes per task, as in 32MiB, or none."),
+)
+
+
+def open_input(paths: Sequence[str], wanted: Wanted, options: dict[str, Any]) -> Source:
+    """The source that `input_options` describe."""
+    text = {f.name: options[f.name] for f in fields(TextOptions) if options[f.name] is not None}
+    for name in ("compression", "quotechar", "blocksize"):
+        if text.get(name, "-").lower() in ("none", ""):
+            text[name] = None
+    if "names" in text:
+        text["names"] = text["names"].split(",")
+    how = options["filters"], options["storage_options"], options["format"]
+    return open_files(paths, wanted, *how, TextOptions(**text))
+
+
+@contextmanager
+def connected(address: str | None) -> Iterator[None]:
+    """Make the scheduler at this address the active one."""
+    if address is None:
+        yield
+        return
+    try:
+        client = Client(address)
+    except (OSError, ValueError) as error:
+        raise CrossedError(f"Cannot reach a scheduler at {address}: {first_line(error)}.") from None
+    with client:
+        yield

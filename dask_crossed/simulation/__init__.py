@@ -1,0 +1,1 @@
+"""Made-up crossed data of any size."""

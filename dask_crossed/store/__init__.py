@@ -1,0 +1,1 @@
+"""The saved format: a folder of JSON and Parquet."""

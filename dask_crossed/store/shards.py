@@ -1,0 +1,87 @@
+"""One shard of level tables as two Parquet files."""
+
+import hashlib
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dask_crossed.errors import CrossedError
+from dask_crossed.passes.tables import LevelTable, Tables
+from dask_crossed.sources.labels import LabelType, from_keys, to_keys
+
+Entry = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class ShardFiles:
+    """Reads and writes the shards in one folder."""
+
+    fs: Any
+    folder: str
+    types: Sequence[LabelType]
+    columns: Sequence[str]
+
+    def write(self, number: int, tables: Tables) -> list[Entry]:
+        """Returns each file's entry for the manifest."""
+        entries = []
+        for factor, kind, table in zip(("rows", "cols"), self.types, tables, strict=True):
+            arrays = [from_keys(table.labels, kind.arrow), *table.values.T]
+            sink = pa.BufferOutputStream()
+            pq.write_table(pa.table(arrays, ["label", *self.columns]), sink, use_dictionary=False)
+            data, name = sink.getvalue().to_pybytes(), f"{factor}-{number:05}.parquet"
+            write_file(self.fs, f"{self.folder}/{name}", data)
+            entries.append({"name": name, "size": len(data), "sha256": digest(data)})
+        return entries
+
+    def read(self, entries: Sequence[Entry], origin: float) -> Tables:
+        rows, cols = (self._read(*pair, origin) for pair in zip(entries, self.types, strict=True))
+        return rows, cols
+
+    def absent(self, shards: Sequence[Sequence[Entry]]) -> str | None:
+        """A file that is not there at its full size, if any."""
+        self.fs.invalidate_cache()
+        found = self.fs.find(self.folder, detail=True)
+        sizes = {path.rpartition("/")[2]: info["size"] for path, info in found.items()}
+        wrong = (e["name"] for shard in shards for e in shard if sizes.get(e["name"]) != e["size"])
+        return next(wrong, None)
+
+    def _read(self, entry: Entry, kind: LabelType, origin: float) -> LevelTable:
+        path = f"{self.folder}/{entry['name']}"
+        try:
+            data = self.fs.cat_file(path)
+        except FileNotFoundError:
+            raise CrossedError(
+                f"{path} is missing: the model was replaced or removed since it was loaded, or a "
+                "worker cannot see that path. Load it again, from where every worker can read it."
+            ) from None
+        if digest(data) != entry["sha256"]:
+            raise damaged(path, "its checksum is wrong")
+        table = pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False)
+        keys, _ = to_keys(table["label"].combine_chunks().cast(kind.arrow), "label")
+        return LevelTable(
+            keys, np.column_stack([table[c].to_numpy() for c in self.columns]), origin
+        )
+
+
+def write_file(fs: Any, path: str, data: bytes) -> None:
+    """Write a file through to the disk, so that no manifest can get there before it."""
+    with fs.open(path, "wb") as file:
+        file.write(data)
+        if getattr(fs, "local_file", False):
+            file.flush()
+            os.fsync(file.fileno())
+
+
+def digest(data: bytes) -> str:
+    """The checksum of the saved format."""
+    return hashlib.sha256(data).hexdigest()
+
+
+def damaged(path: str, how: str) -> CrossedError:
+    """The error for a model that is not as it was saved."""
+    return CrossedError(f"The saved model at {path} is damaged: {how}. Restore it, or fit again.")
