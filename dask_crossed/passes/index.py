@@ -10,6 +10,8 @@ from dask_crossed.jit import Bytes, Codes, Ints
 from dask_crossed.passes.kernels import hashing, probing
 
 _MIN_CAPACITY = 1024
+# Integers below this are always their own slots.
+_SMALL = 1 << 21
 
 
 class Keys:
@@ -33,6 +35,49 @@ class Keys:
         return self.distinct.take(positions if self.picks is None else self.picks[positions])
 
 
+class _WordIndex:
+    """Gives each distinct 64-bit word the next free code.
+
+    While the words are small integers, as most identifiers are, each is its own slot. The first
+    one that is not moves them all to a hash table.
+    """
+
+    def __init__(self, expected: int) -> None:
+        self.size = 0
+        self.words = np.empty(_capacity(expected), np.int64)
+        self._slots: NDArray[Any] = np.zeros(_MIN_CAPACITY, np.int32)
+
+    def __sizeof__(self) -> int:
+        return self.words.nbytes + self._slots.nbytes
+
+    def find(self, words: Ints) -> Codes:
+        return (probing.find_small if self._direct else probing.find)(self._slots, words)
+
+    def add(self, words: Ints) -> Codes:
+        codes, done = np.empty(len(words), np.int32), 0
+        while True:
+            insert: Any = probing.insert_small if self._direct else probing.insert
+            done, self.size = insert(self._slots, self.words, self.size, words, done, codes)
+            if done == len(words):
+                return codes
+            self.words = grown(self.words, self.size + 1)
+            largest = int(words[done:].view(np.uint64).max())
+            if self._direct and largest < max(_SMALL, 8 * len(self.words)):
+                self._slots = grown(self._slots, largest + 1)
+            else:
+                self._rehash()
+
+    @property
+    def _direct(self) -> bool:
+        return self._slots.ndim == 1
+
+    def _rehash(self) -> None:
+        """Start a table that `words` can fill to half at most."""
+        known, self.size = _frozen(self.words[: self.size].copy()), 0
+        self._slots = np.zeros((2 * len(self.words), 2), np.int64)
+        self.add(known)
+
+
 class LabelIndex:
     """Gives each distinct label the next free code.
 
@@ -41,12 +86,10 @@ class LabelIndex:
     """
 
     def __init__(self, expected: int = 0) -> None:
-        self._size = 0
-        self._words = np.empty(0, np.int64)
+        self._words = _WordIndex(expected)
         self._offsets = np.zeros(1, np.int64)
         self._text: Bytes | None = None
         self._positions: Codes | None = None
-        self._reserve(expected)
 
     @classmethod
     def of(cls, labels: pa.Array) -> Self:
@@ -59,11 +102,11 @@ class LabelIndex:
         return index
 
     def __len__(self) -> int:
-        return self._size
+        return self._words.size
 
     def __sizeof__(self) -> int:
-        arrays = (self._slots, self._words, self._offsets, self._text)
-        return sum(array.nbytes for array in arrays if array is not None)
+        text = 0 if self._text is None else self._text.nbytes
+        return self._words.__sizeof__() + self._offsets.nbytes + text
 
     def add(self, keys: Keys) -> Codes:
         """The code of each record's label, new or not."""
@@ -79,44 +122,26 @@ class LabelIndex:
     def labels(self) -> pa.Array:
         """The labels, in the order of their codes."""
         if self._text is None:
-            return pa.array(self._words[: self._size].copy())
-        offsets = self._offsets[: self._size + 1].copy()
+            return pa.array(self._words.words[: len(self)].copy())
+        offsets = self._offsets[: len(self) + 1].copy()
         buffers = [None, pa.py_buffer(offsets), pa.py_buffer(self._text[: offsets[-1]].copy())]
-        return pa.Array.from_buffers(pa.large_binary(), self._size, buffers)
+        return pa.Array.from_buffers(pa.large_binary(), len(self), buffers)
 
     def _codes(self, labels: pa.Array, words: Ints, add: bool, salt: int = 0) -> Codes:
-        before = self._size
-        codes = self._insert(words) if add else probing.find(self._slots, words)
+        before = len(self)
+        codes = self._words.add(words) if add else self._words.find(words)
         if labels.type == pa.int64() or not len(labels):
             return codes
         offsets, data = _buffers(labels)
         text = np.empty(0, np.uint8) if self._text is None else self._text
-        if self._size > before:
+        if len(self) > before:
             text = self._text = grown(text, self._offsets[before] + offsets[-1] - offsets[0])
-            self._offsets = grown(self._offsets, self._size + 1)
+            self._offsets = grown(self._offsets, len(self) + 1)
             probing.keep_new(self._offsets, text, before, offsets, data, codes)
         if len(wrong := probing.mismatches(self._offsets, text, offsets, data, codes)):
             again = labels.take(wrong)
             codes[wrong] = self._codes(again, _hashes(again, salt + 1), add, salt + 1)
         return codes
-
-    def _insert(self, words: Ints) -> Codes:
-        codes, done = np.empty(len(words), np.int32), 0
-        while True:
-            done, self._size = probing.insert(
-                self._slots, self._words, self._size, words, done, codes
-            )
-            if done == len(words):
-                return codes
-            self._reserve(2 * self._size)
-
-    def _reserve(self, size: int) -> None:
-        """Make room for `size` labels in a table at most half full."""
-        capacity = 1 << (max(size, _MIN_CAPACITY) - 1).bit_length()
-        known = _frozen(self._words[: self._size])
-        self._slots = np.zeros((2 * capacity, 2), np.int64)
-        self._words, self._size = np.empty(capacity, np.int64), 0
-        self._insert(known)
 
 
 def grown(array: NDArray[Any], size: int) -> NDArray[Any]:
@@ -145,6 +170,10 @@ def cell_codes(keys: tuple[Keys, Keys]) -> tuple[Codes, int]:
     rows, cols = (LabelIndex().add(side).astype(np.int64) for side in keys)
     cells = LabelIndex(len(rows))
     return cells.add(Keys(pa.array(rows << 32 | cols))), len(cells)
+
+
+def _capacity(size: int) -> int:
+    return 1 << (max(size, _MIN_CAPACITY) - 1).bit_length()
 
 
 def _hashes(labels: pa.Array, salt: int) -> Ints:

@@ -131,20 +131,9 @@ def _sweep(
         codes = known.find(keys)
         if min(codes[0].min(), codes[1].min()) < 0:
             raise data_changed()
-        features = np.empty((4, len(batch)))
-        features[0] = 1
-        scalars += kernels.sweep(
-            fit,
-            (rows, cols),
-            codes,
-            batch.values,
-            origin,
-            batch.counts,
-            batch.sum_squares,
-            sums,
-            features[1:],
-        )
-        cell_moments += kernels.gram(features)
+        cells = batch.counts, batch.sum_squares
+        more = kernels.sweep(fit, known.values, codes, batch.values, origin, *cells, sums)
+        scalars, cell_moments = scalars + more[0], cell_moments + more[1]
     return _Totals(tally, scalars, cell_moments), sums
 
 

@@ -79,11 +79,13 @@ class _Scan:
             columns = [name for name in spelt if name in stored]
             read = self._everything if self.condition is True else self._matching
             for batch in read(handle, reader, columns):
-                arrays = [
-                    batch[name] if name in stored else pa.repeat(self.keys[name], len(batch))
-                    for name in spelt
-                ]
-                table = pa.table(arrays, names=self.names)
+                table = batch if isinstance(batch, pa.Table) else pa.Table.from_batches([batch])
+                if tuple(table.schema.names) != self.names:
+                    arrays = [
+                        table[name] if name in stored else pa.repeat(self.keys[name], len(table))
+                        for name in spelt
+                    ]
+                    table = pa.table(arrays, names=self.names)
                 yield match_time_units(table, self.declared) if self.declared else table
 
     def _everything(self, handle: Any, reader: pq.ParquetFile, columns: list[str]) -> Any:
@@ -95,7 +97,10 @@ class _Scan:
             )
         # A row group at a time, since Arrow keeps all that one call has buffered.
         for group in self.groups or range(footer.num_row_groups):
-            yield from reader.iter_batches(BATCH_RECORDS, [group], columns, use_threads=False)
+            if footer.row_group(group).num_rows <= BATCH_RECORDS:
+                yield reader.read_row_group(group, columns, use_threads=False)
+            else:
+                yield from reader.iter_batches(BATCH_RECORDS, [group], columns, use_threads=False)
 
     def _matching(self, handle: Any, reader: pq.ParquetFile, columns: list[str]) -> Any:
         schema = reader.schema_arrow

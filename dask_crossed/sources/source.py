@@ -128,7 +128,30 @@ def _run(
     *more: Any,
 ) -> Any:
     tables = (table for read, need in zip(reads, needs, strict=True) for table in read(*need))
-    return function((batch for table in tables for batch in clean(table)), *more)
+    return function((batch for table in _joined(tables) for batch in clean(table)), *more)
+
+
+def _joined(tables: Iterable[Any]) -> Iterator[Any]:
+    """Join neighbouring tables that are too small to hide the cost of a batch."""
+    waiting: list[pa.Table] = []
+    size = 0
+    for table in tables:
+        small = (
+            isinstance(table, pa.Table)
+            and len(table) < BATCH_RECORDS // 4
+            and not any(map(pa.types.is_dictionary, table.schema.types))
+        )
+        fits = small and size + len(table) <= BATCH_RECORDS
+        if waiting and not (fits and table.schema == waiting[0].schema):
+            yield pa.concat_tables(waiting).combine_chunks()
+            waiting, size = [], 0
+        if small:
+            waiting.append(table)
+            size += len(table)
+        else:
+            yield table
+    if waiting:
+        yield pa.concat_tables(waiting).combine_chunks()
 
 
 def _cut(piece: Piece) -> list[Piece]:

@@ -25,11 +25,13 @@ def mix(word: Any) -> Any:
 
 
 @inline
-def word_at(data: Bytes, start: Any, stop: Any) -> Any:
-    """Up to eight bytes as an integer, never reading beyond the buffer."""
-    size = min(stop - start, 8)
-    if start + 8 <= len(data):
-        return load_word(data, start) & (~np.uint64(0) >> np.uint64(64 - 8 * size))
+def last_word(data: Bytes, start: Any, stop: Any) -> Any:
+    """The last eight bytes of a string, or all that it has, as an integer."""
+    size = stop - start
+    if size >= 8:
+        return load_word(data, stop - 8)
+    if stop >= 8 and size > 0:
+        return load_word(data, stop - 8) >> np.uint64(64 - 8 * size)
     word = np.uint64(0)
     for k in range(size):
         word |= np.uint64(data[start + k]) << np.uint64(8 * k)
@@ -44,16 +46,17 @@ def hash_bytes(offsets: Ints, data: Bytes, salt: int) -> Ints:
     for i in range(len(hashes)):
         start, stop = offsets[i], offsets[i + 1]
         state = seed + np.uint64(stop - start) * _ODD
-        while start < stop:
-            state = mix(state ^ word_at(data, start, stop))
-            start += 8
-        hashes[i] = state
+        at = start
+        while at + 8 < stop:
+            state = mix(state ^ load_word(data, at))
+            at += 8
+        hashes[i] = mix(state ^ last_word(data, start, stop))
     return hashes
 
 
 @inline
 def _cell_hash(row: Any, col: Any) -> Any:
-    return mix(mix(np.uint64(row) + _ODD) + np.uint64(col))
+    return mix((np.uint64(row) + np.uint64(1)) * _ODD + np.uint64(col))
 
 
 @kernel

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dask_crossed.jit import AHEAD, Bytes, Codes, Ints, inline, kernel, prefetch
-from dask_crossed.passes.kernels.hashing import mix, word_at
+from dask_crossed.jit import AHEAD, Bytes, Codes, Ints, inline, kernel, load_word, prefetch
+from dask_crossed.passes.kernels.hashing import last_word, mix
 
 NEW = -1
 
@@ -59,6 +59,36 @@ def find(slots: Ints, words: Ints) -> Codes:
 
 
 @kernel
+def insert_small(
+    direct: Codes, known: Ints, size: int, words: Ints, start: int, codes: Codes
+) -> tuple[int, int]:
+    """As `insert`, where each word is its own slot. It also stops at a word beyond the slots."""
+    for i in range(start, len(words)):
+        prefetch(direct, words[min(i + AHEAD, len(words) - 1)])
+        slot = np.uint64(words[i])
+        if slot >= np.uint64(len(direct)):
+            return i, size
+        if direct[slot] == 0:
+            if size == len(known):
+                return i, size
+            known[size] = words[i]
+            size += 1
+            direct[slot] = size
+        codes[i] = direct[slot] - 1
+    return len(words), size
+
+
+@kernel
+def find_small(direct: Codes, words: Ints) -> Codes:
+    """As `find`, where each word is its own slot."""
+    codes = np.empty(len(words), np.int32)
+    for i in range(len(words)):
+        slot = np.uint64(words[i])
+        codes[i] = direct[slot] - 1 if slot < np.uint64(len(direct)) else NEW
+    return codes
+
+
+@kernel
 def keep_new(
     kept_offsets: Ints, kept: Bytes, size: int, offsets: Ints, data: Bytes, codes: Codes
 ) -> None:
@@ -77,17 +107,20 @@ def keep_new(
 def mismatches(kept_offsets: Ints, kept: Bytes, offsets: Ints, data: Bytes, codes: Codes) -> Ints:
     """Positions of the strings that differ from the one kept under their code."""
     found = np.empty(len(codes), np.int64)
-    count, last = 0, len(codes) - 1
+    count, last = 0, np.uint64(len(codes) - 1)
     for i in range(len(codes)):
-        prefetch(kept_offsets, codes[min(i + 2 * AHEAD, last)])
-        prefetch(kept, kept_offsets[max(codes[min(i + AHEAD, last)], 0)])
+        prefetch(kept_offsets, codes[min(np.uint64(i + 4 * AHEAD), last)])
+        soon = np.uint64(codes[min(np.uint64(i + 2 * AHEAD), last)] + 1)
+        prefetch(kept, kept_offsets[soon] - 8)
         if codes[i] == NEW:
             continue
+        code = np.uint64(codes[i])
         mine, my_end = offsets[i], offsets[i + 1]
-        theirs, their_end = kept_offsets[codes[i]], kept_offsets[codes[i] + 1]
+        theirs, their_end = kept_offsets[code], kept_offsets[code + np.uint64(1)]
         same = my_end - mine == their_end - theirs
-        while same and mine < my_end:
-            same = word_at(data, mine, my_end) == word_at(kept, theirs, their_end)
+        same = same and last_word(data, mine, my_end) == last_word(kept, theirs, their_end)
+        while same and mine + 8 < my_end:
+            same = load_word(data, mine) == load_word(kept, theirs)
             mine += 8
             theirs += 8
         if not same:

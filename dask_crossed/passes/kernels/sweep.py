@@ -81,22 +81,78 @@ def _shift(fit: Any, dn: Any, mean: Any, sum_squares: Any, own: Any, other: Any)
     )
 
 
-@inline
-def _without_cell(size: Any, cell_squares: Any, n: Any, gap: Any, sum_squares: Any) -> Any:
-    """What a factor loses with one cell of `n` records, `gap` from the mean of its level."""
-    survives = size > n
-    per_rest = 1 / (size - n) if survives else 0.0
-    spread = n - cell_squares / size + (cell_squares - n * n) * per_rest if survives else 0.0
-    within = sum_squares + n * size * per_rest * gap * gap
-    return Factor(0.0 if survives else 1.0, spread, n * (2 * size - n), within, 0.0)
+# The lines of a block's workspace, for rows; those for columns follow.
+_SIZE, _GAP, _CELL_SQUARES, _LEVELS, _SPREAD, _WITHIN, _PER_SIDE = range(7)
+_BLOCK = 136  # no power of two, or the lines would compete for the same cache sets
+_N, _Y, _OWN_WITHIN, _EXISTS, _SHIFTS = range(2 * _PER_SIDE, 2 * _PER_SIDE + 5)
 
 
 @inline
-def _credit(sums: Floats, level: Any, degree: Any, lost: Any) -> None:
-    sums[level, DEGREE] += degree
-    sums[level, LOST_LEVELS] += lost.levels
-    sums[level, LOST_SPREAD] += lost.spread
-    sums[level, LOST_WITHIN] += lost.within
+def _at(line: int, k: Any) -> Any:
+    """Constant distances between the lines show the compiler that they do not overlap."""
+    return np.uint64(line * _BLOCK + k)
+
+
+@inline
+def _gather(work: Floats, first: int, table: Floats, codes: Codes, size: Any) -> None:
+    for k in range(size):
+        prefetch(table, codes[min(k + 2 * AHEAD, len(codes) - 1)])
+        level = np.uint64(codes[k])
+        work[_at(first + _SIZE, k)] = table[level, COUNT]
+        work[_at(first + _GAP, k)] = work[_at(_Y, k)] - table[level, MEAN]
+        work[_at(first + _CELL_SQUARES, k)] = table[level, CELL_SQUARES]
+
+
+@inline
+def _lose_cell(work: Floats, first: int, k: Any) -> Any:
+    """What a factor loses with one cell."""
+    n, size = work[_at(_N, k)], work[_at(first + _SIZE, k)]
+    gap, cell_squares = work[_at(first + _GAP, k)], work[_at(first + _CELL_SQUARES, k)]
+    rest = size - n
+    inverse = 1 / (size * max(rest, 1.0))
+    # Written over one denominator, this is exactly 1 where no cell is repeated.
+    spread = n + n * (cell_squares - n * size) * inverse if rest > 0 else 0.0
+    within = work[_at(_OWN_WITHIN, k)] + (
+        n * size * size * inverse * gap * gap if rest > 0 else 0.0
+    )
+    levels = 0.0 if rest > 0 else 1.0
+    work[_at(first + _LEVELS, k)] = levels
+    work[_at(first + _SPREAD, k)] = spread
+    work[_at(first + _WITHIN, k)] = within
+    return Factor(levels, spread, n * (size + rest), within, 0.0)
+
+
+@inline
+def _scatter(work: Floats, other: int, sums: Floats, codes: Codes, size: Any) -> None:
+    for k in range(size):
+        prefetch(sums, codes[min(k + 2 * AHEAD, len(codes) - 1)])
+        level = np.uint64(codes[k])
+        sums[level, DEGREE] += work[_at(_N, k)] * work[_at(other + _SIZE, k)]
+        sums[level, LOST_LEVELS] += work[_at(other + _LEVELS, k)]
+        sums[level, LOST_SPREAD] += work[_at(other + _SPREAD, k)]
+        sums[level, LOST_WITHIN] += work[_at(other + _WITHIN, k)]
+
+
+@reducing_kernel
+def _add_up(work: Floats, size: int, mean: float, scalars: Floats, cell_moments: Floats) -> None:
+    row_fourth = col_fourth = fourth = row_ratio = col_ratio = inverses = 0.0
+    for k in range(size):
+        n_i, n_j = work[_at(_SIZE, k)], work[_at(_PER_SIDE + _SIZE, k)]
+        inverse = work[_at(_N, k)] / (n_i * n_j)
+        row_fourth += work[_at(_GAP, k)] ** 4
+        col_fourth += work[_at(_PER_SIDE + _GAP, k)] ** 4
+        fourth += (work[_at(_Y, k)] - mean) ** 4
+        row_ratio += inverse * n_j**3
+        col_ratio += inverse * n_i**3
+        inverses += inverse
+    for i, total in enumerate((row_fourth, col_fourth, row_ratio, col_ratio, fourth, inverses)):
+        scalars[i] += total
+    for p in range(4):
+        for q in range(p + 1):
+            total = 0.0
+            for k in range(size):
+                total += work[_at(_EXISTS + p, k)] * work[_at(_EXISTS + q, k)]
+            cell_moments[q, p] = cell_moments[p, q] = cell_moments[p, q] + total
 
 
 @kernel
@@ -109,35 +165,37 @@ def sweep(
     counts: Floats | None,
     sum_squares: Floats | None,
     level_sums: tuple[Floats, Floats],
-    shifts: Floats,
-) -> Floats:
-    """Add a batch to `level_sums`, write its cells' leave-outs to `shifts`, return its scalars."""
-    scalars = np.zeros(N_SCALARS)
-    (rows, cols), (row_sums, col_sums), last = tables, level_sums, len(values) - 1
-    for k in range(len(values)):
-        for side in range(2):
-            prefetch(tables[side], codes[side][min(k + AHEAD, last)])
-            prefetch(level_sums[side], codes[side][min(k + AHEAD, last)])
-        i, j, y = np.uint64(codes[0][k]), np.uint64(codes[1][k]), values[k] - origin
-        n = 1.0 if counts is None else counts[k]
-        within = 0.0 if sum_squares is None else sum_squares[k]
-        n_i, n_j = rows[i, COUNT], cols[j, COUNT]
-        gap_i, gap_j = y - rows[i, MEAN], y - cols[j, MEAN]
-        row_loss = _without_cell(n_i, rows[i, CELL_SQUARES], n, gap_i, within)
-        col_loss = _without_cell(n_j, cols[j, CELL_SQUARES], n, gap_j, within)
-        _credit(row_sums, i, n * n_j, col_loss)
-        _credit(col_sums, j, n * n_i, row_loss)
-        d_a, d_b, d_e, exists = _shift(fit, n, y, within, row_loss, col_loss)
-        shifts[0, k], shifts[1, k], shifts[2, k] = d_a, d_b, d_e
-        inverse = n / (n_i * n_j)
-        scalars[FOURTH] += gap_i**4
-        scalars[FOURTH + 1] += gap_j**4
-        scalars[SQUARE_RATIO] += inverse * n_j**3
-        scalars[SQUARE_RATIO + 1] += inverse * n_i**3
-        scalars[TOTAL_FOURTH] += (y - fit.mean) ** 4
-        scalars[INVERSE_PRODUCT] += inverse
-        scalars[N_SINGULAR] += not exists
-    return scalars
+) -> tuple[Floats, Floats]:
+    """Add a batch to `level_sums`; return its scalars, and the moments of its cells' leave-outs.
+
+    Block by block it gathers, computes and scatters in separate loops: those that wait for memory
+    stay short, and the arithmetic uses vector instructions.
+    """
+    scalars, cell_moments = np.zeros(N_SCALARS), np.zeros((4, 4))
+    work = np.zeros((_SHIFTS + 3) * _BLOCK)
+    for start in range(0, len(values), _BLOCK):
+        size = min(_BLOCK, len(values) - start)
+        rows, cols = codes[0][start:], codes[1][start:]
+        for k in range(size):
+            work[_at(_Y, k)] = values[start + k] - origin
+            work[_at(_N, k)] = 1.0 if counts is None else counts[start + k]
+            work[_at(_OWN_WITHIN, k)] = 0.0 if sum_squares is None else sum_squares[start + k]
+        _gather(work, 0, tables[0], rows, size)
+        _gather(work, _PER_SIDE, tables[1], cols, size)
+        for k in range(_BLOCK):
+            row, col = _lose_cell(work, 0, k), _lose_cell(work, _PER_SIDE, k)
+            d_a, d_b, d_e, exists = _shift(
+                fit, work[_at(_N, k)], work[_at(_Y, k)], work[_at(_OWN_WITHIN, k)], row, col
+            )
+            work[_at(_EXISTS, k)] = 1.0 if exists else 0.0
+            work[_at(_SHIFTS, k)] = d_a
+            work[_at(_SHIFTS + 1, k)] = d_b
+            work[_at(_SHIFTS + 2, k)] = d_e
+        _scatter(work, _PER_SIDE, level_sums[0], rows, size)
+        _scatter(work, 0, level_sums[1], cols, size)
+        _add_up(work, size, fit.mean, scalars, cell_moments)
+    scalars[N_SINGULAR] = len(values) - cell_moments[0, 0]
+    return scalars, cell_moments
 
 
 @kernel
