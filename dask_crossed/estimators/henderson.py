@@ -8,6 +8,9 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from dask_crossed.jit import Floats
 
+# The effects are less accurate than the residual, so a few more steps are taken than it asks for.
+_MARGIN = 30
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -55,10 +58,17 @@ def solve(
     shape = (len(right), len(right))
     jacobi = LinearOperator(shape, lambda r: r / diagonal, dtype=float)
     operator = LinearOperator(shape, apply, dtype=float)
-    x, _ = cg(operator, right / (size or 1), rtol=tol, maxiter=max_iter, M=jacobi, callback=count)
-    # Each factor's exact effects sum to 0. Trading a constant with μ is what converges last.
+    x, _ = cg(
+        operator,
+        right / (size or 1),
+        rtol=tol / _MARGIN,
+        maxiter=max_iter,
+        M=jacobi,
+        callback=count,
+    )
     residual = float(np.linalg.norm(apply(x) - right / size)) if size else 0.0
     x *= size
+    # Each factor's exact effects sum to 0. Trading a constant with μ is what converges last.
     for effects in np.split(x[1:], [n_rows]):
         x[0] += (constant := effects.mean())
         effects -= constant

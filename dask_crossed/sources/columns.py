@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from difflib import get_close_matches
+from itertools import combinations
 
 from dask_crossed.errors import CrossedError
 
@@ -26,6 +27,12 @@ def choose(
     """
     names = [*columns, *index]
     found = {role: find(name, names) for role, name in enumerate(wanted) if name is not None}
+    for one, other in combinations(found, 2):
+        if found[one] == found[other]:
+            raise CrossedError(
+                f"Column {names[found[one]]!r} is named as both {ROLES[one]} and {ROLES[other]}. "
+                "Name a different column for each."
+            )
     open_roles = [role for role in range(len(wanted)) if role not in found]
     free = [i for i in range(len(names)) if i not in found.values()]
     for role in open_roles:
@@ -42,14 +49,7 @@ def choose(
                 f"{', '.join(ROLES[role] + '=' for role in open_roles)}."
             )
         found.update(zip(open_roles, left, strict=True))
-    chosen = [found[role] for role in range(len(wanted))]
-    for role, position in enumerate(chosen):
-        if position in chosen[:role]:
-            raise CrossedError(
-                f"Column {names[position]!r} is named as both {ROLES[chosen.index(position)]} and "
-                f"{ROLES[role]}. Name a different column for each."
-            )
-    return chosen
+    return [found[role] for role in range(len(wanted))]
 
 
 def find(name: Hashable, names: Sequence[Hashable], where: str = "") -> int:

@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from dask.utils import parse_bytes
+
 from dask_crossed.errors import CrossedError, check_choice
 from dask_crossed.sources.columns import ROLES, Wanted, choose, find, fold
 from dask_crossed.sources.numbers import looks_numeric
@@ -15,6 +17,8 @@ SPACES = " "
 # Commas come late, as they may be decimal marks in a file with another separator.
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
 _SAMPLE_LINES = 200
+# How many lines of a title may look like records.
+_TITLE_LINES = 2
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)")
 
 
@@ -37,6 +41,12 @@ class TextOptions:
         check_choice("decimal", self.decimal, (None, ".", ","))
         if self.sep is not None and self.separator not in map(chr, range(1, 128)):
             raise CrossedError(f"sep must be one ASCII character, not {self.sep!r}.")
+        if len(self.quotechar or "") > 1 or not (self.quotechar or "").isascii():
+            raise CrossedError(f"quotechar must be one ASCII character, not {self.quotechar!r}.")
+        try:
+            parse_bytes(self.blocksize or 0)
+        except ValueError:
+            raise CrossedError(f"blocksize must be like '32MiB', not {self.blocksize!r}.") from None
         if isinstance(self.header, str):
             check_choice("header", self.header, ("infer", True, False))
 
@@ -164,7 +174,7 @@ def _score(table: list[_Line], wanted: Wanted, sep: str) -> tuple[bool, float]:
     """How well a separator explains the sample: whether it finds the names, and even lines."""
     width = _usual_width(table, len(wanted))
     if width < len(wanted):
-        return False, 0.0
+        return False, width - len(wanted)
     even = [line for line in table if len(line.fields) == width]
     numeric = any(looks_numeric(field) for line in even for field in line.fields)
     # Labels and titles hold spaces more often than any other separator.
@@ -184,15 +194,21 @@ def _is_word(field: str) -> bool:
 
 def _top(table: list[_Line], width: int, wanted: Wanted, options: TextOptions) -> int:
     """Which line is the header or the first record, below any title."""
-    for i, line in enumerate(table):
-        if _names_all(line, wanted) and len(line.fields) >= width - 1:
-            return i
     full = [i for i, line in enumerate(table) if len(line.fields) == width]
-    for i, line in enumerate(table[: full[0] + 1]):
-        # A short line with a number in it is a broken record, to be reported, and no title.
-        broken = len(line.fields) > 1 and looks_numeric(line.fields[-1]) and i == full[0] - 1
-        if broken and not all(map(_is_word, table[full[0]].fields)):
-            return i if len(line.fields) > width else full[0]
+    if options.header in ("infer", True):
+        # A label may equal a column's name, so the search for names must not pass many records.
+        records = [
+            i for i in full if all(table[i].fields) and any(map(looks_numeric, table[i].fields))
+        ]
+        allowed = _TITLE_LINES if len(set(wanted) - {None}) != 1 else 0
+        for i, line in enumerate(table[: records[allowed] + 1 if len(records) > allowed else None]):
+            if _names_all(line, wanted) and len(line.fields) >= width - 1:
+                return i
+    if full[0] and not all(map(_is_word, table[full[0]].fields)):
+        # Above records, a line that ends in a number is a broken record, to be reported.
+        above = table[full[0] - 1].fields
+        if len(above) > 1 and looks_numeric(above[-1]):
+            return full[0] - 1
     # A spreadsheet pads its title with empty fields, to the table's width.
     for i in full:
         fields = [field for field in table[i].fields if field.strip()]
