@@ -1,0 +1,139 @@
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from numpy.testing import assert_allclose
+from support import DATA, EXPECTED
+
+import dask_crossed as dc
+from dask_crossed.cli.commands import main
+
+SMALL = DATA / "small.csv"
+
+
+def run(*arguments, status=0):
+    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def test_fit_prints_the_summary(model):
+    result = run("fit", SMALL)
+    assert (result.stdout, result.stderr) == (f"{model}\n", "")
+
+
+def test_text_options_and_warnings(small, tmp_path):
+    small.to_csv(tmp_path / "a", sep="~", header=False, index=False)
+    with (tmp_path / "a").open("a") as file:
+        file.write("x~y~?\n")
+    options = [
+        "--sep",
+        "~",
+        "--no-header",
+        "--names",
+        "u,p,y",
+        "--na-values",
+        "?",
+        "--quotechar",
+        "none",
+    ]
+    result = run("fit", tmp_path / "a", *options, "--value", "y", "--json")
+    assert_allclose(
+        [*json.loads(result.stdout)["variances"].values()], EXPECTED["small.csv"]["raw_variances"]
+    )
+    assert result.stderr == "Warning: 1 record with a missing label or value was dropped.\n"
+
+
+@pytest.mark.parametrize("out", ["scores", "scores.csv", "scores.tsv.gz"])
+def test_save_and_predict(out, strategy, tmp_path):
+    expected = pd.DataFrame(EXPECTED["small.csv"]["predict"])
+    expected[["col", "row"]].to_csv(tmp_path / "pairs.csv", index=False)
+    run("fit", SMALL, "--save", tmp_path / "model", "--strategy", strategy)
+    command = "predict", tmp_path / "model", tmp_path / "pairs.csv", "-o", tmp_path / out
+    run(*command)
+    assert "not overwritten" in run(*command, status=1).stderr
+    scores = (
+        pd.read_csv(tmp_path / out, sep="[,\t]", engine="python")
+        if "." in out
+        else pd.read_parquet(tmp_path / out)
+    )
+    assert (
+        scores[["row", "col"]].to_numpy().tolist() == expected[["row", "col"]].to_numpy().tolist()
+    )
+    assert_allclose(scores[["prediction", "mse"]], expected[["prediction", "mse"]], rtol=1e-7)
+
+
+def test_predict_from_effects_and_pairs_without_a_header(tmp_path):
+    (tmp_path / "pairs").write_text("u11 p2\nnew p2\n")
+    command = "predict", DATA / "format-1" / "effects", tmp_path / "pairs", "-o", tmp_path / "a.csv"
+    assert "no header" in run(*command, status=1).stderr
+    run(*command, "--no-header")
+    expected = [pair["blup"] for pair in EXPECTED["small.csv"]["predict"][:2]]
+    assert_allclose(pd.read_csv(tmp_path / "a.csv")["prediction"], expected, rtol=1e-7)
+
+
+def test_a_failed_prediction_leaves_no_output(small, tmp_path):
+    small.assign(row=1).to_parquet(tmp_path / "pairs.parquet")
+    model = DATA / "format-1" / "broadcast"
+    result = run("predict", model, tmp_path / "pairs.parquet", "-o", tmp_path / "out", status=1)
+    assert "cannot be matched" in result.stderr
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("out", ["lake", "log.csv"])
+def test_simulate(out, tmp_path):
+    run(
+        "simulate",
+        tmp_path / out,
+        "--rows",
+        50,
+        "--cols",
+        40,
+        "-n",
+        900,
+        "--seed",
+        3,
+        "--partitions",
+        3,
+    )
+    assert (
+        dc.read(tmp_path / out).compute()["value"].tolist()
+        == dc.simulate(50, 40, 900, seed=3).compute()["value"].tolist()
+    )
+
+
+def test_demo():
+    lines = run("demo", "-n", 200_000).stdout.splitlines()[-3:]
+    truth, estimates = zip(*(map(float, line.split()[1:3]) for line in lines), strict=True)
+    assert truth == (2, 0.5, 1)
+    assert_allclose(estimates, truth, rtol=0.2)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([DATA / "absent"], "no data files"),
+        ([SMALL, "--value", "valu"], "Did you mean 'value'"),
+        ([DATA / "small-repeats.csv", "--repeats", "error"], "Cells are repeated"),
+        ([SMALL, "--save", DATA], "not a saved model"),
+        ([SMALL, "--encoding", "odd"], "Unknown encoding"),
+        ([SMALL, "--blocksize", "lots"], "blocksize"),
+        ([SMALL, "--quotechar", "ab"], "quotechar"),
+        ([SMALL, "--filter", "row > 1"], "Cannot apply the filters"),
+    ],
+)
+def test_errors_take_one_line(arguments, message):
+    result = run("fit", *arguments, status=1)
+    assert (result.stdout, result.stderr.count("\n")) == ("", 1)
+    assert message in result.stderr
+
+
+def test_the_real_process_shows_no_traceback(tmp_path):
+    (tmp_path / "a.parquet").write_text("not Parquet")
+    command = [sys.executable, "-m", "dask_crossed", "fit", tmp_path]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert (result.returncode, result.stdout, result.stderr.count("\n")) == (1, "", 1)
+    assert "a.parquet" in result.stderr

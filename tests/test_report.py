@@ -1,0 +1,115 @@
+"""Summaries, plots and progress."""
+
+import io
+import json
+import sys
+
+import dask.dataframe as dd
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from support import by_label, random_records
+
+import dask_crossed as dc
+from dask_crossed.report import progress
+
+matplotlib.use("Agg")
+
+
+def test_the_summary_of_insteval(insteval):
+    model = dc.fit(insteval)
+    text = " ".join(str(model).split())
+    assert "73,421 records, 2,972 levels of s, 1,128 levels of d" in text
+    assert "d 0.2843 0.0183" in text
+    assert "16.0% 0.00500 -2.00" in text
+    assert "effective sample size of 2,573" in text
+    assert "paper's standard errors are not to be trusted" in text
+    assert repr(model.summary()) == repr(model)
+
+
+def test_notes_appear_only_when_they_apply(model):
+    healthy = dc.simulate(2000, 1000, 200_000, seed=1).compute()
+    assert dc.fit(healthy).to_dict()["notes"] == []
+    assert "few levels of col, only 14" in str(model)
+    giant = pd.DataFrame({"row": np.arange(2000), "col": -1, "value": healthy["value"][:2000]})
+    assert "One level of col holds 25%" in str(dc.fit(pd.concat([healthy[:6000], giant])))
+
+
+def test_tidy_and_to_dict_agree_with_the_methods(model):
+    tidy, plain = model.tidy(0.9), json.loads(json.dumps(model.to_dict(), allow_nan=False))
+    assert tidy[["lower", "upper"]].equals(model.conf_int(0.9))
+    assert tidy["estimate"].to_dict() == plain["variances"] == model.variances.to_dict()
+    assert tidy["std_error"].to_dict() == plain["std_errors"] == model.std_errors().to_dict()
+    assert plain == model.to_dict()
+
+
+def test_html_escapes_names_and_sets_no_colours(small):
+    html = dc.fit(small.set_axis(["<script>", "a&b", '"<y>"'], axis=1))._repr_html_()
+    assert "<script>" not in html
+    assert "<y>" not in html
+    assert html.count("&lt;script&gt;") == 4
+    assert "7.193" in html
+    assert html.count("color:") == html.count("color:inherit")
+
+
+def test_the_components_plot(model):
+    axes = model.plot().axes[0]
+    assert_allclose(axes.lines[0].get_xdata(), model.variances)
+    assert_allclose(np.array(axes.collections[0].get_segments())[..., 0], model.conf_int())
+
+
+def test_the_sizes_plot(small, model):
+    axes, counts = model.plot("sizes").axes[0], small["row"].value_counts()
+    assert (axes.get_xscale(), axes.get_yscale()) == ("log", "log")
+    assert all((counts >= size).sum() == levels for size, levels in axes.lines[0].get_xydata())
+
+
+def test_the_shrinkage_plot(strategy):
+    model = dc.fit(random_records(1).astype({"row": str, "col": str}), strategy=strategy)
+    dots = np.asarray(model.plot("shrinkage").axes[1].collections[0].get_offsets())
+    means = by_label(model.cols)["mean"].sort_values()
+    predictions = model.predict(
+        pd.DataFrame({"row": "new", "col": [*means.index, "new"]})
+    ).to_numpy()
+    expected = np.column_stack([means, predictions[:-1] - predictions[-1]])
+    assert_allclose(dots[np.argsort(dots[:, 0])], expected)
+
+
+def test_many_levels_are_binned(strategy):
+    model = dc.fit(dc.simulate(100_000, 100, 300_000, seed=1), strategy=strategy)
+    assert 100 < len(model.plot("shrinkage").axes[0].collections[0].get_offsets()) < 3000
+
+
+@pytest.mark.parametrize("kind", ["components", "sizes", "shrinkage"])
+def test_plots_render_with_awkward_names_and_values(small, kind):
+    records = small.assign(value=1.0).set_axis(["$\\bad{$", "_b", "y"], axis=1)
+    picture = io.BytesIO()
+    dc.fit(records).plot(kind).savefig(picture)
+    assert picture.getvalue().startswith(b"\x89PNG")
+
+
+def test_without_matplotlib_the_error_names_the_extra(model, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match=r"dask-crossed\[plot\]"):
+        model.plot()
+
+
+@pytest.mark.parametrize(
+    ("wanted", "terminal", "patience", "shown"),
+    [
+        (True, False, 9, True),
+        (None, True, 0, True),
+        (None, True, 99, False),
+        (None, False, 0, False),
+        (False, True, 0, False),
+    ],
+)
+def test_progress(small, wanted, terminal, patience, shown, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setattr(progress, "_PATIENCE_SECONDS", patience)
+    dc.fit(dd.from_pandas(small, npartitions=4), progress=wanted)
+    out, err = capsys.readouterr()
+    assert out == ""
+    assert ("pass 1" in err and "pass 2" in err and "100%" in err) if shown else err == ""
