@@ -69,7 +69,7 @@ class Dense:
         return mean, lambda row, col: mean + self._with_target(row, col, theta) @ residuals
 
 
-def leave_outs(records):
+def leave_outs(records, units=("row", "col", ["row", "col"])):
     """Centred refits without each row, each column and each cell."""
     refits = [
         np.array(
@@ -78,7 +78,7 @@ def leave_outs(records):
                 for index in records.groupby(unit).groups.values()
             ]
         )
-        for unit in ("row", "col", ["row", "col"])
+        for unit in units
     ]
     return [r - r.mean(0) for r in refits]
 

@@ -25,6 +25,19 @@ def test_the_jackknife_of_a_nested_design():
     assert_allclose(quiet_fit(records).cov(), oracle.jackknife(records), rtol=1e-8)
 
 
+def test_far_from_zero_the_interval_is_students_on_the_logarithm():
+    records = dc.simulate(
+        50, 50, 250, variances=(2, 2, 0.5), distribution="laplace", seed=1
+    ).compute()
+    model, factors = dc.fit(records), oracle.leave_outs(records, ("row", "col"))
+    theta, variance = model.variances["row"], model.cov().loc["row", "row"]
+    units = [(len(d), d[:, 0]) for d in factors]
+    scatter = sum((d**4).sum() - ((k - 1) / k * (d**2).sum()) ** 2 / k for k, d in units)
+    reach = stats.t.ppf(0.8, 2 * variance**2 / scatter) * variance**0.5 / theta
+    assert reach < 0.5
+    assert_allclose(model.conf_int(0.6).loc["row"], theta * np.exp([-reach, reach]), rtol=1e-8)
+
+
 def test_shares_follow_the_delta_method(model):
     theta, shares = model.variances.to_numpy(), model.shares()
     steps = [theta + 1e-7 * unit for unit in np.eye(3)]

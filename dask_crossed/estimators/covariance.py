@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from dask_crossed.estimators.moments import Exact, exact, inverse_moment_matrix
+from dask_crossed.estimators.moments import Exact, exact, inverse_moment_matrix, mean_weights
 from dask_crossed.sums import FirstPass, SecondPass
 
 
@@ -61,5 +61,4 @@ def plugin(first: FirstPass, second: SecondPass, variances: Exact, squares: Exac
 
 def asymptotic(first: FirstPass, squares: Exact) -> Exact:
     """The limit as δ goes to 0, by Theorem 4.2."""
-    n = first.total.n
-    return np.diag(squares * exact([*(m.power_sum(2) for m in first.margins), n]) / n**2)
+    return np.diag(squares * exact(mean_weights(first)))

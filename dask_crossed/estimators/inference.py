@@ -43,7 +43,7 @@ class Inference:
 
     @property
     def mean_variance(self) -> float:
-        return moments.mean_variance(self.sums.first, self.variances.tolist())
+        return float(self.variances @ moments.mean_weights(self.sums.first))
 
     @property
     def design(self) -> Design:
@@ -89,12 +89,12 @@ class Inference:
         if method != "jackknife":
             reach = intervals.quantile(level)
             return np.array([intervals.wald_interval(v, reach * error) for v, error in pairs])
-        return np.array(
-            [
-                intervals.log_interval(variance, self._reach(level, direction, error))
-                for direction, (variance, error) in zip(np.eye(3), pairs, strict=True)
-            ]
-        )
+        ends, weights = [], moments.mean_weights(self.sums.first)
+        for unit, weight, (variance, error) in zip(np.eye(3), weights, pairs, strict=True):
+            freedom = self._jackknife().freedom(unit, error**2)
+            least = variance * intervals.least_relative_error(1 / weight)
+            ends.append(intervals.log_interval(variance, error, freedom, level, least))
+        return np.array(ends)
 
     @property
     def shares(self) -> Floats:
@@ -110,13 +110,9 @@ class Inference:
         for unit, share in zip(np.eye(3), self.shares, strict=True):
             gradient = (unit - share) / total
             error = math.sqrt(max(gradient @ cov @ gradient, 0.0))
-            lines.append(
-                [error, *intervals.share_interval(share, self._reach(level, gradient, error))]
-            )
+            freedom = self._jackknife().freedom(gradient, error**2)
+            lines.append([error, *intervals.share_interval(share, error, freedom, level)])
         return np.array(lines)
-
-    def _reach(self, level: float, direction: Floats, error: float) -> float:
-        return error * intervals.quantile(level, self._jackknife().freedom(direction, error**2))
 
     def _jackknife(self) -> Jackknife:
         jackknife = Jackknife(second_pass(self.sums, "standard errors"))

@@ -6,6 +6,9 @@ from scipy import special
 
 from dask_crossed.errors import CrossedError
 
+_MAX_EXPONENT = 3
+_MANY_LEVELS = 200
+
 
 def quantile(level: float, freedom: float = math.inf) -> float:
     """How many standard errors a two-sided interval reaches."""
@@ -20,25 +23,36 @@ def wald_interval(estimate: float, reach: float) -> tuple[float, float]:
     return max(estimate - reach, 0.0), estimate + reach
 
 
-def log_interval(estimate: float, reach: float) -> tuple[float, float]:
-    """The interval for a variance whose symmetric interval would go `reach` to either side.
+def log_interval(
+    estimate: float, error: float, freedom: float, level: float, least_error: float = 0.0
+) -> tuple[float, float]:
+    """Student's interval on the logarithm of a variance, mended where that scale breaks down.
 
-    Far from 0 it is symmetric in the logarithm. That scale breaks down near 0, so as the reach
-    goes from half the estimate to all of it the lower end fades to 0, and beyond that the upper
-    end grows no faster than the reach.
+    As the reach t · error goes from half the estimate to all of it, the lower end fades to 0. The
+    upper end is taken on the logarithm of the variance plus a shift, which is 0 unless the error
+    is too large to be proportional to the estimate; it uses an error of at least `least_error`.
     """
-    if not reach:
-        return estimate, estimate
-    if reach >= estimate:
-        return 0.0, estimate + reach * (math.e - 1)
-    ratio = reach / estimate
-    return estimate * math.exp(-ratio) * min(2 * (1 - ratio), 1), estimate * math.exp(ratio)
+    t = quantile(level, freedom)
+    ratio = t * error / estimate if estimate else math.inf
+    lower = estimate * math.exp(-ratio) * min(2 * (1 - ratio), 1) if ratio < 1 else 0.0
+    error = max(error, least_error)
+    base = max(estimate, error * math.sqrt(freedom) / 2, t * error / _MAX_EXPONENT)
+    return lower, estimate + base * math.expm1(t * error / base) if base else 0.0
 
 
-def share_interval(share: float, reach: float) -> tuple[float, float]:
+def least_relative_error(effective_levels: float) -> float:
+    """The relative error of a variance of so many effects, with an excess kurtosis of 1/2.
+
+    A few levels that happen to be alike give a small variance and a small jackknife error
+    together, and no sign of either. The allowance fades once levels are many.
+    """
+    return math.sqrt(2.5 * min(1, _MANY_LEVELS / effective_levels) / max(effective_levels - 1, 1))
+
+
+def share_interval(share: float, error: float, freedom: float, level: float) -> tuple[float, float]:
     """The same construction for the odds of a share, or of its complement if that is smaller."""
     if share > 0.5:
-        lower, upper = share_interval(1 - share, reach)
-        return 1 - upper, 1 - lower
-    lower, upper = log_interval(share / (1 - share), reach / (1 - share) ** 2)
+        lower, upper = share_interval(1 - share, error, freedom, level)
+        return min(1 - upper, share), max(1 - lower, share)
+    lower, upper = log_interval(share / (1 - share), error / (1 - share) ** 2, freedom, level)
     return min(lower / (1 + lower), share), max(upper / (1 + upper), share)

@@ -1,6 +1,5 @@
 """The moment equations M θ = U (Gao and Owen, section 4.1), solved in exact arithmetic."""
 
-import math
 from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
@@ -55,11 +54,10 @@ def clipped(estimates: Exact) -> Exact:
     return exact([max(estimate, 0) for estimate in estimates])
 
 
-def mean_variance(sums: FirstPass, variances: Sequence[float]) -> float:
-    """The variance of the sample mean."""
+def mean_weights(sums: FirstPass) -> list[float]:
+    """Each variance's part in that of the sample mean: 1 over its effective number of levels."""
     n = sums.total.n
-    shares = [*(margin.power_sum(2) / n**2 for margin in sums.margins), 1 / n]
-    return math.fsum(v * share for v, share in zip(variances, shares, strict=True))
+    return [*(margin.power_sum(2) / n**2 for margin in sums.margins), 1 / n]
 
 
 def check_range(name: str, *sums: float) -> None:
