@@ -10,6 +10,7 @@ import dask.dataframe as dd
 from dask.delayed import Delayed, delayed
 
 _FAN_IN = 3
+_MAX_WAVES = 16
 
 
 def task(name: str, function: Callable[..., Any], *needs: Delayed | list[Delayed]) -> Delayed:
@@ -34,6 +35,21 @@ def tree(name: str, merge: Callable[[list[Any]], Any], parts: Sequence[Delayed])
         groups = [level[i : i + _FAN_IN] for i in range(0, len(level), _FAN_IN)]
         level = [task(name, merge, group) if len(group) > 1 else group[0] for group in groups]
     return level[0]
+
+
+def waves(
+    name: str, merge: Callable[[list[Any]], Any], parts: Sequence[Delayed], width: int
+) -> Delayed:
+    """As `tree`, for large results made `width` at a time: each wave joins a running result.
+
+    Memory then does not grow with the number of waves. Many waves would merge too often.
+    """
+    if len(parts) > _MAX_WAVES * width:
+        return tree(name, merge, parts)
+    merged: list[Delayed] = []
+    for start in range(0, len(parts), width):
+        merged = [tree(name, merge, [*merged, *parts[start : start + width]])]
+    return merged[0]
 
 
 def frame(name: str, parts: Sequence[Delayed], meta: Any, divisions: Any = None) -> Any:

@@ -39,7 +39,8 @@ def reducing_kernel(function: _Function) -> _Function:
 def inline(function: _Function) -> _Function:
     """Compile a small helper into the kernels that call it."""
     # Without Numba's runtime, array arguments are not reference-counted on every call.
-    return cast(_Function, numba.njit(error_model="numpy", forceinline=True, _nrt=False)(function))
+    options = {"error_model": "numpy", "forceinline": True, "_nrt": False}
+    return cast(_Function, numba.njit(**options)(function))
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -80,7 +80,8 @@ class Design:
     @property
     def delta_terms(self) -> pd.Series:
         """The eight ratios that must all be small for the asymptotic covariance to hold."""
-        second, terms = second_pass(self._sums, "delta"), {}
+        second = second_pass(self._sums, "delta")
+        terms: dict[str, float] = {}
         sides = zip(COMPONENTS, self._sums.first.margins, second.degrees, strict=False)
         for name, margin, degrees in sides:
             terms |= {

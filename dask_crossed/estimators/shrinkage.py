@@ -157,7 +157,7 @@ def shrink(
 def effects(model: Model, table: Floats, side: int) -> Floats:
     """Each level's shrunken effect: what knowing it adds to the prediction for a new pair."""
     known, new = np.arange(-1, len(table), dtype=np.int32), np.full(len(table) + 1, -1, np.int32)
-    out, table = np.empty((2, len(known))), np.require(table, requirements="CW")
+    out, table = np.empty((2, len(known))), np.require(table, requirements=["C", "W"])
     shrink(model, (table, table), (new, known) if side else (known, new), None, None, out)
     result: Floats = out[PREDICTION, 1:] - out[PREDICTION, 0]
     return result

@@ -12,7 +12,6 @@ from dask_crossed.graph import task, tree
 from dask_crossed.jit import Codes
 from dask_crossed.passes.exchange import exchange, senders
 from dask_crossed.passes.index import Keys, cell_codes, cell_words, route
-from dask_crossed.passes.kernels import hashing
 from dask_crossed.passes.runner import Runner
 from dask_crossed.passes.tables import add_batch
 from dask_crossed.passes.tally import Tally
@@ -56,19 +55,12 @@ def _split(names: tuple[str, ...], count: int, batches: Iterable[Batch]) -> list
     if not len(records):
         return [records] + [replace(records, n_dropped=0)] * (count - 1)
     keys = Keys(records.labels[0]), Keys(records.labels[1])
-    cells = cell_words(keys)
-    return [
-        _pooled(
-            Batch(
-                (keys[0].take(at), keys[1].take(at)),
-                records.types,
-                records.values[at],
-                records.n_dropped if i == 0 else 0,
-                checksum=int(hashing.checksum(cells[at], records.values[at])),
-            )
-        )
-        for i, at in enumerate(route(cells, count))
-    ]
+    packets = []
+    for i, at in enumerate(route(cell_words(keys), count)):
+        labels, n_dropped = (keys[0].take(at), keys[1].take(at)), 0 if i else records.n_dropped
+        # Passing through a tally gives each packet the checksum of its own records.
+        packets.append(_merge(names, [Batch(labels, records.types, records.values[at], n_dropped)]))
+    return packets
 
 
 def _merge(names: tuple[str, ...], packets: Sequence[Batch]) -> Batch:

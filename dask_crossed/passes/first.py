@@ -8,7 +8,7 @@ from operator import add
 import numpy as np
 from dask.delayed import Delayed
 
-from dask_crossed.graph import task, tree
+from dask_crossed.graph import task, tree, waves
 from dask_crossed.jit import Codes
 from dask_crossed.passes.exchange import exchange, senders
 from dask_crossed.passes.index import Keys, route
@@ -81,7 +81,7 @@ def first_pass(source: Source, runner: Runner, strategy: str, sketch: bool) -> G
         limit = runner.memory * _TABLE_SHARE if strategy == "auto" else np.inf
         lanes = runner.lanes(source)
         parts = [source.tasks("first-pass", partial(fold, limit), lane) for lane in lanes]
-        root = tree("merge-levels", partial(_merge_within, limit), parts)
+        root = waves("merge-levels", partial(_merge_within, limit), parts, runner.threads)
         try:
             return _gather(runner, [root], lanes, list({p.key: p for p in [*parts, root]}.values()))
         except TooManyLevelsError:

@@ -7,6 +7,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from dask_crossed.jit import Bytes, Codes, Ints
+from dask_crossed.passes.arrays import frozen, grown
 from dask_crossed.passes.kernels import hashing, probing
 
 _MIN_CAPACITY = 1024
@@ -18,9 +19,9 @@ class Keys:
     """Labels in key form, with a 64-bit word for each: the integer itself, or a hash."""
 
     def __init__(self, labels: pa.Array) -> None:
-        self.picks: Ints | None = None
+        self.picks: Codes | None = None
         if pa.types.is_dictionary(labels.type):
-            self.picks = labels.indices.to_numpy().astype(np.int64)
+            self.picks = labels.indices.cast(pa.int32()).to_numpy()
             labels = labels.dictionary
         self.distinct = labels
         self.is_text = labels.type != pa.int64()
@@ -28,7 +29,10 @@ class Keys:
 
     def each(self, values: NDArray[Any]) -> NDArray[Any]:
         """Spread values for `distinct` over the records."""
-        return values if self.picks is None else values.take(self.picks)
+        return values if self.picks is None else probing.pick(values, self.picks)
+
+    def record_words(self) -> Ints:
+        return frozen(self.each(self.words))
 
     def take(self, positions: Ints) -> pa.Array:
         """The keys of these records."""
@@ -73,7 +77,7 @@ class _WordIndex:
 
     def _rehash(self) -> None:
         """Start a table that `words` can fill to half at most."""
-        known, self.size = _frozen(self.words[: self.size].copy()), 0
+        known, self.size = frozen(self.words[: self.size].copy()), 0
         self._slots = np.zeros((2 * len(self.words), 2), np.int64)
         self.add(known)
 
@@ -144,25 +148,15 @@ class LabelIndex:
         return codes
 
 
-def grown(array: NDArray[Any], size: int) -> NDArray[Any]:
-    """The array, or a copy padded with zeros, with at least `size` lines."""
-    if size <= len(array):
-        return array
-    larger = np.zeros((max(size, 2 * len(array)), *array.shape[1:]), array.dtype)
-    larger[: len(array)] = array
-    return larger
-
-
 def route(words: Ints, count: int) -> list[Ints]:
     """For each of `count` shards, the positions of the words that it owns."""
-    order, starts = hashing.destinations(_frozen(words), count)
+    order, starts = hashing.destinations(frozen(words), count)
     return np.split(order, starts[1:-1])
 
 
 def cell_words(keys: tuple[Keys, Keys]) -> Ints:
     """A hash of each record's cell."""
-    rows, cols = (_frozen(side.each(side.words)) for side in keys)
-    return hashing.hash_cells(rows, cols)
+    return hashing.hash_cells(keys[0].record_words(), keys[1].record_words())
 
 
 def cell_codes(keys: tuple[Keys, Keys]) -> tuple[Codes, int]:
@@ -177,21 +171,14 @@ def _capacity(size: int) -> int:
 
 
 def _hashes(labels: pa.Array, salt: int) -> Ints:
-    return _frozen(hashing.hash_bytes(*_buffers(labels), salt))
+    return frozen(hashing.hash_bytes(*_buffers(labels), salt))
 
 
 def _buffers(labels: pa.Array) -> tuple[Ints, Bytes]:
     _, offsets, data = labels.buffers()
     if not len(labels):
-        return _frozen(np.zeros(1, np.int64)), _frozen(np.zeros(0, np.uint8))
+        return frozen(np.zeros(1, np.int64)), frozen(np.zeros(0, np.uint8))
     return (
-        _frozen(np.frombuffer(offsets, np.int64, len(labels) + 1, 8 * labels.offset)),
-        _frozen(np.frombuffer(data or b"", np.uint8)),
+        frozen(np.frombuffer(offsets, np.int64, len(labels) + 1, 8 * labels.offset)),
+        frozen(np.frombuffer(data or b"", np.uint8)),
     )
-
-
-def _frozen(array: NDArray[Any]) -> NDArray[Any]:
-    """Read-only like Arrow's arrays, or Numba would compile every kernel twice."""
-    view = array.view()
-    view.flags.writeable = False
-    return view

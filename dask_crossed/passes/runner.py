@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, Self
 
 import dask
-from dask.base import get_scheduler
+from dask.base import compute, get_scheduler
 from dask.callbacks import Callback
 from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
@@ -122,7 +122,7 @@ def _locally(
 
     # Passed by hand: Dask's own registry is shared by every thread of the user's program.
     callbacks = [*Callback.active, (None, None, None, after_task, None)]
-    results: tuple[Any, ...] = dask.compute(*parts, optimize_graph=False, callbacks=callbacks)
+    results: tuple[Any, ...] = compute(*parts, optimize_graph=False, callbacks=callbacks)
     return results
 
 

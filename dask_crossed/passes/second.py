@@ -11,8 +11,9 @@ import numpy as np
 import pyarrow as pa
 from dask.delayed import Delayed
 
-from dask_crossed.graph import task, tree
+from dask_crossed.graph import task, tree, waves
 from dask_crossed.jit import Floats
+from dask_crossed.passes.arrays import zeros
 from dask_crossed.passes.exchange import exchange
 from dask_crossed.passes.first import Gathered, Shard
 from dask_crossed.passes.index import Keys, LabelIndex
@@ -22,7 +23,15 @@ from dask_crossed.passes.runner import Runner
 from dask_crossed.passes.tables import IndexedTables, LevelTable, Tables
 from dask_crossed.passes.tally import Tally, data_changed
 from dask_crossed.sources.source import BATCH_RECORDS, Batch, Source
-from dask_crossed.sums import COUNT, SUM_SQUARES, Degrees, FirstPass, LeaveOuts, SecondPass
+from dask_crossed.sums import (
+    COUNT,
+    N_MOMENTS,
+    SUM_SQUARES,
+    Degrees,
+    FirstPass,
+    LeaveOuts,
+    SecondPass,
+)
 
 
 @dataclass(frozen=True)
@@ -48,7 +57,8 @@ def second_pass(
     """Read the source again. Returns the sums, and the level tables with T, shard by shard."""
     fit, origin = _fitted(gathered.sums, raw_variances), gathered.sums.total.origin
     sweep = partial(_sweep, source.names, fit, origin)
-    build = _broadcast if gathered.strategy == "broadcast" else _shuffle
+    broadcast = gathered.strategy == "broadcast"
+    build = partial(_broadcast, runner.threads) if broadcast else _shuffle
     lanes, swept = build(source, gathered, sweep, origin)
     pairs = list(zip(gathered.shards, swept, strict=True))
     tables = [task("level-tables", partial(_with_degrees, origin), *pair) for pair in pairs]
@@ -85,12 +95,12 @@ def _fitted(sums: FirstPass, raw_variances: Sequence[float]) -> Fitted:
 
 
 def _broadcast(
-    source: Source, gathered: Gathered, sweep: Any, origin: float
+    threads: int, source: Source, gathered: Gathered, sweep: Any, origin: float
 ) -> tuple[list[Delayed], list[Delayed]]:
     """Every lane gets the whole tables."""
     tables = task("index-levels", partial(_index, origin), gathered.shards[0])
     lanes = [source.tasks("second-pass", sweep, lane, tables) for lane in gathered.lanes]
-    return lanes, [tree("merge-degrees", _add_swept, lanes)]
+    return lanes, [waves("merge-degrees", _add_swept, lanes, threads)]
 
 
 def _shuffle(
@@ -125,16 +135,22 @@ def _sweep(
     known: IndexedTables,
 ) -> _Swept:
     tally, scalars, cell_moments = Tally(names), np.zeros(kernels.N_SCALARS), np.zeros((4, 4))
-    rows, cols = known.values
-    sums = np.zeros((len(rows), kernels.N_LEVEL_SUMS)), np.zeros((len(cols), kernels.N_LEVEL_SUMS))
+    rows, cols = map(_with_room, known.values)
     for batch, keys in tally.watch(batches):
         codes = known.find(keys)
         if min(codes[0].min(), codes[1].min()) < 0:
             raise data_changed()
         cells = batch.counts, batch.sum_squares
-        more = kernels.sweep(fit, known.values, codes, batch.values, origin, *cells, sums)
+        more = kernels.sweep(fit, (rows, cols), codes, batch.values, origin, *cells)
         scalars, cell_moments = scalars + more[0], cell_moments + more[1]
-    return _Totals(tally, scalars, cell_moments), sums
+    return _Totals(tally, scalars, cell_moments), [t[:, N_MOMENTS:].copy() for t in (rows, cols)]
+
+
+def _with_room(table: Floats) -> Floats:
+    """A private copy, in which a level's moments and its sums share a cache line."""
+    lines = zeros((len(table), N_MOMENTS + kernels.N_LEVEL_SUMS))
+    lines[:, :N_MOMENTS] = table
+    return lines
 
 
 def _sweep_and_split(

@@ -8,7 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from dask_crossed.jit import Codes, Floats, Ints
-from dask_crossed.passes.index import Keys, LabelIndex, grown
+from dask_crossed.passes.arrays import grown, zeros
+from dask_crossed.passes.index import Keys, LabelIndex
 from dask_crossed.passes.kernels import moments
 from dask_crossed.sources.source import Batch
 from dask_crossed.sums import COUNT, MEAN, N_MOMENTS
@@ -90,7 +91,7 @@ class IndexedTables:
 
 def _plain(values: Floats) -> Floats:
     """Writable and contiguous, however it travelled, so that both tables have one Numba type."""
-    return np.require(values, requirements="CW")
+    return np.require(values, requirements=["C", "W"])
 
 
 class TableBuilder:
@@ -98,7 +99,7 @@ class TableBuilder:
 
     def __init__(self, expected: int = 0) -> None:
         self._index = LabelIndex(expected)
-        self._values = np.zeros((expected, N_MOMENTS))
+        self._values = zeros((expected, N_MOMENTS))
         self._origin: float | None = None
 
     def __sizeof__(self) -> int:

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.jit import Ints
-from dask_crossed.passes.index import Keys, cell_words
+from dask_crossed.jit import Floats, Ints
+from dask_crossed.passes.index import Keys
 from dask_crossed.passes.kernels import hashing
 from dask_crossed.sources.labels import LabelType
 from dask_crossed.sources.source import Batch
@@ -45,9 +45,7 @@ class Tally:
             self._add_types(batch.types)
             keys = Keys(batch.labels[0]), Keys(batch.labels[1])
             if batch.checksum is None:
-                cells = cell_words(keys)
-                self._add_checksum(int(hashing.checksum(cells, batch.values)))
-                self._add_cells(cells)
+                self._digest(keys, batch.values)
             else:
                 self._add_checksum(batch.checksum)
             yield batch, keys
@@ -70,6 +68,16 @@ class Tally:
         if (self.checksum, self.n_dropped) != (other.checksum, other.n_dropped):
             raise data_changed()
 
+    def _digest(self, keys: tuple[Keys, Keys], values: Floats) -> None:
+        limit = np.iinfo(np.int64).min
+        if self.sketch is not None and not self.saw_repeat:
+            limit = int(self.sketch[-1]) if len(self.sketch) == SKETCH_CELLS else ~limit
+        rows, cols = (side.record_words() for side in keys)
+        small = np.empty(len(values), np.int64)
+        checksum, count = hashing.digest(rows, cols, values, limit, small)
+        self._add_checksum(int(checksum))
+        self._add_cells(small[:count])
+
     def _add_types(self, types: Sequence[LabelType]) -> None:
         triples = zip(self.types, types, self.names, strict=False)
         self.types = tuple(mine.merge(theirs, name) for mine, theirs, name in triples)
@@ -80,8 +88,6 @@ class Tally:
     def _add_cells(self, cells: Ints) -> None:
         if self.sketch is None or self.saw_repeat:
             return
-        if len(self.sketch) >= SKETCH_CELLS:
-            cells = cells[cells <= self.sketch[-1]]
         # A stable sort of two sorted runs is a merge.
         both = np.sort(np.concatenate([self.sketch, np.sort(cells)]), kind="stable")
         self.saw_repeat = bool((both[1:] == both[:-1]).any())

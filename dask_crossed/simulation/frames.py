@@ -119,7 +119,7 @@ class _Draw:
 
 
 def _count(name: str, size: Any) -> int:
-    if not (isinstance(size, Integral | float) and size >= 1 and size % 1 == 0):
+    if not (isinstance(size, Integral | float) and float(size) >= 1 and float(size) % 1 == 0):
         raise CrossedError(f"{name} must be a whole number from 1 up, not {size!r}.")
     return int(size)
 

@@ -131,7 +131,7 @@ def _checked(block: bytes, encoding: str) -> bytes:
 
 
 def _from_windows(data: bytes) -> bytes:
-    return codecs.charmap_decode(data, "strict", _WINDOWS_TABLE)[0].encode()  # type: ignore[arg-type]
+    return codecs.charmap_decode(data, "strict", _WINDOWS_TABLE)[0].encode()
 
 
 def _warn_of_guess() -> None:

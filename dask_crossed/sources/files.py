@@ -41,6 +41,7 @@ class File:
     @contextmanager
     def blame(self, kind: str, *failures: type[Exception]) -> Iterator[None]:
         """Name this file in whatever goes wrong while reading it."""
+        caught: tuple[type[Exception], ...] = (OSError, EOFError, *failures)
         try:
             yield
         except FileNotFoundError:
@@ -48,7 +49,7 @@ class File:
                 f"{self.path} is missing: the data changed while being read, or a worker cannot "
                 "see that path. Read a stable copy that every worker can reach."
             ) from None
-        except (OSError, EOFError, *failures) as error:
+        except caught as error:
             raise CrossedError(
                 f"Cannot read {self.path} as {kind}: {first_line(error)}. Repair the file or "
                 "leave it out."
@@ -100,7 +101,7 @@ def is_parquet(files: list[File]) -> bool:
 def _expand(fs: Any, path: str) -> list[File]:
     if has_magic(path) and not fs.exists(path):
         root = re.split(r"[*?\[]", path)[0].rpartition("/")[0]
-        found = {}
+        found: dict[str, Any] = {}
         for match, info in fs.glob(path, detail=True).items():
             found.update(
                 fs.find(match, detail=True) if info["type"] == "directory" else {match: info}

@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from dask_crossed.errors import CrossedError
 
@@ -113,8 +112,8 @@ def to_keys(labels: pa.Array, name: str) -> tuple[pa.Array, LabelType]:
             "integers or strings."
         )
     keys = labels.view(_INT64) if shown == _UINT64 else labels.cast(_INT64)
-    smallest = pc.min(keys).as_py() if keys.null_count else keys.to_numpy().min()
-    return keys, LabelType(shown, bool(smallest < 0))
+    bits = np.bitwise_or.reduce((keys.drop_null() if keys.null_count else keys).to_numpy())
+    return keys, LabelType(shown, bool(bits < 0))
 
 
 def from_keys(keys: pa.Array, shown: pa.DataType) -> pa.Array:

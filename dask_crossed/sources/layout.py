@@ -39,7 +39,7 @@ class TextOptions:
 
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, (None, ".", ","))
-        if self.sep is not None and self.separator not in map(chr, range(1, 128)):
+        if self.sep is not None and self.separator not in set(map(chr, range(1, 128))):
             raise CrossedError(f"sep must be one ASCII character, not {self.sep!r}.")
         if len(self.quotechar or "") > 1 or not (self.quotechar or "").isascii():
             raise CrossedError(f"quotechar must be one ASCII character, not {self.quotechar!r}.")

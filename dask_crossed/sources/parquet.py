@@ -176,7 +176,8 @@ def _pieces(scans: list[_Scan], records_per_byte: float) -> list[Piece]:
 
 def _runs(footer: pq.FileMetaData, target: int) -> Iterator[tuple[list[int], int]]:
     """Neighbouring row groups with about `target` records together."""
-    run, size = [], 0
+    run: list[int] = []
+    size = 0
     for group in range(footer.num_row_groups):
         n = footer.row_group(group).num_rows
         if size and size + n > target:

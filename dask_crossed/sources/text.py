@@ -215,9 +215,8 @@ def _plan(file: File, wanted: Wanted, options: TextOptions) -> tuple[_Scan, int,
     scan = _Scan(file, options, encoding, layout, options.decimal)
     if len(wanted) > 2 and not scan.decimal:
         columns = scan.fields(_skip_lines(sample, layout.skip)[0])
-        scan = replace(
-            scan, decimal=columns and guess_decimal(columns[2], layout.sep, f" in {file.path}")
-        )
+        decimal = guess_decimal(columns[2], layout.sep, f" in {file.path}") if columns else None
+        scan = replace(scan, decimal=decimal)
     n_lines = max(sample.count(b"\n"), sample.count(b"\r"))
     can_split = plain and encodings.can_enter(encoding) and not layout.multiline and b"\n" in start
     return scan, int(n_lines / share_read), can_split

@@ -69,13 +69,17 @@ def hash_cells(rows: Ints, cols: Ints) -> Ints:
 
 
 @kernel
-def checksum(cells: Ints, values: Floats) -> np.uint64:
-    """A sum over the records that does not depend on their order."""
+def digest(rows: Ints, cols: Ints, values: Floats, limit: int, small: Ints) -> tuple[Any, int]:
+    """A checksum that ignores order. Cell hashes up to `limit` go to `small`, and are counted."""
     bits = values.view(np.uint64)
-    total = np.uint64(0)
-    for i in range(len(cells)):
-        total += mix(np.uint64(cells[i]) ^ bits[i])
-    return total
+    checksum, count = np.uint64(0), 0
+    for i in range(len(rows)):
+        cell = _cell_hash(rows[i], cols[i])
+        checksum += mix(cell ^ bits[i])
+        if np.int64(cell) <= limit:
+            small[count] = cell
+            count += 1
+    return checksum, count
 
 
 @kernel

@@ -6,6 +6,7 @@ A slot is (word, code + 1), so that zeroed memory is an empty table.
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dask_crossed.jit import AHEAD, Bytes, Codes, Ints, inline, kernel, load_word, prefetch
 from dask_crossed.passes.kernels.hashing import last_word, mix
@@ -86,6 +87,15 @@ def find_small(direct: Codes, words: Ints) -> Codes:
         slot = np.uint64(words[i])
         codes[i] = direct[slot] - 1 if slot < np.uint64(len(direct)) else NEW
     return codes
+
+
+@kernel
+def pick(values: NDArray[Any], picks: Codes) -> NDArray[Any]:
+    """`values[picks]`, several times as fast as NumPy for 32-bit picks."""
+    out = np.empty(len(picks), values.dtype)
+    for i in range(len(picks)):
+        out[i] = values[np.uint32(picks[i])]
+    return out
 
 
 @kernel

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_crossed.jit import AHEAD, Codes, Floats, inline, kernel, prefetch, reducing_kernel
-from dask_crossed.sums import CELL_SQUARES, COUNT, MEAN, SUM_SQUARES
+from dask_crossed.sums import CELL_SQUARES, COUNT, MEAN, N_MOMENTS, SUM_SQUARES
 
 # What pass 2 sums for each level: T, then what the other factor loses along with the level.
 DEGREE, LOST_LEVELS, LOST_SPREAD, LOST_WITHIN = range(4)
@@ -104,17 +104,14 @@ def _gather(work: Floats, first: int, table: Floats, codes: Codes, size: Any) ->
 
 
 @inline
-def _lose_cell(work: Floats, first: int, k: Any) -> Any:
+def _lose_cell(work: Floats, first: int, k: Any, n: Any, sum_squares: Any, single: bool) -> Any:
     """What a factor loses with one cell."""
-    n, size = work[_at(_N, k)], work[_at(first + _SIZE, k)]
-    gap, cell_squares = work[_at(first + _GAP, k)], work[_at(first + _CELL_SQUARES, k)]
+    size, gap = work[_at(first + _SIZE, k)], work[_at(first + _GAP, k)]
     rest = size - n
-    inverse = 1 / (size * max(rest, 1.0))
-    # Written over one denominator, this is exactly 1 where no cell is repeated.
-    spread = n + n * (cell_squares - n * size) * inverse if rest > 0 else 0.0
-    within = work[_at(_OWN_WITHIN, k)] + (
-        n * size * size * inverse * gap * gap if rest > 0 else 0.0
-    )
+    per_rest = 1 / rest if rest > 0 else 0.0
+    crowding = 0.0 if single else n * (work[_at(first + _CELL_SQUARES, k)] / size - n) * per_rest
+    spread = n + crowding if rest > 0 else 0.0
+    within = sum_squares + n * size * per_rest * gap * gap
     levels = 0.0 if rest > 0 else 1.0
     work[_at(first + _LEVELS, k)] = levels
     work[_at(first + _SPREAD, k)] = spread
@@ -123,14 +120,13 @@ def _lose_cell(work: Floats, first: int, k: Any) -> Any:
 
 
 @inline
-def _scatter(work: Floats, other: int, sums: Floats, codes: Codes, size: Any) -> None:
+def _scatter(work: Floats, other: int, table: Floats, codes: Codes, size: Any) -> None:
     for k in range(size):
-        prefetch(sums, codes[min(k + 2 * AHEAD, len(codes) - 1)])
         level = np.uint64(codes[k])
-        sums[level, DEGREE] += work[_at(_N, k)] * work[_at(other + _SIZE, k)]
-        sums[level, LOST_LEVELS] += work[_at(other + _LEVELS, k)]
-        sums[level, LOST_SPREAD] += work[_at(other + _SPREAD, k)]
-        sums[level, LOST_WITHIN] += work[_at(other + _WITHIN, k)]
+        table[level, N_MOMENTS + DEGREE] += work[_at(_N, k)] * work[_at(other + _SIZE, k)]
+        table[level, N_MOMENTS + LOST_LEVELS] += work[_at(other + _LEVELS, k)]
+        table[level, N_MOMENTS + LOST_SPREAD] += work[_at(other + _SPREAD, k)]
+        table[level, N_MOMENTS + LOST_WITHIN] += work[_at(other + _WITHIN, k)]
 
 
 @reducing_kernel
@@ -164,9 +160,8 @@ def sweep(
     origin: float,
     counts: Floats | None,
     sum_squares: Floats | None,
-    level_sums: tuple[Floats, Floats],
 ) -> tuple[Floats, Floats]:
-    """Add a batch to `level_sums`; return its scalars, and the moments of its cells' leave-outs.
+    """Return a batch's scalars and its cells' leave-outs, and add to the sums after the moments.
 
     Block by block it gathers, computes and scatters in separate loops: those that wait for memory
     stay short, and the arithmetic uses vector instructions.
@@ -183,16 +178,18 @@ def sweep(
         _gather(work, 0, tables[0], rows, size)
         _gather(work, _PER_SIDE, tables[1], cols, size)
         for k in range(_BLOCK):
-            row, col = _lose_cell(work, 0, k), _lose_cell(work, _PER_SIDE, k)
-            d_a, d_b, d_e, exists = _shift(
-                fit, work[_at(_N, k)], work[_at(_Y, k)], work[_at(_OWN_WITHIN, k)], row, col
-            )
+            # Constants for single records, which the compiler folds away.
+            n = 1.0 if counts is None else work[_at(_N, k)]
+            within = 0.0 if counts is None else work[_at(_OWN_WITHIN, k)]
+            row = _lose_cell(work, 0, k, n, within, counts is None)
+            col = _lose_cell(work, _PER_SIDE, k, n, within, counts is None)
+            d_a, d_b, d_e, exists = _shift(fit, n, work[_at(_Y, k)], within, row, col)
             work[_at(_EXISTS, k)] = 1.0 if exists else 0.0
             work[_at(_SHIFTS, k)] = d_a
             work[_at(_SHIFTS + 1, k)] = d_b
             work[_at(_SHIFTS + 2, k)] = d_e
-        _scatter(work, _PER_SIDE, level_sums[0], rows, size)
-        _scatter(work, 0, level_sums[1], cols, size)
+        _scatter(work, _PER_SIDE, tables[0], rows, size)
+        _scatter(work, 0, tables[1], cols, size)
         _add_up(work, size, fit.mean, scalars, cell_moments)
     scalars[N_SINGULAR] = len(values) - cell_moments[0, 0]
     return scalars, cell_moments
