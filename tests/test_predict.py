@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 from oracle import Dense
-from support import quiet_fit, random_records
+from support import quiet_fit, random_records, split
 
 import dask_crossed as dc
 from dask_crossed.estimators import shrinkage
@@ -166,6 +166,15 @@ def test_other_kinds_of_pairs(small, model, strategy, tmp_path):
     assert fitted.predict_frame(frame, keep="value").compute()["value"].equals(small["value"])
     with pytest.raises(dc.CrossedError, match="no column 'col'"):
         fitted.predict(small[["row"]])
+
+
+def test_predictions_line_up_with_a_lake_whose_index_repeats(small, model, tmp_path):
+    for i, part in enumerate(split(small.assign(wide="x" * 99), 9)):
+        part.to_parquet(tmp_path / f"{i}.parquet", index=False)
+    frame = dd.read_parquet(tmp_path)
+    assert_allclose(
+        frame.assign(guess=model.predict(frame)).compute()["guess"], model.predict(small)
+    )
 
 
 def test_smoothing_refuses_new_levels(small, model):

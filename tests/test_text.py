@@ -137,6 +137,11 @@ def test_files_that_differ_in_layout(file, tmp_path):
     assert_small(dc.fit(tmp_path))
 
 
+def test_a_line_with_other_columns_filled_is_a_record(file):
+    with pytest.warns(dc.CrossedWarning, match="1 record with"):
+        assert_small(dc.fit(file(CSV.replace("\n", ",note\n") + ",,,\n,,,note\n")))
+
+
 def test_empty_fields_are_missing(file):
     with pytest.warns(dc.CrossedWarning, match="5 records"):
         assert_small(
@@ -174,6 +179,7 @@ def test_options_override_the_guesses(file):
         (BODY.replace(",", " ") + "a b 1 2\n", "3 fields a line, but 4"),
         (CSV + 'a,b,"1\nc,d,2\n', "quote .* is never closed"),
         (CSV + '"a,b,1\nc,d,2\n', "quote .* is never closed"),
+        (ACCENTS.encode() + "ü€1,a,1\n".encode("cp1252"), "not valid utf-8 throughout"),
         (BODY + CSV, "holds 'value'"),
         (CSV + CSV, "holds 'value'"),
         ("a\tb\t1,234\nc\td\t567\n", "Cannot tell whether '1,234'"),

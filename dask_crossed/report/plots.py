@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def _new_figure(n_panels: int, width: float, height: float) -> "Figure":
-    """A figure that shows once in a notebook, and that pyplot does not keep alive."""
+    """Matplotlib is optional, so it is imported only here."""
     try:
         from matplotlib import pyplot
     except ImportError:
@@ -25,7 +25,8 @@ def _new_figure(n_panels: int, width: float, height: float) -> "Figure":
             "or run pip install matplotlib."
         ) from None
     figure, _ = pyplot.subplots(1, n_panels, figsize=(width, height), layout="constrained")
-    pyplot.close(figure)
+    if "inline" in pyplot.get_backend():  # a notebook would show it a second time
+        pyplot.close(figure)
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
     return figure

@@ -43,13 +43,15 @@ class _Terminal:
 
 class _Notebook:
     def __init__(self) -> None:
-        from IPython.display import display
-
-        # Claimed here, in the cell's own thread; it stays invisible until there is a line.
-        self._handle: Any = display({"text/plain": ""}, raw=True, display_id=True)
+        self._handle: Any = None
 
     def __call__(self, line: str) -> None:
-        self._handle.update({"text/plain": line}, raw=True)
+        from IPython.display import display
+
+        if self._handle:
+            self._handle.update({"text/plain": line}, raw=True)
+        elif line:
+            self._handle = display({"text/plain": line}, raw=True, display_id=True)
 
 
 class _Bar:

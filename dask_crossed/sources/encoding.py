@@ -66,16 +66,23 @@ def guess_encoding(sample: bytes, file: File) -> str:
     if b"\x00" in sample:
         even, odd = sample[::2].count(0), sample[1::2].count(0)
         if max(even, odd) < len(sample) // 16 or min(even, odd) > max(even, odd) // 4:
-            raise CrossedError(f"{file.path} is neither Parquet nor text. Leave it out.")
+            raise CrossedError(
+                f"{file.path} is neither Parquet nor text: it has NULs. Leave it out."
+            )
         return "utf-16-be" if even > odd else "utf-16-le"
-    if sample.isascii():
+    whole = sample.rstrip(bytes(range(128, 256)))  # the sample may end inside a character
+    lines = [line for line in whole.splitlines() if not line.isascii()]
+    if not lines:
         return UNDECIDED
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(sample)
-    except UnicodeDecodeError:
-        _warn_of_guess()
-        return WINDOWS
-    return "utf-8"
+    # A file that is UTF-8 in good part is no code page: read as one, equal labels could differ.
+    if 5 * sum(map(_is_utf8, lines)) >= len(lines):
+        return "utf-8"
+    _warn_of_guess()
+    return WINDOWS
+
+
+def _is_utf8(line: bytes) -> bool:
+    return line.decode(errors="ignore").encode() == line
 
 
 def canonical(encoding: str) -> str:

@@ -19,7 +19,7 @@ Paths = Path | Sequence[Path]
 _PARQUET = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
 _TEXT = re.compile(r"\.(csv|tsv|tab)(\.\w+)?$", re.IGNORECASE)
 _NOT_DATA = re.compile(
-    r"(\.(crc|md5|sha1|sha256|sha512|md|json|tmp)|_\$folder\$|(^|/)(readme|manifest|\w+sums)(\.txt)?)$",
+    r"(\.(crc|md5|sha1|sha256|sha512|md|json|tmp)|_\$folder\$|(^|/)(readme|manifest|(md5|sha\d+)sums)(\.txt)?)$",
     re.IGNORECASE,
 )
 # These folders list which of the files are current; reading all of them would be wrong.

@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -51,8 +51,8 @@ class _Scan:
                 block, skip = _skip_lines(block, skip)
                 pending += block
                 if (columns := self.fields(pending)) is not None:
+                    yield self._filtered(self._table(self._without_blank_lines(pending, columns)))
                     pending = b""
-                    yield self._filtered(self._table(columns))
                 elif len(pending) > _MAX_OPEN_QUOTE:
                     break
         if pending:
@@ -148,10 +148,17 @@ class _Scan:
             "quote fields that hold the separator, or check sep= and skiprows=."
         )
 
+    def _without_blank_lines(self, block: bytes, columns: list[pa.Array]) -> list[pa.Array]:
+        """A line of separators alone is no record; one with text in other columns is."""
+        if not _all_blank(columns).true_count:
+            return columns
+        layout = replace(self.layout, positions=tuple(range(self.layout.width)))
+        filled = pc.invert(_all_blank(replace(self, layout=layout).fields(block) or columns))
+        return [column.filter(filled) for column in columns]
+
     def _table(self, columns: list[pa.Array]) -> pa.Table:
         layout, where = self.layout, f" of {self.file.path}"
-        blank = [pc.equal(pc.ascii_trim_whitespace(column), "") for column in columns]
-        columns = [pc.if_else(b, None, column) for b, column in zip(blank, columns, strict=True)]
+        columns = [pc.if_else(_all_blank([column]), None, column) for column in columns]
         for role in range(2):
             if layout.padded and layout.positions[role]:
                 columns[role] = pc.ascii_ltrim(columns[role], " ")
@@ -160,10 +167,7 @@ class _Scan:
             columns[2] = read_numbers(
                 columns[2], layout.names[2], where, decimal, self.options.missing
             )
-        empty = blank[0]
-        for other in blank[1:]:
-            empty = pc.and_(empty, other)
-        return pa.table(columns, names=layout.names).filter(pc.invert(empty))
+        return pa.table(columns, names=layout.names)
 
     def _filtered(self, table: pa.Table) -> pa.Table:
         condition = filtering.for_file(self.filters, {}, table.column_names)
@@ -235,6 +239,10 @@ def _pieces(scan: _Scan, n_records: int, can_split: bool) -> list[Piece]:
         Piece(replace(scan, start=start or 0, stop=stop), n_records // (len(edges) - 1) + 1)
         for start, stop in pairwise(edges)
     ]
+
+
+def _all_blank(columns: list[pa.Array]) -> pa.Array:
+    return reduce(pc.and_, (pc.equal(pc.ascii_trim_whitespace(text), "") for text in columns))
 
 
 def _skip_lines(block: bytes, count: int) -> tuple[bytes, int]:

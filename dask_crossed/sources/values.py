@@ -52,7 +52,7 @@ def parse_numbers(text: pa.Array, name: str, where: str = "") -> pa.Array:
         example = text.filter(pc.invert(pc.match_substring_regex(text, _NUMBER)))[0].as_py()
         raise CrossedError(
             f"Column {name!r}{where} holds {example[:60]!r}, which is not a number. Correct it, "
-            "or make it missing (in text files, with na_values)."
+            "make it missing (in text files, with na_values), or name another column as value."
         ) from None
 
 
