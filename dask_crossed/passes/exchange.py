@@ -14,10 +14,13 @@ from dask.delayed import Delayed
 from dask_crossed import graph
 from dask_crossed.passes.runner import Runner, active_client
 from dask_crossed.passes.scratch import Scratch
-from dask_crossed.sources.source import Piece, Source
+from dask_crossed.sources.source import PARTITION_RECORDS, Piece, Source
 
 # Up to this many partitions, a packet from each to each is cheap whatever their size.
 _FEW_PARTITIONS = 64
+_MANY_SENDERS = 256
+# The memory to allow for each record in a sender or a receiver.
+_BYTES_PER_RECORD = 2000
 
 
 def exchange(name: str, senders: Sequence[Delayed], n_receivers: int) -> list[Delayed]:
@@ -28,10 +31,11 @@ def exchange(name: str, senders: Sequence[Delayed], n_receivers: int) -> list[De
     """
     if len(senders) == n_receivers == 1:
         return list(senders)
-    lines = [graph.task(f"{name}-send", partial(_pack, i), part) for i, part in enumerate(senders)]
     scratch = None if active_client() else Scratch()
+    send = partial(_pack, scratch)
+    lines = [graph.task(f"{name}-send", partial(send, i), part) for i, part in enumerate(senders)]
     with dask.config.set({"temporary-directory": str(scratch.path)} if scratch else {}):
-        shuffled = graph.frame(name, lines, _pack(0, [])).set_index(
+        shuffled = graph.frame(name, lines, _pack(None, 0, [])).set_index(
             "to",
             divisions=list(range(n_receivers + 1)),
             shuffle_method="disk" if scratch else "p2p",
@@ -64,18 +68,22 @@ def senders(source: Source, runner: Runner) -> list[list[Piece]]:
         size = runner.fetch(graph.task("measure", max, sizes))
         if size:
             source = replace(source, pieces=[replace(piece, n_records=size) for piece in pieces])
-    return source.partitions(runner.threads)
+    # Packets number the square of the senders, so these grow as far as memory allows.
+    wanted = min((source.n_records or 0) // _MANY_SENDERS, runner.memory // _BYTES_PER_RECORD)
+    return source.partitions(runner.threads, max(wanted, PARTITION_RECORDS))
 
 
 def _count(batches: Iterable[Any]) -> int:
     return sum(map(len, batches))
 
 
-def _pack(sender: int, packets: Sequence[Any]) -> pd.DataFrame:
-    payloads = pd.Series([pickle.dumps(p, pickle.HIGHEST_PROTOCOL) for p in packets], dtype=object)
+def _pack(scratch: Scratch | None, sender: int, packets: Sequence[Any]) -> pd.DataFrame:
+    """Dask's local shuffle buffers gigabytes, so there the lines carry addresses on disk."""
+    contents = scratch.put_all(packets) if scratch else packets
+    payloads = pd.Series([pickle.dumps(c, pickle.HIGHEST_PROTOCOL) for c in contents], dtype=object)
     return pd.DataFrame({"to": np.arange(len(packets)), "sender": sender, "payload": payloads})
 
 
 def _unpack(scratch: Scratch | None, lines: pd.DataFrame) -> list[Any]:
-    """`scratch` is here only to live as long as the graph."""
-    return [pickle.loads(payload) for payload in lines.sort_values("sender")["payload"]]
+    contents = map(pickle.loads, lines.sort_values("sender")["payload"])
+    return list(map(scratch.get, contents) if scratch else contents)

@@ -65,10 +65,10 @@ class Runner:
         if any(piece.needs for piece in source.pieces):  # a task would hold its whole run at once
             return [[piece] for piece in source.pieces]
         if source.n_records is None:
-            waves = min(len(source.pieces) // (4 * self.threads), _MAX_WAVES)
+            waves = len(source.pieces) // (4 * self.threads)
         else:
             waves = math.ceil(source.n_records / (_LANE_RECORDS * self.threads))
-        return source.lanes(self.threads * max(waves, 1))
+        return source.lanes(self.threads * min(max(waves, 1), _MAX_WAVES))
 
     def run(
         self,
@@ -104,8 +104,8 @@ class Runner:
             return fetched, [constant("kept", value) for value in kept]
         scratch = Scratch()
         stored = [task("spill", scratch.put, part) for part in keep]
-        fetched, *names = _locally([fetch, *stored], watch, step)
-        return fetched, [task("unspill", partial(scratch.get, name)) for name in names]
+        fetched, *addresses = _locally([fetch, *stored], watch, step)
+        return fetched, [task("unspill", partial(scratch.get, at)) for at in addresses]
 
     def fetch(self, part: Delayed) -> Any:
         return self.run("", part)[0]

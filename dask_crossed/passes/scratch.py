@@ -5,10 +5,14 @@ import shutil
 import tempfile
 import uuid
 import weakref
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import dask
+
+# A file's name, and a position in it.
+Address = tuple[str, int]
 
 
 class Scratch:
@@ -21,12 +25,19 @@ class Scratch:
         self.path = Path(tempfile.mkdtemp(prefix="dask-crossed-", dir=parent))
         weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
-    def put(self, value: object) -> str:
-        name = uuid.uuid4().hex
+    def put_all(self, values: Iterable[object]) -> list[Address]:
+        """Write the values to one file."""
+        name, addresses = uuid.uuid4().hex, []
         with (self.path / name).open("wb") as file:
-            pickle.dump(value, file, pickle.HIGHEST_PROTOCOL)
-        return name
+            for value in values:
+                addresses.append((name, file.tell()))
+                pickle.dump(value, file, pickle.HIGHEST_PROTOCOL)
+        return addresses
 
-    def get(self, name: str) -> Any:
-        with (self.path / name).open("rb") as file:
+    def put(self, value: object) -> Address:
+        return self.put_all([value])[0]
+
+    def get(self, address: Address) -> Any:
+        with (self.path / address[0]).open("rb") as file:
+            file.seek(address[1])
             return pickle.load(file)

@@ -112,12 +112,12 @@ class Source:
             done += weight
         return list(lanes.values())
 
-    def partitions(self, at_least: int = 1) -> list[list[Piece]]:
-        """Runs of pieces that each fit in memory."""
+    def partitions(self, at_least: int, size: int | None = None) -> list[list[Piece]]:
+        """Runs of pieces of about `size` records, which a task can hold at once."""
         if self.n_records is None:
             return [[piece] for piece in self.pieces]
         source = replace(self, pieces=[part for piece in self.pieces for part in _cut(piece)])
-        return source.lanes(max(at_least, math.ceil(self.n_records / PARTITION_RECORDS)))
+        return source.lanes(max(at_least, math.ceil(self.n_records / (size or PARTITION_RECORDS))))
 
 
 def _run(
