@@ -98,7 +98,7 @@ def _drifted(p, state):
 
 
 def langevin(p, state, rng):
-    """h = 1/N. A variance that steps below 0 is reflected."""
+    """With h = 1/N. A variance that steps below 0 is reflected."""
     while True:
         state = _drifted(p, state) + p.step * rng.normal(size=len(state))
         state[1:4] = abs(state[1:4])
