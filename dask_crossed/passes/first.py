@@ -83,7 +83,7 @@ def first_pass(source: Source, runner: Runner, strategy: str, sketch: bool) -> G
         parts = [source.tasks("first-pass", partial(fold, limit), lane) for lane in lanes]
         root = waves("merge-levels", partial(_merge_within, limit), parts, runner.threads)
         try:
-            return _gather(runner, [root], lanes, list({p.key: p for p in [*parts, root]}.values()))
+            return _gather(runner, [root], lanes, [*parts, root] if parts[1:] else parts)
         except TooManyLevelsError:
             pass
     lanes = senders(source, runner)
@@ -102,10 +102,10 @@ def _gather(
     summary = tree(
         "first-sums", _add_summaries, [task("first-sums", _summarise, s) for s in shards]
     )
-    (totals, margins, tally, n_bytes), kept = runner.run(
+    (sums, tally, n_bytes), kept = runner.run(
         "pass 1", summary, keep=shards, watch=watch, bulky=True
     )
-    return Gathered(FirstPass(totals, margins), tally, kept, lanes, n_bytes)
+    return Gathered(sums, tally, kept, lanes, n_bytes)
 
 
 def _fold(
@@ -158,7 +158,7 @@ def _merge_within(
     return merged if 2 * merged.__sizeof__() <= limit else TooManyLevelsError()
 
 
-_Summary = tuple[Total, tuple[Margin, Margin], Tally, int]
+_Summary = tuple[FirstPass, Tally, int]
 
 
 def _summarise(shard: Shard | TooManyLevelsError) -> _Summary | None:
@@ -166,13 +166,13 @@ def _summarise(shard: Shard | TooManyLevelsError) -> _Summary | None:
         return None
     rows, cols = shard.tables
     with np.errstate(over="ignore", invalid="ignore"):  # the client reports an overflow
-        return _total(rows), (_margin(rows), _margin(cols)), shard.tally, shard.__sizeof__()
+        sums = FirstPass(_total(rows), (_margin(rows), _margin(cols)))
+    return sums, shard.tally, shard.__sizeof__()
 
 
 def _add_summaries(parts: Sequence[_Summary]) -> _Summary:
-    sums = reduce(add, (FirstPass(*part[:2]) for part in parts))
-    tally = Tally.merge([part[2] for part in parts])
-    return sums.total, sums.margins, tally, sum(part[3] for part in parts)
+    sums, tallies, sizes = zip(*parts, strict=True)
+    return reduce(add, sums), Tally.merge(tallies), sum(sizes)
 
 
 def _total(table: LevelTable) -> Total:

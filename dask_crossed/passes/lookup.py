@@ -84,13 +84,15 @@ class _Job:
         )
         found = Found(known.values, codes, table)
         if len(self.names) > 2:
-            found = replace(found, values=self._values(table))
-        if self.pool_cells:
-            asked, order = self._cell_questions(table, len(cells) if cells else 1)
-            pooled = np.empty((len(table), 2))
-            pooled[order] = np.concatenate(cells or _pool_cells(asked))
-            means = np.where(np.isnan(self._values(table)), np.nan, pooled[:, 1])
-            found = replace(found, counts=pooled[:, 0].copy(), values=means)
+            values = self._values(table)
+            found = replace(found, values=values)
+            if self.pool_cells:
+                asked, order = self._cell_questions(table, len(cells) if cells else 1)
+                counts, means = pooled = np.empty((2, len(table)))
+                pooled[:, order] = np.concatenate(cells or _pool_cells(asked)).T
+                found = replace(
+                    found, counts=counts, values=np.where(np.isnan(values), np.nan, means)
+                )
         kept, scores = {name: frame[name].array.copy() for name in self.keep}, self.function(found)
         if clash := [name for name in kept if name in scores]:
             raise CrossedError(

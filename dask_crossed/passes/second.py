@@ -1,6 +1,5 @@
 """Pass 2: each record meets the moments of its row and its column."""
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -8,27 +7,23 @@ from operator import add
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from dask.delayed import Delayed
 
 from dask_crossed.graph import task, tree, waves
 from dask_crossed.jit import Floats
 from dask_crossed.passes.arrays import zeros
+from dask_crossed.passes.degrees import fitted, level_degrees
 from dask_crossed.passes.exchange import exchange
 from dask_crossed.passes.first import Gathered, Shard
-from dask_crossed.passes.index import Keys, LabelIndex
 from dask_crossed.passes.kernels import sweep as kernels
-from dask_crossed.passes.kernels.sweep import Factor, Fitted
+from dask_crossed.passes.kernels.leave_outs import DEGREE, N_LEVEL_SUMS, Fitted
 from dask_crossed.passes.runner import Runner
 from dask_crossed.passes.tables import IndexedTables, LevelTable, Tables
 from dask_crossed.passes.tally import Tally, data_changed
-from dask_crossed.sources.source import BATCH_RECORDS, Batch, Source
+from dask_crossed.sources.source import Batch, Source
 from dask_crossed.sums import (
-    COUNT,
     N_MOMENTS,
-    SUM_SQUARES,
     Degrees,
-    FirstPass,
     LeaveOuts,
     SecondPass,
 )
@@ -55,7 +50,7 @@ def second_pass(
     source: Source, runner: Runner, gathered: Gathered, raw_variances: Sequence[float]
 ) -> tuple[SecondPass, list[Delayed]]:
     """Read the source again. Returns the sums, and the level tables with T, shard by shard."""
-    fit, origin = _fitted(gathered.sums, raw_variances), gathered.sums.total.origin
+    fit, origin = fitted(gathered.sums, raw_variances), gathered.sums.total.origin
     sweep = partial(_sweep, source.names, fit, origin)
     broadcast = gathered.strategy == "broadcast"
     build = partial(_broadcast, runner.threads) if broadcast else _shuffle
@@ -80,18 +75,6 @@ def second_pass(
     cells = LeaveOuts(totals.cell_moments, int(scalars[kernels.N_SINGULAR]))
     fourth, inverse = scalars[kernels.TOTAL_FOURTH], scalars[kernels.INVERSE_PRODUCT]
     return SecondPass((rows, cols), fourth, product, inverse, cells, fit.scale), kept
-
-
-def _fitted(sums: FirstPass, raw_variances: Sequence[float]) -> Fitted:
-    total = sums.total
-    rows, cols = (
-        Factor(float(m.n_levels), m.spread, float(m.power_sum(2)), m.within, variance)
-        for m, variance in zip(sums.margins, raw_variances[:2], strict=True)
-    )
-    scale = total.sum_squares / total.n or 1.0
-    return Fitted(
-        float(total.n), total.offset, total.sum_squares, raw_variances[2], scale, rows, cols
-    )
 
 
 def _broadcast(
@@ -148,7 +131,7 @@ def _sweep(
 
 def _with_room(table: Floats) -> Floats:
     """A private copy, in which a level's moments and its sums share a cache line."""
-    lines = zeros((len(table), N_MOMENTS + kernels.N_LEVEL_SUMS))
+    lines = zeros((len(table), N_MOMENTS + N_LEVEL_SUMS))
     lines[:, :N_MOMENTS] = table
     return lines
 
@@ -176,7 +159,7 @@ def _add_swept(parts: Sequence[_Swept]) -> _Swept:
 
 
 def _add_routed(shard: Shard, parts: Sequence[_Swept]) -> _Swept:
-    sums = [np.zeros((len(table), kernels.N_LEVEL_SUMS)) for table in shard.tables]
+    sums = [np.zeros((len(table), N_LEVEL_SUMS)) for table in shard.tables]
     for side, routes in enumerate(shard.routes):
         for lines, (_, share) in zip(routes, parts, strict=True):
             sums[side][lines] += share[side]
@@ -185,7 +168,7 @@ def _add_routed(shard: Shard, parts: Sequence[_Swept]) -> _Swept:
 
 def _with_degrees(origin: float, shard: Shard, swept: _Swept) -> Tables:
     rows, cols = (
-        LevelTable(table.labels, np.column_stack([table.values, sums[:, kernels.DEGREE]]), origin)
+        LevelTable(table.labels, np.column_stack([table.values, sums[:, DEGREE]]), origin)
         for table, sums in zip(shard.about(origin), swept[1], strict=True)
     )
     return rows, cols
@@ -196,42 +179,10 @@ _Summary = tuple[_Totals | None, int, Degrees, Degrees]
 
 def _summarise(fit: Fitted, origin: float, shard: Shard, swept: _Swept) -> _Summary:
     (rows, cols), (totals, (row_sums, col_sums)) = shard.about(origin), swept
-    product, by_row = _degrees(fit, rows.values, row_sums, [0, 1, 2])
-    swapped = fit._replace(own=fit.other, other=fit.own)
-    return totals, product, by_row, _degrees(swapped, cols.values, col_sums, [1, 0, 2])[1]
+    product, by_row = level_degrees(fit, 0, rows.values, row_sums)
+    return totals, product, by_row, level_degrees(fit, 1, cols.values, col_sums)[1]
 
 
 def _add_summaries(parts: Sequence[_Summary]) -> _Summary:
     totals, products, rows, cols = zip(*parts, strict=True)
     return _add_totals(totals), sum(products), reduce(add, rows), reduce(add, cols)
-
-
-def _degrees(fit: Fitted, table: Floats, sums: Floats, order: list[int]) -> tuple[int, Degrees]:
-    """ZN^{1,1}, and one factor's sums as far as they come from its levels."""
-    counts, degrees = table[:, COUNT], sums[:, kernels.DEGREE]
-    # Summed by level size first, T times N_i can be finished in Python's integers.
-    sizes = LabelIndex()
-    by_size = np.bincount(sizes.add(Keys(pa.array(counts.astype(np.int64)))), degrees)
-    classes = list(zip(sizes.labels().to_pylist(), by_size.tolist(), strict=True))
-    with np.errstate(over="ignore"):  # the client reports an overflow
-        fourth = 3 * float((table[:, SUM_SQUARES] ** 2 / counts).sum())
-    return sum(size * int(degree) for size, degree in classes), Degrees(
-        fourth=fourth,
-        ratio=math.fsum(degree / size for size, degree in classes),
-        square_ratio=0.0,
-        degree_squares=float((degrees**2 / counts).sum()),
-        leave_outs=_leave_outs(fit, table, sums, order),
-    )
-
-
-def _leave_outs(fit: Fitted, table: Floats, sums: Floats, order: list[int]) -> LeaveOuts:
-    total = LeaveOuts(np.zeros((10, 10)), 0)
-    first, second = np.triu_indices(3)
-    for start in range(0, len(table), BATCH_RECORDS // 8):
-        part = slice(start, start + BATCH_RECORDS // 8)
-        shifts = np.empty((3, len(table[part])))
-        n_singular = kernels.level_shifts(fit, table[part], sums[part], shifts)
-        d = shifts[order]
-        features = np.vstack([np.ones_like(d[:1]), d, d[first] * d[second]])
-        total += LeaveOuts(kernels.gram(features), n_singular)
-    return total
