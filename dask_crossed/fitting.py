@@ -93,7 +93,6 @@ def fit(
         else:
             raw = Inference(sums).raw_variances.tolist()
             second, shards = second_pass(source, runner, gathered, raw)
-            moments.check_range(sums.names[2], second.fourth, *(d.fourth for d in second.degrees))
             sums = replace(sums, second=second)
     width = N_MOMENTS + (passes == 2)
     levels = Levels.kept(gathered.tally.types, width, shards, runner, gathered.n_bytes)
@@ -128,7 +127,7 @@ def _first_pass(
 def _checked_sums(source: Source, gathered: Gathered, census: Census | None, repeats: str) -> Sums:
     row, col, value = source.names
     first, n_dropped = gathered.sums, gathered.tally.n_dropped
-    moments.check_range(value, first.total.sum_squares)
+    moments.check_range(first, value)
     moments.check_identified(first, source.names, n_dropped)
     n_repeated = census.n_records if census and census.example else None
     return Sums(

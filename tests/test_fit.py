@@ -89,9 +89,11 @@ def test_a_constant_response_gives_zeros(small, constant, strategy):
     assert "residual" in str(model)
 
 
-@pytest.mark.parametrize("size", [1e100, 1e200])
-def test_overflow_is_an_error(small, size):
-    with pytest.raises(dc.CrossedError, match="'value' are too large"):
+@pytest.mark.parametrize("size", [1e100, 1e200, 1e-100])
+def test_overflow_or_underflow_is_an_error(small, size):
+    with pytest.raises(
+        dc.CrossedError, match=f"'value' are too {'large' if size > 1 else 'small'}"
+    ):
         dc.fit(small.assign(value=small["value"] * size))
 
 
@@ -157,5 +159,5 @@ def test_unknown_options(small, option):
 
 
 def test_unknown_kinds_of_data():
-    with pytest.raises(dc.CrossedError, match="type ndarray"):
+    with pytest.raises(dc.CrossedError, match=r"type numpy\.ndarray"):
         dc.fit(np.ones((5, 3)))

@@ -142,6 +142,11 @@ def test_a_line_with_other_columns_filled_is_a_record(file):
         assert_small(dc.fit(file(CSV.replace("\n", ",note\n") + ",,,\n,,,note\n")))
 
 
+def test_a_first_record_without_a_value_is_no_title(file):
+    with pytest.warns(dc.CrossedWarning, match="1 record with"):
+        assert_small(dc.fit(file("a,b,\n" + BODY)))
+
+
 def test_empty_fields_are_missing(file):
     with pytest.warns(dc.CrossedWarning, match="5 records"):
         assert_small(
@@ -185,7 +190,9 @@ def test_options_override_the_guesses(file):
         ("a\tb\t1,234\nc\td\t567\n", "Cannot tell whether '1,234'"),
         ("a;b;1.234\nc;d;567\n", "Cannot tell whether '1.234'"),
         (GERMAN + "a;b;1.5\n", "'1.5'|not a number"),
-        ("0,1,2\n" + BODY, "may be a record or numbered column names"),
+        ("0,1,2\n" + BODY, "may be a record or the column names"),
+        ("u1,p2,five\n" + BODY, "may be a record or the column names"),
+        (quoted(CSV).replace(",", ", "), "no column|not a number"),
         ("a,b\n1,2\n", "2 field.* where 3 are needed"),
         ("a,b,c,d\n1,2,3,4\n", "among 'a', 'b', 'c', 'd'"),
         ("row,col,value\n", "no records"),

@@ -60,12 +60,13 @@ def mean_weights(sums: FirstPass) -> list[float]:
     return [*(margin.power_sum(2) / n**2 for margin in sums.margins), 1 / n]
 
 
-def check_range(name: str, *sums: float) -> None:
-    """Refuse a response whose powers overflow."""
-    if not all(abs(total) < 1e300 for total in sums):
+def check_range(sums: FirstPass, name: str) -> None:
+    """Refuse a response whose fourth powers would leave float64."""
+    squares = sums.total.sum_squares
+    if squares and not 1e-130 < squares < 1e140:
         raise CrossedError(
-            f"The values of {name!r} are too large for their fourth powers to fit in float64. "
-            "Rescale them, or remove codes that stand for missing values."
+            f"The values of {name!r} are too {'small' if squares < 1 else 'large'} for their "
+            "fourth powers to fit in float64. Rescale them, or remove codes for missing values."
         )
 
 

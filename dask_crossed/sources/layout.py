@@ -176,6 +176,8 @@ def _score(table: list[_Line], wanted: Wanted, sep: str) -> tuple[bool, float]:
     if width < len(wanted):
         return False, width - len(wanted)
     even = [line for line in table if len(line.fields) == width]
+    if sep == SPACES and all(field[-1:] in (",", ";") for x in even for field in x.fields[:-1]):
+        return False, -len(wanted)  # the spaces only follow the real separator
     numeric = any(looks_numeric(field) for line in even for field in line.fields)
     # Labels and titles hold spaces more often than any other separator.
     weight = (0.5 if sep == SPACES else 1) * (1 if numeric else 0.4)
@@ -212,7 +214,8 @@ def _top(table: list[_Line], width: int, wanted: Wanted, options: TextOptions) -
     # A spreadsheet pads its title with empty fields, to the table's width.
     for i in full:
         fields = [field for field in table[i].fields if field.strip()]
-        if len(fields) >= len(wanted) or any(map(looks_numeric, fields)):
+        above_words = any(all(map(_is_word, line.fields)) for line in table[i + 1 : i + 4])
+        if len(fields) >= (len(wanted) if above_words else 2) or any(map(looks_numeric, fields)):
             return i
     return full[0]
 
@@ -224,16 +227,15 @@ def _is_header(
         return options.header is not None and options.header is not False
     if _names_all(top, wanted):
         return True
-    columns = zip(
-        *(line.fields for line in body if len(line.fields) == len(top.fields)), strict=True
-    )
+    records = (line.fields for line in body if len(line.fields) == len(top.fields))
+    columns = list(zip(top.fields, zip(*records, strict=True), strict=False))
     numeric = [
-        top.fields[i]
-        for i, column in enumerate(columns)
+        field
+        for field, column in columns
         if any(map(looks_numeric, column)) and 2 * sum(map(_is_word, column)) < len(column)
     ]
     if len(wanted) < len(ROLES) and len(top.fields) < len(ROLES):
-        if not options.names and not any(map(_is_word, numeric)) and not numeric:
+        if not options.names and not numeric:
             raise CrossedError(
                 f"The first line of {path}, {top.fields}, does not name the columns "
                 f"{list(wanted)}. Name the columns that it has, or say that it has no header."
@@ -241,12 +243,15 @@ def _is_header(
         return any(map(_is_word, numeric))
     if not numeric:
         return not any(map(looks_numeric, top.fields))
-    if [field.strip() for field in top.fields] == [str(i) for i in range(len(top.fields))]:
+    over_words = _is_word(numeric[-1]) and numeric[-1].strip() not in options.missing
+    like_record = any(map(looks_numeric, numeric)) or any(f and f in col for f, col in columns)
+    numbered = [field.strip() for field in top.fields] == list(map(str, range(len(top.fields))))
+    if numbered or (over_words and like_record):
         raise CrossedError(
-            f"The first line of {path}, {top.fields}, may be a record or numbered column names. "
-            "Say which, with header=False or header=True."
+            f"The first line of {path}, {top.fields}, may be a record or the column names. Say "
+            "which, with header=False or header=True."
         )
-    return _is_word(numeric[-1]) and numeric[-1].strip() not in options.missing
+    return over_words
 
 
 def _positions(names: list[str], wanted: Wanted, path: str) -> tuple[int, ...]:

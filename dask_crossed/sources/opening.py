@@ -33,8 +33,9 @@ def open_source(data: Any, wanted: Wanted) -> Source:
         return from_table(pa.table(data), wanted)
     if is_paths(data):
         return open_files(data, wanted)
+    kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}"
     raise CrossedError(
-        f"Cannot read data of type {type(data).__name__}. Pass a Dask or pandas DataFrame, an "
+        f"Cannot read data of type {kind}. Pass a Dask or pandas DataFrame, an "
         "Arrow table, or the path of Parquet or text files."
     )
 
