@@ -1,0 +1,78 @@
+"""The package as a whole: its dependencies, its layers and its public names."""
+
+import ast
+import graphlib
+import os
+import shutil
+import subprocess
+import sys
+import tomllib
+
+import yaml
+from support import ROOT
+
+import dask_crossed as dc
+
+PACKAGE = ROOT / "dask_crossed"
+SHARED = {"errors", "jit", "sums"}
+MAY_IMPORT = {
+    "sources": {"graph"},
+    "passes": {"graph", "sources"},
+    "estimators": set(),
+    "report": {"estimators"},
+    "store": {"graph", "sources", "passes"},
+    "simulation": {"passes"},
+    "results": {"sources", "passes", "estimators", "report", "store"},
+}
+
+
+def imports():
+    for path in PACKAGE.rglob("*.py"):
+        name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                yield from ((name, prefix + alias.name) for alias in node.names)
+
+
+def test_environment_yml_is_in_step_with_pyproject():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    wanted = [*project["dependencies"], *project["optional-dependencies"]["plot"]]
+    assert listed == [f"python{project['requires-python']}", *wanted, "pip", {"pip": ["-e ."]}]
+
+
+def test_imports_flow_one_way():
+    modules, needs = {name for name, _ in imports()}, {}
+    for name, imported in imports():
+        layer, (package, target, *_) = name.split(".")[1], [*imported.split("."), ""]
+        if package == "dask_crossed" and layer in MAY_IMPORT:
+            assert target in {layer, *SHARED, *MAY_IMPORT[layer]}, (name, imported)
+        if layer in ("estimators", "report", *SHARED):
+            assert package not in ("dask", "distributed", "fsspec", "pyarrow"), (name, imported)
+        needs.setdefault(name, set()).update({imported, imported.rpartition(".")[0]} & modules)
+    graphlib.TopologicalSorter(needs).prepare()  # raises on a cycle
+
+
+def test_public_names_are_documented():
+    api = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    public = {name: getattr(dc, name) for name in dc.__all__}
+    for owner in (dc.CrossedFit, dc.Effects):
+        public |= {name: item for name, item in vars(owner).items() if not name.startswith("_")}
+    assert [name for name, item in public.items() if not item.__doc__ or name not in api] == []
+
+
+def test_it_runs_where_numba_can_write_no_cache(tmp_path):
+    """Files in the way stop even root from making the cache's folders."""
+    copy = shutil.copytree(PACKAGE, tmp_path / PACKAGE.name, ignore=lambda *_: ["__pycache__"])
+    for module in list(copy.rglob("__init__.py")):
+        (module.parent / "__pycache__").touch()
+    blocked = dict.fromkeys(
+        ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(copy / "__pycache__")
+    )
+    code = "import dask_crossed as dc; print(dc.__file__, len(dc.simulate(5, 5, 9).compute()))"
+    output = subprocess.check_output(
+        [sys.executable, "-c", code], cwd=tmp_path, env=os.environ | blocked
+    )
+    assert output.decode().split() == [str(copy / "__init__.py"), "9"]
+    assert not list(tmp_path.rglob("*.nbi"))
