@@ -15,6 +15,7 @@ from support import quiet_fit, random_records, split
 
 import dask_crossed as dc
 from dask_crossed.estimators import shrinkage
+from dask_crossed.passes import lookup
 
 
 def empty_cells(records):
@@ -175,6 +176,13 @@ def test_predictions_line_up_with_a_lake_whose_index_repeats(small, model, tmp_p
     assert_allclose(
         frame.assign(guess=model.predict(frame)).compute()["guess"], model.predict(small)
     )
+
+
+def test_long_pandas_frames_are_scored_in_parts(small, model, strategy, monkeypatch):
+    pairs = small[::-1]
+    expected = model.predict(pairs)
+    monkeypatch.setattr(lookup, "PARTITION_RECORDS", 40)
+    pd.testing.assert_series_equal(dc.fit(small, strategy=strategy).predict(pairs), expected)
 
 
 def test_smoothing_refuses_new_levels(small, model):

@@ -154,11 +154,15 @@ def score(
         return graph.frame(
             "predict", _score_parts(job, whole.to_delayed(), shards), meta, whole.divisions
         )
-    if levels.local:
+    if levels.local and len(pairs) <= PARTITION_RECORDS:
         return job(needed, levels.indexed)
     starts = range(0, len(pairs) or 1, PARTITION_RECORDS)
     parts = [graph.constant("pairs", needed.iloc[i : i + PARTITION_RECORDS]) for i in starts]
-    return graph.task("predictions", pd.concat, _score_parts(job, parts, levels.parts())).compute()
+    if not levels.local:
+        return graph.task("join", pd.concat, _score_parts(job, parts, levels.parts())).compute()
+    # The pairs and the tables are both in this process, so its threads do the work.
+    scores = [graph.task("predict", partial(job, known=levels.indexed), part) for part in parts]
+    return graph.task("join", pd.concat, scores).compute(scheduler="threads")
 
 
 def _score_parts(job: _Job, parts: list[Delayed], shards: list[Delayed]) -> list[Delayed]:
