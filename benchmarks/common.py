@@ -27,7 +27,7 @@ def lake(n, n_files, *, n_rows=N_ROWS, n_cols=N_COLS, labels="integers", by_row=
     if (folder / "_SUCCESS").exists():
         return folder
     folder.mkdir(parents=True, exist_ok=True)
-    if labels != "integers" or by_row or n // n_files < 100_000:
+    if labels != "integers" or by_row or n_files > 1000:
         table = pq.read_table(lake(n, 8, n_rows=n_rows, n_cols=n_cols, skew=skew))
         table = table.sort_by("row") if by_row else table
         for i in range(n_files):
