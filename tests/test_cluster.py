@@ -71,7 +71,9 @@ def test_the_local_answer(client, records, expected, strategy, tmp_path, capsys)
     assert model.strategy == strategy
     assert_same_fit(model, local)
     assert_allclose(by_label(model.rows), rows, rtol=1e-9, atol=1e-12)
-    assert_allclose(model.predict(records).compute(), local.predict(pairs), atol=1e-9)
+    lake = records.reset_index(drop=True)  # an index that repeats, as Parquet files have
+    scored = lake.assign(guess=model.predict(lake)).compute()
+    assert_allclose(scored, pairs.assign(guess=local.predict(pairs)), atol=1e-9)
     assert_allclose(model.predict(pairs[:50]), local.predict(pairs[:50]), atol=1e-9)
     assert_allclose(model.smooth(records).compute(), local.smooth(pairs), atol=1e-9)
     assert_allclose(model.blup(records).predict(pairs), blup, atol=1e-7)

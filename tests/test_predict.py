@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 from oracle import Dense
-from support import quiet_fit, random_records, split
+from support import quiet_fit, random_records
 
 import dask_crossed as dc
 from dask_crossed.estimators import shrinkage
@@ -169,20 +169,13 @@ def test_other_kinds_of_pairs(small, model, strategy, tmp_path):
         fitted.predict(small[["row"]])
 
 
-def test_predictions_line_up_with_a_lake_whose_index_repeats(small, model, tmp_path):
-    for i, part in enumerate(split(small.assign(wide="x" * 99), 9)):
-        part.to_parquet(tmp_path / f"{i}.parquet", index=False)
-    frame = dd.read_parquet(tmp_path)
-    assert_allclose(
-        frame.assign(guess=model.predict(frame)).compute()["guess"], model.predict(small)
-    )
-
-
-def test_long_pandas_frames_are_scored_in_parts(small, model, strategy, monkeypatch):
-    pairs = small[::-1]
-    expected = model.predict(pairs)
+def test_long_pandas_frames_are_scored_in_parts(repeated, strategy, monkeypatch):
+    pairs, model = repeated[::-1], dc.fit(repeated)
+    predicted, smoothed = model.predict(pairs), model.smooth(pairs)
     monkeypatch.setattr(lookup, "PARTITION_RECORDS", 40)
-    pd.testing.assert_series_equal(dc.fit(small, strategy=strategy).predict(pairs), expected)
+    model = dc.fit(repeated, strategy=strategy)
+    pd.testing.assert_series_equal(model.predict(pairs), predicted, rtol=1e-9)
+    pd.testing.assert_frame_equal(model.smooth(pairs), smoothed, rtol=1e-9)
 
 
 def test_smoothing_refuses_new_levels(small, model):

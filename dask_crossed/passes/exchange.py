@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -23,25 +23,29 @@ _MANY_SENDERS = 256
 _BYTES_PER_RECORD = 2000
 
 
-def exchange(name: str, senders: Sequence[Delayed], n_receivers: int) -> list[Delayed]:
-    """Transpose packets: each sender gives one per receiver, each receiver gets one per sender.
+@dataclass(frozen=True)
+class Inbox:
+    """One receiver's packets, which without a cluster stay on disk until they are opened."""
 
-    Packets arrive in the senders' order, so that a task run twice gives the same bits. Each is
-    one line of the shuffled frame, which spares Dask from sorting records or knowing their types.
-    """
+    scratch: Scratch | None
+    lines: pd.DataFrame
+
+    def __sizeof__(self) -> int:
+        return sum(map(len, self.lines["payload"]))
+
+    def open(self) -> list[Any]:
+        """In the senders' order, so that a task run twice gives the same bits."""
+        contents = map(pickle.loads, self.lines.sort_values("sender")["payload"])
+        return list(map(self.scratch.get, contents) if self.scratch else contents)
+
+
+def exchange(name: str, senders: Sequence[Delayed], n_receivers: int) -> list[Delayed]:
+    """Transpose packets: each sender gives one per receiver, each receiver gets one per sender."""
     if len(senders) == n_receivers == 1:
         return list(senders)
-    scratch = None if active_client() else Scratch()
-    send = partial(_pack, scratch)
-    lines = [graph.task(f"{name}-send", partial(send, i), part) for i, part in enumerate(senders)]
-    with dask.config.set({"temporary-directory": str(scratch.path)} if scratch else {}):
-        shuffled = graph.frame(name, lines, _pack(None, 0, [])).set_index(
-            "to",
-            divisions=list(range(n_receivers + 1)),
-            shuffle_method="disk" if scratch else "p2p",
-        )
-        parts = shuffled.to_delayed()
-    return [graph.task(f"{name}-receive", partial(_unpack, scratch), part) for part in parts]
+    return [
+        graph.task(f"{name}-open", Inbox.open, box) for box in _post(name, senders, n_receivers)
+    ]
 
 
 def ask(
@@ -50,13 +54,16 @@ def ask(
     answer: Callable[..., list[Any]],
     owners: Sequence[Sequence[Delayed]],
 ) -> list[Delayed]:
-    """A round trip: each owner answers its packets, in turn, and the answers go back."""
-    asked = exchange(f"{name}-ask", questions, len(owners))
+    """A round trip: each owner answers its packets in turn, and each asker gets an `Inbox`.
+
+    Inboxes may wait long for the other input of their task, so that task opens them.
+    """
+    asked = _post(f"{name}-ask", questions, len(owners))
     answers = [
-        graph.task(f"{name}-answer", answer, packets, *owned)
-        for packets, owned in zip(asked, owners, strict=True)
+        graph.task(f"{name}-answer", partial(_answer, answer), box, *owned)
+        for box, owned in zip(asked, owners, strict=True)
     ]
-    return exchange(f"{name}-reply", answers, len(questions))
+    return _post(f"{name}-reply", answers, len(questions))
 
 
 def senders(source: Source, runner: Runner) -> list[list[Piece]]:
@@ -77,13 +84,30 @@ def _count(batches: Iterable[Any]) -> int:
     return sum(map(len, batches))
 
 
+def _answer(answer: Callable[..., list[Any]], questions: Inbox, *owned: Any) -> list[Any]:
+    return answer(questions.open(), *owned)
+
+
+def _post(name: str, senders: Sequence[Delayed], n_receivers: int) -> list[Delayed]:
+    """A packet is one line of a frame, which spares Dask from sorting records or typing them."""
+    scratch = None if active_client() else Scratch()
+    send = partial(_pack, scratch)
+    lines = [graph.task(f"{name}-send", partial(send, i), part) for i, part in enumerate(senders)]
+    if n_receivers == len(lines) == 1:
+        parts = lines
+    else:
+        with dask.config.set({"temporary-directory": str(scratch.path)} if scratch else {}):
+            shuffled = graph.frame(name, lines, _pack(None, 0, [])).set_index(
+                "to",
+                divisions=list(range(n_receivers + 1)),
+                shuffle_method="disk" if scratch else "p2p",
+            )
+            parts = shuffled.to_delayed()
+    return [graph.task(f"{name}-receive", partial(Inbox, scratch), part) for part in parts]
+
+
 def _pack(scratch: Scratch | None, sender: int, packets: Sequence[Any]) -> pd.DataFrame:
     """Dask's local shuffle buffers gigabytes, so there the lines carry addresses on disk."""
     contents = scratch.put_all(packets) if scratch else packets
     payloads = pd.Series([pickle.dumps(c, pickle.HIGHEST_PROTOCOL) for c in contents], dtype=object)
     return pd.DataFrame({"to": np.arange(len(packets)), "sender": sender, "payload": payloads})
-
-
-def _unpack(scratch: Scratch | None, lines: pd.DataFrame) -> list[Any]:
-    contents = map(pickle.loads, lines.sort_values("sender")["payload"])
-    return list(map(scratch.get, contents) if scratch else contents)

@@ -98,5 +98,5 @@ def data_changed() -> CrossedError:
     """The error for a source that does not give the same records twice."""
     return CrossedError(
         "The data changed between the two passes: files were rewritten, or a step upstream is "
-        "random. Seed that step, or persist or save the data, and fit again."
+        "random. Seed that step, or persist or save the data, and try again."
     )

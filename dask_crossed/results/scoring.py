@@ -13,7 +13,8 @@ from dask_crossed.errors import CrossedError
 from dask_crossed.estimators import shrinkage
 from dask_crossed.estimators.shrinkage import Model
 from dask_crossed.jit import Floats
-from dask_crossed.passes.lookup import NEW, NULL, Found
+from dask_crossed.passes.lookup import Found
+from dask_crossed.passes.pairs import NEW, NULL
 from dask_crossed.sources.opening import is_paths, open_files
 from dask_crossed.sources.reading import to_frame
 

@@ -109,10 +109,10 @@ def read(
 
 
 def to_frame(source: Source) -> dd.DataFrame:
-    """A source as a Dask frame with the same types in every partition."""
+    """A source of files as a Dask frame with the same types in every partition."""
     gather = partial(_gather, schema=source.schema())
-    parts = [source.tasks("read", gather, lane) for lane in source.partitions(_MIN_PARTITIONS)]
-    frame: dd.DataFrame = graph.frame("read", parts, gather([]))
+    calls = [source.call(gather, lane) for lane in source.partitions(_MIN_PARTITIONS)]
+    frame: dd.DataFrame = graph.frame_of_calls("read", calls, gather([]))
     remember(frame, source)
     return frame
 

@@ -100,6 +100,10 @@ class Source:
         needs: Any = [list(piece.needs) for piece in lane]
         return task(name, run, needs, *more)
 
+    def call(self, function: Callable[..., Any], lane: Sequence[Piece]) -> Callable[[], Any]:
+        """What such a task does, for pieces that need no other task."""
+        return partial(_run, function, self.clean, [piece.read for piece in lane], [[]] * len(lane))
+
     def lanes(self, count: int) -> list[list[Piece]]:
         """Cut the pieces into at most `count` runs of about equal size."""
         known = bool(self.n_records)
