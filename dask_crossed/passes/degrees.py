@@ -12,7 +12,7 @@ from dask_crossed.passes.kernels.leave_outs import (
     DEGREE,
     Factor,
     Fitted,
-    gram,
+    add_products,
     level_shifts,
 )
 from dask_crossed.sums import (
@@ -59,13 +59,13 @@ def level_degrees(fit: Fitted, side: int, table: Floats, sums: Floats) -> tuple[
 def _leave_outs(fit: Fitted, side: int, table: Floats, sums: Floats) -> LeaveOuts:
     if side:
         fit = fit._replace(own=fit.other, other=fit.own)
-    total = LeaveOuts(np.zeros((10, 10)), 0)
+    moments, n_singular = np.zeros((10, 10)), 0
     first, second = np.triu_indices(3)
     for start in range(0, len(table), _LEVELS_AT_ONCE):
         part = slice(start, start + _LEVELS_AT_ONCE)
         shifts = np.empty((3, len(table[part])))
-        n_singular = level_shifts(fit, table[part], sums[part], shifts)
+        n_singular += level_shifts(fit, table[part], sums[part], shifts)
         d = shifts[[side, 1 - side, 2]]
         features = np.vstack([np.ones_like(d[:1]), d, d[first] * d[second]])
-        total += LeaveOuts(gram(features), n_singular)
-    return total
+        add_products(features.ravel(), d.shape[1], d.shape[1], moments)
+    return LeaveOuts(moments, n_singular)

@@ -1,6 +1,7 @@
 """Pass 1: the count, mean and sum of squares of every level."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from operator import add
@@ -76,22 +77,17 @@ class Gathered:
 
 def first_pass(source: Source, runner: Runner, strategy: str, sketch: bool) -> Gathered:
     """Read the source once. ``"auto"`` starts over by shuffle once a table grows too large."""
-    fold = partial(_fold, source.names, sketch)
     if strategy != "shuffle":
         limit = runner.memory * _TABLE_SHARE if strategy == "auto" else np.inf
-        lanes = runner.lanes(source)
-        parts = [source.tasks("first-pass", partial(fold, limit), lane) for lane in lanes]
+        lanes, fold = runner.lanes(source), partial(_fold_within, limit, source.names, sketch)
+        parts = [source.tasks("first-pass", fold, lane) for lane in lanes]
         root = waves("merge-levels", partial(_merge_within, limit), parts, runner.threads)
-        try:
+        with suppress(TooManyLevelsError):
             return _gather(runner, [root], lanes, [*parts, root] if parts[1:] else parts)
-        except TooManyLevelsError:
-            pass
     lanes = senders(source, runner)
     count = max(len(lanes), 2)
-    parts = [
-        source.tasks("first-pass", partial(_fold_and_split, fold, i, count), lane)
-        for i, lane in enumerate(lanes)
-    ]
+    split = partial(_fold_and_split, source.names, sketch, count)
+    parts = [source.tasks("first-pass", partial(split, i), lane) for i, lane in enumerate(lanes)]
     shards = [task("merge-levels", _merge, packets) for packets in exchange("levels", parts, count)]
     return _gather(runner, shards, lanes, [*parts, *shards])
 
@@ -109,24 +105,32 @@ def _gather(
 
 
 def _fold(
-    names: tuple[str, ...], sketch: bool, limit: float, batches: Iterable[Batch]
-) -> Shard | TooManyLevelsError:
+    names: tuple[str, ...], sketch: bool, batches: Iterable[Batch], limit: float = np.inf
+) -> Shard:
     tally = Tally(names, np.empty(0, np.int64) if sketch else None)
     rows, cols = TableBuilder(), TableBuilder()
     for batch, keys in tally.watch(batches):
         rows.add_batch(keys[0], batch)
         cols.add_batch(keys[1], batch)
         if rows.__sizeof__() + cols.__sizeof__() > limit:
-            return TooManyLevelsError()
+            raise TooManyLevelsError
     return Shard(tally, (rows.finish(), cols.finish()))
 
 
+def _fold_within(
+    limit: float, names: tuple[str, ...], sketch: bool, batches: Iterable[Batch]
+) -> Shard | TooManyLevelsError:
+    try:
+        return _fold(names, sketch, batches, limit)
+    except TooManyLevelsError:
+        return TooManyLevelsError()  # a new one, whose traceback does not hold the tables
+
+
 def _fold_and_split(
-    fold: "partial[Shard | TooManyLevelsError]", lane: int, count: int, batches: Iterable[Batch]
+    names: tuple[str, ...], sketch: bool, count: int, lane: int, batches: Iterable[Batch]
 ) -> list[Shard]:
     """A lane's tables, cut by label. A level sends one line however many records it has."""
-    whole = fold(np.inf, batches)
-    assert isinstance(whole, Shard)
+    whole = _fold(names, sketch, batches)
     rows, cols = ([t.take(at) for at in route(Keys(t.labels).words, count)] for t in whole.tables)
     # Every shard learns the types, to refuse a mixture before it merges; one gets the counts.
     types_only = Tally(whole.tally.names, types=whole.tally.types)

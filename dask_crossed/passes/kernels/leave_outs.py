@@ -99,17 +99,14 @@ def level_shifts(fit: Fitted, table: Floats, sums: Floats, shifts: Floats) -> in
 
 
 @reducing_kernel
-def gram(features: Floats) -> Floats:
-    """The products of every two rows, summed. BLAS would start threads beside Dask's."""
-    size = len(features)
-    out = np.zeros((size, size))
-    for start in range(0, features.shape[1], 1024):
-        for p in range(size):
-            for q in range(p + 1):
-                one, other = features[p, start : start + 1024], features[q, start : start + 1024]
-                total = 0.0
-                for k in range(len(one)):
-                    total += one[k] * other[k]
-                out[p, q] += total
-                out[q, p] = out[p, q]
-    return out
+def add_products(flat: Floats, stride: int, size: int, out: Floats) -> None:
+    """Add to `out` the products of every two lines, `size` long and `stride` apart, of `flat`.
+
+    BLAS would start threads beside Dask's.
+    """
+    for p in range(len(out)):
+        for q in range(p + 1):
+            total = 0.0
+            for k in range(size):
+                total += flat[np.uint64(p * stride + k)] * flat[np.uint64(q * stride + k)]
+            out[q, p] = out[p, q] = out[p, q] + total

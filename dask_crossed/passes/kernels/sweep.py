@@ -12,6 +12,7 @@ from dask_crossed.passes.kernels.leave_outs import (
     LOST_WITHIN,
     Factor,
     Fitted,
+    add_products,
     shift,
 )
 from dask_crossed.sums import CELL_SQUARES, COUNT, MEAN, N_MOMENTS
@@ -68,7 +69,7 @@ def _scatter(work: Floats, other: int, table: Floats, codes: Codes, size: Any) -
 
 
 @reducing_kernel
-def _add_up(work: Floats, size: int, mean: float, scalars: Floats, cell_moments: Floats) -> None:
+def _add_up(work: Floats, size: int, mean: float, scalars: Floats) -> None:
     row_fourth = col_fourth = fourth = row_ratio = col_ratio = inverses = 0.0
     for k in range(size):
         n_i, n_j = work[_at(_SIZE, k)], work[_at(_PER_SIDE + _SIZE, k)]
@@ -81,12 +82,6 @@ def _add_up(work: Floats, size: int, mean: float, scalars: Floats, cell_moments:
         inverses += inverse
     for i, total in enumerate((row_fourth, col_fourth, row_ratio, col_ratio, fourth, inverses)):
         scalars[i] += total
-    for p in range(4):
-        for q in range(p + 1):
-            total = 0.0
-            for k in range(size):
-                total += work[_at(_EXISTS + p, k)] * work[_at(_EXISTS + q, k)]
-            cell_moments[q, p] = cell_moments[p, q] = cell_moments[p, q] + total
 
 
 @kernel
@@ -128,6 +123,7 @@ def sweep(
             work[_at(_SHIFTS + 2, k)] = d_e
         _scatter(work, _PER_SIDE, tables[0], rows, size)
         _scatter(work, 0, tables[1], cols, size)
-        _add_up(work, size, fit.mean, scalars, cell_moments)
+        _add_up(work, size, fit.mean, scalars)
+        add_products(work[_EXISTS * _BLOCK :], _BLOCK, size, cell_moments)
     scalars[N_SINGULAR] = len(values) - cell_moments[0, 0]
     return scalars, cell_moments
