@@ -26,7 +26,7 @@ def records(repeated):
 @pytest.fixture
 def lake(records, tmp_path):
     """Every partition has an index that starts at 0."""
-    for i, part in enumerate(split(records.assign(a=0, b=0, c=0, d=0, e=0, f=0), 9)):
+    for i, part in enumerate(split(records.assign(a=0, b=0, c=0, d=0, e=0, f=0), 6)):
         part.to_parquet(tmp_path / f"{i}.parquet", index=False)
     return dd.read_parquet(tmp_path)
 
@@ -65,7 +65,7 @@ def test_residuals_and_masks(model, lake, records):
 
 
 def test_a_lake_of_just_the_pairs(model, records, tmp_path):
-    for i, part in enumerate(split(records[["row", "col"]], 9)):
+    for i, part in enumerate(split(records[["row", "col"]], 6)):
         part.to_parquet(tmp_path / f"{i}.parquet", index=False)
     pairs = dd.read_parquet(tmp_path)
     result = pairs.assign(p=model.predict(pairs))[["row", "p"]].compute()
