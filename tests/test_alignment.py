@@ -64,13 +64,15 @@ def test_residuals_and_masks(model, lake, records):
     assert above.tolist() == records["number"][residuals > 0].tolist()
 
 
-def test_a_lake_of_just_the_pairs(model, records, tmp_path):
-    for i, part in enumerate(split(records[["row", "col"]], 6)):
+def test_a_lake_of_just_the_three_columns(model, records, tmp_path):
+    for i, part in enumerate(split(records[["row", "col", "value"]], 6)):
         part.to_parquet(tmp_path / f"{i}.parquet", index=False)
-    pairs = dd.read_parquet(tmp_path)
-    result = pairs.assign(p=model.predict(pairs))[["row", "p"]].compute()
-    assert result["row"].tolist() == records["row"].tolist()
-    assert_allclose(result["p"], records["predicted"], rtol=1e-9)
+    lake = dd.read_parquet(tmp_path)
+    for scores, name in (
+        (model.predict(lake), "predicted"),
+        (model.smooth(lake)["prediction"], "smoothed"),
+    ):
+        assert_allclose((lake["value"] - scores).compute(), records["value"] - records[name])
 
 
 def test_part_of_the_result_still_pools_whole_cells(model, records):
