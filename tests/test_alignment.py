@@ -1,6 +1,8 @@
 """Lazy scores line up with their frame, whatever Dask's optimizer does to it."""
 
+import itertools
 import pickle
+import uuid
 
 import dask
 import dask.dataframe as dd
@@ -102,24 +104,28 @@ def test_frames_turn_into_arrays(model, repeated, tmp_path):
 
 
 def reread(records, change):
-    """A frame of three partitions, each changed when it is read again."""
-    seen = set()
+    """A frame of three partitions, each changed when it is read again, and a log of the changes."""
+    pieces, changed = split(records, 3), []
+    reads = {piece.index[0]: itertools.count() for piece in pieces}
 
-    def read(part):
-        again = part.index[0] in seen
-        seen.add(part.index[0])
-        return change(part) if again else part
+    def read(part, _):
+        if not next(reads[part.index[0]]):
+            return part
+        changed.append(part.index[0])
+        return change(part)
 
-    return parts(split(records, 3)).map_partitions(read, meta=records[:0])
+    # Without a token of its own, Dask may hand back another test's frame, with that one's counts.
+    return parts(pieces).map_partitions(read, uuid.uuid4().hex, meta=records[:0]), changed
 
 
 def test_records_may_come_in_another_order_the_second_time(model, records):
-    smoothed = model.smooth(reread(records, lambda part: part[::-1])).compute()
-    assert not smoothed.index.equals(records.index)
+    frame, changed = reread(records, lambda part: part[::-1])
+    smoothed = model.smooth(frame).compute()
+    assert len(changed) == 3
     assert_allclose(smoothed["prediction"].sort_index(), records["smoothed"], rtol=1e-9)
 
 
 def test_other_records_the_second_time_are_refused(model, records):
-    frame = reread(records, lambda part: part.assign(row=part["row"].to_numpy()[::-1]))
+    frame, _ = reread(records, lambda part: part.assign(row=part["row"].to_numpy()[::-1]))
     with pytest.raises(dc.CrossedError, match="data changed"):
         model.smooth(frame).compute()
