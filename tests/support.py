@@ -1,6 +1,7 @@
 """Data and comparisons that several test files use."""
 
 import json
+import uuid
 import warnings
 from pathlib import Path
 
@@ -52,6 +53,16 @@ def parts(frames):
 
 def _nth(i, frames):
     return frames[i]
+
+
+def stateful(read, count, meta):
+    """A Dask frame of `read(0)`, `read(1)` and so on, where `read` counts its calls.
+
+    Dask takes closures that start alike for the same, and may hand back an earlier test's frame
+    with that one's counts. A name of its own prevents that.
+    """
+    read.__qualname__ = uuid.uuid4().hex
+    return dd.from_map(read, range(count), meta=meta)
 
 
 def split(frame, count):

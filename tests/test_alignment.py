@@ -2,14 +2,13 @@
 
 import itertools
 import pickle
-import uuid
 
 import dask
 import dask.dataframe as dd
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import parts, split
+from support import split, stateful
 
 import dask_crossed as dc
 
@@ -105,17 +104,15 @@ def test_frames_turn_into_arrays(model, repeated, tmp_path):
 
 def reread(records, change):
     """A frame of three partitions, each changed when it is read again, and a log of the changes."""
-    pieces, changed = split(records, 3), []
-    reads = {piece.index[0]: itertools.count() for piece in pieces}
+    pieces, reads, changed = split(records, 3), [itertools.count() for _ in range(3)], []
 
-    def read(part, _):
-        if not next(reads[part.index[0]]):
-            return part
-        changed.append(part.index[0])
-        return change(part)
+    def read(i):
+        if not next(reads[i]):
+            return pieces[i]
+        changed.append(i)
+        return change(pieces[i])
 
-    # Without a token of its own, Dask may hand back another test's frame, with that one's counts.
-    return parts(pieces).map_partitions(read, uuid.uuid4().hex, meta=records[:0]), changed
+    return stateful(read, 3, records[:0]), changed
 
 
 def test_records_may_come_in_another_order_the_second_time(model, records):

@@ -9,7 +9,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_same_fit, assert_small, random_records, split
+from support import assert_same_fit, assert_small, random_records, split, stateful
 
 import dask_crossed as dc
 
@@ -23,7 +23,7 @@ def test_each_partition_is_read_once_a_pass_and_three_columns_only(name, passes,
         reads[i, *columns] += 1
         return pieces[i][columns]
 
-    frame = dd.from_map(read, range(6), meta=pieces[0][:0])
+    frame = stateful(read, 6, pieces[0][:0])
     dc.fit(frame, passes=passes, strategy=strategy)
     # Repeats take a second reading to count their cells, and those serve for pass 2.
     times = 2 if name == "repeated" else passes
@@ -116,7 +116,7 @@ def test_data_that_change_between_the_passes(name, change, strategy, request):
         return pieces[i] if reads[i] == 1 else change(pieces[i])
 
     with pytest.raises(dc.CrossedError, match="changed between the two passes"):
-        dc.fit(dd.from_map(read, range(3), meta=pieces[0][:0]), strategy=strategy)
+        dc.fit(stateful(read, 3, pieces[0][:0]), strategy=strategy)
 
 
 def test_auto_shuffles_when_the_tables_outgrow_memory():
