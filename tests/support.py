@@ -69,6 +69,13 @@ def split(frame, count):
     return [frame.iloc[at] for at in np.array_split(np.arange(len(frame)), count)]
 
 
+def write(folder, frames, **options):
+    folder.mkdir(parents=True, exist_ok=True)
+    for i, frame in enumerate(frames):
+        frame.to_parquet(folder / f"part.{i}.parquet", index=False, **options)
+    return folder
+
+
 def assert_same_fit(one, other, rtol=1e-9):
     assert (one.design.n, one.design.n_rows, one.design.n_cols, one.design.has_repeats) == (
         other.design.n,

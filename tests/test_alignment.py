@@ -8,7 +8,7 @@ import dask.dataframe as dd
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import split, stateful
+from support import split, stateful, write
 
 import dask_crossed as dc
 
@@ -27,9 +27,8 @@ def records(repeated):
 @pytest.fixture
 def lake(records, tmp_path):
     """Every partition has an index that starts at 0."""
-    for i, part in enumerate(split(records.assign(a=0, b=0, c=0, d=0, e=0, f=0), 6)):
-        part.to_parquet(tmp_path / f"{i}.parquet", index=False)
-    return dd.read_parquet(tmp_path)
+    wide = records.assign(a=0, b=0, c=0, d=0, e=0, f=0)
+    return dd.read_parquet(write(tmp_path, split(wide, 6)))
 
 
 @pytest.fixture
@@ -66,9 +65,7 @@ def test_residuals_and_masks(model, lake, records):
 
 
 def test_a_lake_of_just_the_three_columns(model, records, tmp_path):
-    for i, part in enumerate(split(records[["row", "col", "value"]], 6)):
-        part.to_parquet(tmp_path / f"{i}.parquet", index=False)
-    lake = dd.read_parquet(tmp_path)
+    lake = dd.read_parquet(write(tmp_path, split(records[["row", "col", "value"]], 6)))
     for scores, name in (
         (model.predict(lake), "predicted"),
         (model.smooth(lake)["prediction"], "smoothed"),

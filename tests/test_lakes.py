@@ -10,18 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
-from support import assert_same_fit, assert_small, random_records, split
+from support import assert_same_fit, assert_small, random_records, split, write
 
 import dask_crossed as dc
 from dask_crossed.passes.tables import TableBuilder
 from dask_crossed.sources import opening
-
-
-def write(folder, frames, **options):
-    folder.mkdir(parents=True, exist_ok=True)
-    for i, frame in enumerate(frames):
-        frame.to_parquet(folder / f"part.{i}.parquet", index=False, **options)
-    return folder
 
 
 def both_routes(path, *names, **options):

@@ -93,16 +93,13 @@ def _post(name: str, senders: Sequence[Delayed], n_receivers: int) -> list[Delay
     scratch = None if active_client() else Scratch()
     send = partial(_pack, scratch)
     lines = [graph.task(f"{name}-send", partial(send, i), part) for i, part in enumerate(senders)]
-    if n_receivers == len(lines) == 1:
-        parts = lines
-    else:
-        with dask.config.set({"temporary-directory": str(scratch.path)} if scratch else {}):
-            shuffled = graph.frame(name, lines, _pack(None, 0, [])).set_index(
-                "to",
-                divisions=list(range(n_receivers + 1)),
-                shuffle_method="disk" if scratch else "p2p",
-            )
-            parts = shuffled.to_delayed()
+    with dask.config.set({"temporary-directory": str(scratch.path)} if scratch else {}):
+        shuffled = graph.frame(name, lines, _pack(None, 0, [])).set_index(
+            "to",
+            divisions=list(range(n_receivers + 1)),
+            shuffle_method="disk" if scratch else "p2p",
+        )
+        parts = shuffled.to_delayed()
     return [graph.task(f"{name}-receive", partial(Inbox, scratch), part) for part in parts]
 
 

@@ -96,13 +96,12 @@ class Source:
         self, name: str, function: Callable[..., Any], lane: Sequence[Piece], *more: Delayed
     ) -> Delayed:
         """A task that calls `function` on a stream of the lane's batches, and on `more`."""
-        run = partial(_run, function, self.clean, [piece.read for piece in lane])
         needs: Any = [list(piece.needs) for piece in lane]
-        return task(name, run, needs, *more)
+        return task(name, self._bound(function, lane), needs, *more)
 
     def call(self, function: Callable[..., Any], lane: Sequence[Piece]) -> Callable[[], Any]:
         """What such a task does, for pieces that need no other task."""
-        return partial(_run, function, self.clean, [piece.read for piece in lane], [[]] * len(lane))
+        return partial(self._bound(function, lane), [[]] * len(lane))
 
     def lanes(self, count: int) -> list[list[Piece]]:
         """Cut the pieces into at most `count` runs of about equal size."""
@@ -122,6 +121,9 @@ class Source:
             return [[piece] for piece in self.pieces]
         source = replace(self, pieces=[part for piece in self.pieces for part in _cut(piece)])
         return source.lanes(max(at_least, math.ceil(self.n_records / (size or PARTITION_RECORDS))))
+
+    def _bound(self, function: Callable[..., Any], lane: Sequence[Piece]) -> Callable[..., Any]:
+        return partial(_run, function, self.clean, [piece.read for piece in lane])
 
 
 def _run(
