@@ -1,15 +1,20 @@
 """Variance components, standard errors and predictions for huge crossed data, on Dask.
 
-The names below are the public interface. Every submodule is private.
+The names in ``__all__`` are the public interface. Every submodule is private.
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from dask_crossed.errors import CrossedError, CrossedWarning
-from dask_crossed.fitting import fit
-from dask_crossed.results.effects import Effects
-from dask_crossed.results.loading import load
-from dask_crossed.results.model import CrossedFit
-from dask_crossed.simulation.frames import simulate
-from dask_crossed.sources.reading import read
+
+if TYPE_CHECKING:
+    from dask_crossed.loading import load
+    from dask_crossed.moments.effects import Effects
+    from dask_crossed.moments.fitting import fit
+    from dask_crossed.moments.model import CrossedFit
+    from dask_crossed.simulation.frames import simulate
+    from dask_crossed.sources.reading import read
 
 __version__ = "0.1.0"
 __all__ = [
@@ -22,3 +27,25 @@ __all__ = [
     "read",
     "simulate",
 ]
+
+# Each is imported on first use, so that the command's --help need not wait for Dask.
+_HOMES = {
+    "CrossedFit": "moments.model",
+    "Effects": "moments.effects",
+    "fit": "moments.fitting",
+    "load": "loading",
+    "read": "sources.reading",
+    "simulate": "simulation.frames",
+}
+
+if not TYPE_CHECKING:  # type checkers should still catch a misspelt name
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -3,27 +3,38 @@
 import ast
 import graphlib
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tomllib
 
+import dask
 import yaml
-from support import ROOT
+from support import DATA, ROOT
 
 import dask_crossed as dc
 
 PACKAGE = ROOT / "dask_crossed"
-SHARED = {"errors", "jit", "sums"}
-MAY_IMPORT = {
-    "sources": {"graph"},
-    "passes": {"graph", "sources"},
-    "estimators": set(),
-    "report": {"estimators"},
-    "store": {"graph", "sources", "passes"},
-    "simulation": {"passes"},
-    "results": {"sources", "passes", "estimators", "report", "store"},
-}
+# From the top down. A part imports only from parts on the floors below its own.
+FLOORS = [
+    {"__main__"},
+    {"cli"},
+    {"__init__"},
+    {"loading"},
+    {"moments"},
+    {"mixed"},
+    {"scoring", "store", "simulation"},
+    {"levels"},
+    {"sources"},
+    {"formula"},
+    {"report"},
+    {"engine"},
+    {"intervals"},
+    {"errors"},
+]
+FLOOR = {part: -depth for depth, parts in enumerate(FLOORS) for part in parts}
+WITHOUT_DASK = re.compile(r"\.(estimators|kernels|formula|report|intervals|errors)\b")
 
 
 def imports():
@@ -45,13 +56,37 @@ def test_environment_yml_is_in_step_with_pyproject():
 def test_imports_flow_one_way():
     modules, needs = {name for name, _ in imports()}, {}
     for name, imported in imports():
-        layer, (package, target, *_) = name.split(".")[1], [*imported.split("."), ""]
-        if package == "dask_crossed" and layer in MAY_IMPORT:
-            assert target in {layer, *SHARED, *MAY_IMPORT[layer]}, (name, imported)
-        if layer in ("estimators", "report", *SHARED):
-            assert package not in ("dask", "distributed", "fsspec", "pyarrow"), (name, imported)
+        part, (package, target, *_) = name.split(".")[1], [*imported.split("."), "__init__"]
+        if package == "dask_crossed" and target != part:
+            assert FLOOR[target] < FLOOR[part], (name, imported)
+        if WITHOUT_DASK.search(name):
+            assert package not in ("dask", "distributed", "fsspec"), (name, imported)
         needs.setdefault(name, set()).update({imported, imported.rpartition(".")[0]} & modules)
     graphlib.TopologicalSorter(needs).prepare()  # raises on a cycle
+
+
+def test_only_the_engine_uses_dasks_private_names():
+    private = re.compile(r"\._(meta|name|dataset_info)\b|\.expr\b|from (dask|distributed)\S*\._")
+    users = {p.parent.name for p in PACKAGE.rglob("*.py") if private.search(p.read_text("utf-8"))}
+    assert users == {"engine"}
+
+
+def test_only_what_needs_a_private_name_fails_without_it():
+    code = f"""
+import dask.dataframe as dd, dask.dataframe.dask_expr._cumulative as private
+del private.CumulativeAggregations
+import dask_crossed as dc
+frame = dd.read_csv({str(DATA / "small-repeats.csv")!r}).repartition(npartitions=2)
+print(dc.fit(frame).design.n, len(dc.fit(frame).rows))
+dc.fit(frame, strategy="shuffle").predict(frame)
+"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert result.stdout == "152 18\n"
+    assert f"does not work with Dask {dask.__version__}" in result.stderr.splitlines()[-1]
+
+
+def test_completion_shows_the_public_names_only():
+    assert [name for name in dir(dc) if not name.startswith("_")] == sorted(dc.__all__)
 
 
 def test_public_names_are_documented():

@@ -8,9 +8,11 @@ from typing import Any
 import click
 
 import dask_crossed as dc
-from dask_crossed import fitting
 from dask_crossed.cli import options, output
+from dask_crossed.moments import fitting
 from dask_crossed.simulation.frames import DISTRIBUTIONS
+from dask_crossed.sources.columns import ROLES, in_roles
+from dask_crossed.sources.files import Options
 from dask_crossed.sources.reading import to_frame
 from dask_crossed.store import folders
 
@@ -39,7 +41,7 @@ def fit(paths: tuple[str, ...], as_json: bool, save: str | None, **given: Any) -
         folders.check_target(save, given["storage_options"])
     how = {name: given[name] for name in ("passes", "missing", "repeats", "strategy", "progress")}
     with options.connected(given["scheduler"]):
-        source = options.open_input(paths, (given["row"], given["col"], given["value"]), given)
+        source = options.open_input(paths, in_roles([given[role] for role in ROLES]), given)
         model = dc.fit(source, **how)
         click.echo(json.dumps(model.to_dict(), indent=2) if as_json else model.summary())
         if save:
@@ -63,7 +65,7 @@ def predict(model: str, pairs: tuple[str, ...], out: str, level: float, **given:
         wanted = given["row"] or names[0], given["col"] or names[1]
         if given["header"] is False and not given["names"]:
             wanted = given["row"], given["col"]
-        source = options.open_input(pairs, wanted, given)
+        source = options.open_input(pairs, in_roles(wanted), given)
         frame = to_frame(source).rename(columns=dict(zip(source.names, names, strict=True)))
         if isinstance(loaded, dc.Effects):
             scores = frame.assign(prediction=loaded.predict(frame))
@@ -85,7 +87,7 @@ def predict(model: str, pairs: tuple[str, ...], out: str, level: float, **given:
 @click.option("--partitions", "npartitions", type=int, help="[default: a million records each]")
 @options.storage_option
 @options.scheduler_option
-def simulate(out: str, storage_options: Any, scheduler: str | None, **design: Any) -> None:
+def simulate(out: str, storage_options: Options, scheduler: str | None, **design: Any) -> None:
     """Write simulated records to OUT: a Parquet folder, or a .csv or .tsv file."""
     with options.connected(scheduler):
         output.write(dc.simulate(**design), out, storage_options)

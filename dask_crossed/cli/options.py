@@ -14,9 +14,13 @@ from distributed import Client, KilledWorker
 
 from dask_crossed.errors import CrossedError, CrossedWarning, first_line
 from dask_crossed.sources.columns import Wanted
-from dask_crossed.sources.layout import TextOptions
+from dask_crossed.sources.filters import Condition
 from dask_crossed.sources.opening import open_files
 from dask_crossed.sources.source import Source
+from dask_crossed.sources.text.layout import TextOptions
+
+_Command = Callable[..., None]
+_Decorator = Callable[[_Command], _Command]
 
 _FILTER = re.compile(r"\s*(.+?)\s*(==|!=|<=|>=|=|<|>| not in | in )\s*(.+?)\s*")
 
@@ -24,7 +28,7 @@ _FILTER = re.compile(r"\s*(.+?)\s*(==|!=|<=|>=|=|<|>| not in | in )\s*(.+?)\s*")
 class Commands(click.Group):
     """Tells errors and warnings in a line, with no traceback."""
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         with warnings.catch_warnings():
             warnings.simplefilter("default", CrossedWarning)
             warnings.showwarning = lambda message, *_, **__: click.echo(
@@ -40,7 +44,7 @@ class Commands(click.Group):
                 raise click.ClickException(first_line(error)) from None
 
 
-def _filters(_: click.Context, __: click.Parameter, texts: Sequence[str]) -> list[Any] | None:
+def _filters(_: click.Context, __: click.Parameter, texts: Sequence[str]) -> list[Condition] | None:
     terms = []
     for text in texts:
         if not (match := _FILTER.fullmatch(text)):
@@ -60,8 +64,8 @@ def _json_object(_: click.Context, __: click.Parameter, text: str | None) -> dic
         raise click.BadParameter('give a JSON object, such as {"anon": true}.') from None
 
 
-def _stack(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    def apply(command: Any) -> Any:
+def _stack(*options: _Decorator) -> _Decorator:
+    def apply(command: _Command) -> _Command:
         for option in reversed(options):
             command = option(command)
         return command

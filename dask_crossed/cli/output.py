@@ -1,20 +1,20 @@
 """Writing a frame where the command was told to, over nothing that was there."""
 
 from contextlib import suppress
-from typing import Any
+from typing import TextIO
 
+import dask.dataframe as dd
 from fsspec.utils import infer_compression
 
+from dask_crossed.engine.graph import constant, no_records
+from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError
-from dask_crossed.graph import constant
-from dask_crossed.passes.runner import Runner
-from dask_crossed.sources.files import resolve
-from dask_crossed.store.folders import Options
+from dask_crossed.sources.files import Options, resolve
 
 _SEPARATORS = {"csv": ",", "tsv": "\t"}
 
 
-def write(frame: Any, path: str, storage_options: Options) -> None:
+def write(frame: dd.DataFrame, path: str, storage_options: Options) -> None:
     """One text file for .csv or .tsv, compressed or not; otherwise a folder of Parquet files."""
     fs, target = resolve(path, storage_options)
     target = target.rstrip("/")
@@ -39,9 +39,9 @@ def write(frame: Any, path: str, storage_options: Options) -> None:
         raise
 
 
-def _write_text(frame: Any, file: Any, sep: str) -> None:
+def _write_text(frame: dd.DataFrame, file: TextIO, sep: str) -> None:
     """The client writes, in order, so that workers need not share its disk."""
-    frame._meta.to_csv(file, sep=sep, index=False)
+    no_records(frame).to_csv(file, sep=sep, index=False)
     runner = Runner.current()
     parts = frame.to_delayed()
     # Kept first: computed one by one, each partition would repeat a shuffle.

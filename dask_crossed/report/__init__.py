@@ -1,1 +1,1 @@
-"""Text, HTML, plots and progress. Knows nothing of how the sums are made."""
+"""Tables and notes as text and HTML; figures; progress. Knows neither estimator."""

@@ -7,13 +7,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from dask_crossed.engine.runner import Progress
+
 _PATIENCE_SECONDS = 1.5
 _TICK_SECONDS = 0.25
 _WIDTH = 24
 
 
 @contextmanager
-def progress_bar(wanted: bool | None) -> Iterator[Callable[[str, int, int], None] | None]:
+def progress_bar(wanted: bool | None) -> Iterator[Progress | None]:
     """Give a function to call with a stage's title, the tasks done and the tasks in all."""
     in_notebook = _in_notebook()
     if wanted is None:

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from dask_crossed.engine.jit import Floats
 from dask_crossed.errors import CrossedError, check_choice
-from dask_crossed.jit import Floats
 from dask_crossed.simulation import kernels
 from dask_crossed.simulation.patterns import Pattern
 
@@ -118,7 +118,7 @@ class _Draw:
         return pd.DataFrame({"row": rows, "col": cols, "value": values}, pd.RangeIndex(*bounds))
 
 
-def _count(name: str, size: Any) -> int:
+def _count(name: str, size: object) -> int:
     if not (isinstance(size, Integral | float) and float(size) >= 1 and float(size) % 1 == 0):
         raise CrossedError(f"{name} must be a whole number from 1 up, not {size!r}.")
     return int(size)

@@ -1,21 +1,19 @@
 """Record k as a pure function of k and a seed, so that any stretch can be made on its own."""
 
-from typing import Any
-
 import numpy as np
 
-from dask_crossed.jit import Floats, Ints, inline, kernel
-from dask_crossed.passes.kernels.hashing import mix
+from dask_crossed.engine.jit import Floats, Index, Ints, inline, kernel
+from dask_crossed.levels.kernels.hashing import mix
 
 _ROUNDS = 6
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 
 
 @inline
-def _uniform(counter: Any, key: Any) -> Any:
+def _uniform(counter: Index, key: Index) -> float:
     """A number strictly between 0 and 1."""
     bits = mix(mix(np.uint64(counter) * _STEP) ^ np.uint64(key))
-    return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+    return float(np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @kernel
@@ -49,11 +47,11 @@ def permute(positions: Ints, size: int, key: int) -> Ints:
 
 
 @inline
-def _rank(curve: Floats, share: Any) -> Any:
+def _rank(curve: Floats, share: float) -> float:
     """How many of the most popular levels hold this share of the weight."""
     position = share * (len(curve) - 1)
     knot = min(int(position), len(curve) - 2)
-    return curve[knot] + (position - knot) * (curve[knot + 1] - curve[knot])
+    return float(curve[knot] + (position - knot) * (curve[knot + 1] - curve[knot]))
 
 
 @kernel

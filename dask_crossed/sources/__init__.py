@@ -1,1 +1,1 @@
-"""Whatever the user has, as one lazy stream of row, column and value. Knows no statistics."""
+"""Whatever the user has, as batches of any named columns. Knows no statistics."""

@@ -1,15 +1,55 @@
-"""Which columns play the row, the column and the value."""
+"""Which columns are wanted, and where they are."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
+from enum import Enum, auto
 from itertools import combinations
+from typing import Self, TypeVar
 
 from dask_crossed.errors import CrossedError
 
+_T = TypeVar("_T")
+
 ROLES = ("row", "col", "value")
 
-# A name or None for each role; pairs to predict have only the first two roles.
-Wanted = Sequence[Hashable | None]
+
+class Kind(Enum):
+    """How a column's entries are taken."""
+
+    LABEL = auto()
+    NUMBER = auto()
+
+
+@dataclass(frozen=True)
+class Column:
+    """A wanted column. One with a role, which is the argument that names it, may lack a name."""
+
+    name: Hashable | None
+    kind: Kind
+    role: str | None = None
+
+    def named(self, name: Hashable) -> Self:
+        return replace(self, name=name)
+
+
+Wanted = Sequence[Column]
+
+
+def in_roles(names: Sequence[Hashable | None]) -> list[Column]:
+    """The row and column labels, and the value if there is a third name."""
+    kinds = Kind.LABEL, Kind.LABEL, Kind.NUMBER
+    return [Column(*column) for column in zip(names, kinds, ROLES, strict=False)]
+
+
+def spelt(wanted: Wanted, names: Sequence[Hashable]) -> tuple[Column, ...]:
+    """The wanted columns under the names that they were found by."""
+    return tuple(column.named(name) for column, name in zip(wanted, names, strict=True))
+
+
+def of_kind(kind: Kind, wanted: Wanted, items: Iterable[_T]) -> tuple[_T, ...]:
+    """Of one item for each wanted column, those for the columns of this kind."""
+    return tuple(item for column, item in zip(wanted, items, strict=True) if column.kind is kind)
 
 
 def fold(name: Hashable) -> str:
@@ -20,23 +60,23 @@ def fold(name: Hashable) -> str:
 def choose(
     columns: Sequence[Hashable], wanted: Wanted, index: Sequence[Hashable] = ()
 ) -> list[int]:
-    """The position of each role in `columns` followed by `index`.
+    """The position of each wanted column in `columns` followed by `index`.
 
     A role without a name takes the column called like the role. Failing that, if just as many
     columns are left as roles, they are taken in order.
     """
     names = [*columns, *index]
-    found = {role: find(name, names) for role, name in enumerate(wanted) if name is not None}
-    for one, other in combinations(found, 2):
+    found = {i: find(c.name, names) for i, c in enumerate(wanted) if c.name is not None}
+    for one, other in combinations((i for i in found if wanted[i].role), 2):
         if found[one] == found[other]:
             raise CrossedError(
-                f"Column {names[found[one]]!r} is named as both {ROLES[one]} and {ROLES[other]}. "
-                "Name a different column for each."
+                f"Column {names[found[one]]!r} is named as both {wanted[one].role} and "
+                f"{wanted[other].role}. Name a different column for each."
             )
     open_roles = [role for role in range(len(wanted)) if role not in found]
     free = [i for i in range(len(names)) if i not in found.values()]
     for role in open_roles:
-        called = [i for i in free if fold(names[i]) == ROLES[role]]
+        called = [i for i in free if fold(names[i]) == wanted[role].role]
         if len(called) == 1:
             found[role] = called[0]
     if open_roles := [role for role in open_roles if role not in found]:
@@ -46,7 +86,7 @@ def choose(
         if len(left) != len(open_roles):
             raise CrossedError(
                 f"Cannot tell which columns to use among {_listing(names)}. Name them with "
-                f"{', '.join(ROLES[role] + '=' for role in open_roles)}."
+                f"{', '.join(f'{wanted[role].role}=' for role in open_roles)}."
             )
         found.update(zip(open_roles, left, strict=True))
     return [found[role] for role in range(len(wanted))]

@@ -9,12 +9,15 @@ from glob import has_magic
 from typing import Any
 
 import fsspec
+from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from dask_crossed.errors import CrossedError, first_line
 
 Path = str | os.PathLike[str]
 Paths = Path | Sequence[Path]
+# What an fsspec file system is made with.
+Options = Mapping[str, Any] | None
 
 _PARQUET = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
 _TEXT = re.compile(r"\.(csv|tsv|tab)(\.\w+)?$", re.IGNORECASE)
@@ -30,7 +33,7 @@ _TABLE_LOGS = ("/_delta_log/", "/.hoodie/", ".metadata.json")
 class File:
     """One file, and the file system that it is on."""
 
-    fs: Any
+    fs: AbstractFileSystem
     path: str
     size: int
 
@@ -56,7 +59,7 @@ class File:
             ) from None
 
 
-def resolve(path: Path, storage_options: Mapping[str, Any] | None) -> tuple[Any, str]:
+def resolve(path: Path, storage_options: Options) -> tuple[AbstractFileSystem, str]:
     """The file system of a path or URL, and the path on it."""
     try:
         # Local file systems ignore options meant for a remote one, so paths of both kinds can mix.
@@ -67,7 +70,7 @@ def resolve(path: Path, storage_options: Mapping[str, Any] | None) -> tuple[Any,
     return fs, inner
 
 
-def list_files(paths: Paths, storage_options: Mapping[str, Any] | None) -> list[File]:
+def list_files(paths: Paths, storage_options: Options) -> list[File]:
     """The data files under these paths, in a stable order, each once."""
     files: dict[str, File] = {}
     for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
@@ -98,7 +101,7 @@ def is_parquet(files: list[File]) -> bool:
         return bool(handle.read(4) == b"PAR1")
 
 
-def _expand(fs: Any, path: str) -> list[File]:
+def _expand(fs: AbstractFileSystem, path: str) -> list[File]:
     if has_magic(path) and not fs.exists(path):
         root = re.split(r"[*?\[]", path)[0].rpartition("/")[0]
         found: dict[str, Any] = {}
@@ -119,7 +122,7 @@ def _expand(fs: Any, path: str) -> list[File]:
     return [_file(fs, name, found[name]) for name in names]
 
 
-def _file(fs: Any, path: str, info: dict[str, Any]) -> File:
+def _file(fs: AbstractFileSystem, path: str, info: dict[str, Any]) -> File:
     if info.get("islink") and os.path.isdir(path):
         raise CrossedError(f"{path} is a link to a folder. List that folder as a path of its own.")
     size = info["size"]
@@ -133,6 +136,6 @@ def _is_data(relative: str) -> bool:
     return not (hidden or relative.endswith("/") or _NOT_DATA.search(relative))
 
 
-def _natural(name: str) -> list[Any]:
+def _natural(name: str) -> list[int | str]:
     """Sorts part.2 before part.10."""
     return [int(run) if i % 2 else run for i, run in enumerate(re.split(r"([0-9]+)", name))]

@@ -9,13 +9,15 @@ import pyarrow.parquet as pq
 
 from dask_crossed.errors import CrossedError, first_line
 from dask_crossed.sources.columns import find
-from dask_crossed.sources.hive import Keys, comparable
+from dask_crossed.sources.lakes.hive import Keys, comparable
 
 Filters = Any  # [(column, op, value), ...], a list of such lists, or a pyarrow Expression
+# A column, an operator and a value.
+Condition = tuple[str, str, object]
 FILTER_FAILURES = (pa.ArrowNotImplementedError, pa.ArrowTypeError, pa.ArrowInvalid)
 
 
-def alternatives(filters: Filters) -> list[list[tuple[str, str, Any]]]:
+def alternatives(filters: Filters) -> list[list[Condition]]:
     """Filters as an OR of ANDs, checked. An expression has none to show."""
     if filters is None or isinstance(filters, pc.Expression) or filters == []:
         return []
@@ -50,7 +52,7 @@ def for_file(filters: Filters, keys: Keys, columns: Sequence[str]) -> pc.Express
     return pq.filters_to_expression(spelt)
 
 
-def examples(filters: Filters) -> dict[str, Any]:
+def examples(filters: Filters) -> dict[str, object]:
     """For each filtered column, a value that it is compared with."""
     return {name: _example(value) for terms in alternatives(filters) for name, _, value in terms}
 
@@ -63,11 +65,11 @@ def misfit(error: Exception) -> CrossedError:
     )
 
 
-def _example(value: Any) -> Any:
+def _example(value: object) -> object:
     return next(iter(value), None) if isinstance(value, list | tuple | set) else value
 
 
-def _holds(term: tuple[str, str, Any], key: pa.Scalar) -> bool:
+def _holds(term: Condition, key: pa.Scalar) -> bool:
     try:
         table = pa.table({term[0]: pa.repeat(comparable(key, _example(term[2])), 1)})
         return len(table.filter(pq.filters_to_expression([term]))) == 1

@@ -1,20 +1,21 @@
 """Sources from Arrow tables, pandas frames and Dask frames."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
+import dask.dataframe as dd
 import pandas as pd
 import pyarrow as pa
-from dask.core import get_dependencies
-from dask.delayed import Delayed
-from dask.local import get_sync
-from distributed import Future
 
+from dask_crossed.engine.graph import no_records
+from dask_crossed.engine.internals import standalone_calls
 from dask_crossed.errors import CrossedError
-from dask_crossed.sources.columns import Wanted, choose
-from dask_crossed.sources.source import BATCH_RECORDS, Piece, Source
+from dask_crossed.sources.columns import Column, Kind, Wanted, choose, spelt
+from dask_crossed.sources.source import BATCH_RECORDS, Fragment, Reader, Source
+
+_Frame = TypeVar("_Frame", pd.DataFrame, dd.DataFrame)
 
 # Smaller data are done before a second thread would pay.
 _SLICE_RECORDS = 2 * BATCH_RECORDS
@@ -22,46 +23,60 @@ _SLICE_RECORDS = 2 * BATCH_RECORDS
 
 def from_table(table: pa.Table, wanted: Wanted) -> Source:
     """The wanted columns of an Arrow table."""
-    table = table.select(choose(table.column_names, wanted)).replace_schema_metadata()
+    return _sliced(table.select(choose(table.column_names, wanted)), wanted)
+
+
+def _sliced(table: pa.Table, wanted: Wanted) -> Source:
+    table = table.replace_schema_metadata()
     slices = [table.slice(i, _SLICE_RECORDS) for i in range(0, len(table) or 1, _SLICE_RECORDS)]
-    pieces = [Piece(_Slice(part), len(part)) for part in slices]
-    return Source(tuple(table.column_names), pieces, lambda: table.schema)
+    fragments = [Fragment(_Slice(part), len(part)) for part in slices]
+    return Source(spelt(wanted, table.column_names), fragments, lambda: table.schema)
 
 
 def from_pandas(frame: pd.DataFrame, wanted: Wanted) -> Source:
     """The wanted columns or index levels of a pandas frame."""
-    table = to_table(frame, frame_names(frame, wanted))
-    return from_table(table, table.column_names)
+    table = to_table(frame, frame_columns(frame, wanted))
+    return _sliced(table, wanted)
 
 
-def from_dask(frame: Any, wanted: Wanted) -> Source:
+def from_dask(frame: dd.DataFrame, wanted: Wanted) -> Source:
     """The wanted columns, or index, of a Dask frame."""
-    names = frame_names(frame._meta, wanted)
-    parts = frame[[name for name in frame.columns if name in names]].to_delayed()
-    schema = to_table(frame._meta, names).schema
-    convert = partial(_convert, names=names, declared=schema)
-    if chains := _chains(parts):
-        pieces = [Piece(partial(_run_chain, convert, *chain)) for chain in chains]
+    columns = frame_columns(no_records(frame), wanted)
+    parts = narrowed(frame, [column.name for column in columns]).to_delayed()
+    schema = to_table(no_records(frame), columns).schema
+    convert = partial(_convert, columns=columns, declared=schema)
+    if calls := standalone_calls(parts):
+        fragments = [Fragment(partial(_compute_and_convert, call, convert)) for call in calls]
     else:
-        pieces = [Piece(convert, needs=(part,)) for part in parts]
-    return Source(tuple(schema.names), pieces, lambda: schema)
+        fragments = [Fragment(convert, needs=(part,)) for part in parts]
+    return Source(spelt(wanted, schema.names), fragments, lambda: schema)
 
 
-def frame_names(frame: pd.DataFrame, wanted: Wanted) -> list[Hashable]:
-    """The wanted names, as the frame spells them."""
+def narrowed(frame: _Frame, names: Sequence[Hashable]) -> _Frame:
+    """The frame without the columns that are not named."""
+    narrow: _Frame = frame[[name for name in frame.columns if name in names]]
+    return narrow
+
+
+def frame_columns(frame: pd.DataFrame, wanted: Wanted) -> tuple[Column, ...]:
+    """The wanted columns, as the frame spells them."""
     columns = list(frame.columns)
     index = [name for name in frame.index.names if name is not None and name not in columns]
-    return [[*columns, *index][i] for i in choose(columns, wanted, index)]
+    return spelt(wanted, [[*columns, *index][i] for i in choose(columns, wanted, index)])
 
 
-def to_table(frame: pd.DataFrame, names: Sequence[Hashable]) -> pa.Table:
+def to_table(frame: pd.DataFrame, wanted: Wanted) -> pa.Table:
     """These columns or index levels as an Arrow table, with no copy where pandas allows."""
-    columns = [frame[n] if n in frame.columns else frame.index.get_level_values(n) for n in names]
-    arrays = [_to_arrow(column, role == 2) for role, column in enumerate(columns)]
-    return pa.table(arrays, names=[str(name) for name in names])
+    arrays = [
+        _to_arrow(
+            frame[c.name] if c.name in frame else frame.index.get_level_values(c.name), c.kind
+        )
+        for c in wanted
+    ]
+    return pa.table(arrays, names=[str(column.name) for column in wanted])
 
 
-def _to_arrow(column: Any, is_value: bool) -> pa.Array | pa.ChunkedArray:
+def _to_arrow(column: pd.Series | pd.Index, taken_as: Kind) -> pa.Array | pa.ChunkedArray:
     values = column.cat.categories if isinstance(column, pd.Series) and _coded(column) else column
     # Arrow would read True as 1.0 beside floats, or a datetime as its date beside dates.
     kind = pd.api.types.infer_dtype(values) if values.dtype == object else ""
@@ -73,7 +88,7 @@ def _to_arrow(column: Any, is_value: bool) -> pa.Array | pa.ChunkedArray:
                 return pa.array(column, arrow_type, from_pandas=True)
             except (OverflowError, pa.ArrowException, UnicodeError, TypeError):
                 continue
-    if is_value or kind == "integer":  # as text, integers of any size stay apart
+    if taken_as is Kind.NUMBER or kind == "integer":  # as text, integers of any size stay apart
         return pa.array(column.astype(object).map(str, na_action="ignore"), from_pandas=True)
     held = " and ".join(sorted(found)) or values.dtype
     raise CrossedError(
@@ -86,12 +101,12 @@ def _coded(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
-def _has_times(values: Any) -> bool:
+def _has_times(values: pd.Series | pd.Index) -> bool:
     return len(set(map(type, values.dropna()))) > 1
 
 
-def _convert(frame: pd.DataFrame, names: list[Hashable], declared: pa.Schema) -> Iterator[pa.Table]:
-    yield match_time_units(to_table(frame, names), declared)
+def _convert(frame: pd.DataFrame, columns: Wanted, declared: pa.Schema) -> Iterator[pa.Table]:
+    yield match_time_units(to_table(frame, columns), declared)
 
 
 def match_time_units(table: pa.Table, declared: pa.Schema) -> pa.Table:
@@ -109,37 +124,10 @@ def match_time_units(table: pa.Table, declared: pa.Schema) -> pa.Table:
     return table
 
 
-def _chains(parts: list[Delayed]) -> list[tuple[dict[Any, Any], Any]] | None:
-    """Each partition's own line of tasks, if no two partitions share any.
-
-    Run inside one of our tasks, such lines let many partitions feed one level table while only
-    one of them is in memory.
-    """
-    if len(parts) < 2:
-        return None
-    graph = dict(parts[0].dask)
-    seen: set[Any] = set()
-    chains = []
-    for part in parts:
-        chain, needs = {}, {part.key}
-        while needs:
-            key = needs.pop()
-            if needs or key in seen or key not in graph or _holds_future(graph[key]):
-                return None
-            seen.add(key)
-            chain[key] = graph[key]
-            needs = set(getattr(graph[key], "dependencies", None) or get_dependencies(graph, key))
-        chains.append((chain, part.key))
-    return chains
-
-
-def _holds_future(node: Any) -> bool:
-    return isinstance(node, Future) or isinstance(getattr(node, "value", None), Future)
-
-
-def _run_chain(convert: Any, chain: dict[Any, Any], key: Any) -> Any:
-    # No callbacks: those of the outer computation know nothing of these keys.
-    return convert(get_sync(chain, key, callbacks=()))
+def _compute_and_convert(
+    compute: Callable[[], pd.DataFrame], convert: Reader
+) -> Iterable[pa.Table]:
+    return convert(compute())
 
 
 @dataclass(frozen=True)
@@ -151,7 +139,7 @@ class _Slice:
     def __call__(self) -> Iterator[pa.Table]:
         yield self.table
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         copies = [
             pa.chunked_array([pa.concat_arrays([chunk]) for chunk in column.chunks], column.type)
             for column in self.table.columns

@@ -1,7 +1,7 @@
 """Labels of any type, as keys of two kinds: 64-bit integers, or bytes."""
 
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -146,7 +146,7 @@ def whole_numbers(labels: pa.Array, name: str) -> pa.Array:
         ) from None
 
 
-def to_pandas(labels: pa.Array | pa.ChunkedArray, *, nullable: bool = False) -> Any:
+def to_pandas(labels: pa.Array | pa.ChunkedArray, *, nullable: bool = False) -> pd.Series:
     """A Series of labels whose dtype depends on their type alone, and loses nothing."""
     kind = labels.type
     plain = pa.types.is_integer(kind) or pa.types.is_boolean(kind)

@@ -1,32 +1,35 @@
 """From whatever the user has to a `Source`."""
 
 import os
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TypeGuard
 
 import dask.dataframe as dd
 import pandas as pd
 import pyarrow as pa
+from dask.base import tokenize
 
+from dask_crossed.engine.graph import no_records
+from dask_crossed.engine.internals import parquet_files
 from dask_crossed.errors import CrossedError, check_choice
 from dask_crossed.sources.columns import Wanted
-from dask_crossed.sources.files import File, Paths, is_parquet, list_files
+from dask_crossed.sources.files import File, Options, Paths, is_parquet, list_files
 from dask_crossed.sources.filters import Filters
-from dask_crossed.sources.frames import frame_names, from_dask, from_pandas, from_table
-from dask_crossed.sources.layout import TextOptions
-from dask_crossed.sources.parquet import from_parquet
+from dask_crossed.sources.frames import frame_columns, from_dask, from_pandas, from_table
+from dask_crossed.sources.lakes.parquet import from_parquet
 from dask_crossed.sources.source import Source
-from dask_crossed.sources.text import from_text
+from dask_crossed.sources.text.layout import TextOptions
+from dask_crossed.sources.text.scan import from_text
 
 _ORIGIN = "_crossed_source"
 
 
-def open_source(data: Any, wanted: Wanted) -> Source:
+def open_source(data: object, wanted: Wanted) -> Source:
     """The wanted columns of a frame, a table or some files."""
     if isinstance(data, Source):
         return data
     if isinstance(data, dd.DataFrame):
-        return _files_behind(data, wanted) or from_dask(data, wanted)
+        return _open_dask(data, wanted)
     if isinstance(data, pd.DataFrame):
         return from_pandas(data, wanted)
     if isinstance(data, pa.Table | pa.RecordBatch):
@@ -40,7 +43,7 @@ def open_source(data: Any, wanted: Wanted) -> Source:
     )
 
 
-def is_paths(data: object) -> bool:
+def is_paths(data: object) -> TypeGuard[Paths]:
     """Whether this is a path or a list of paths."""
     paths = data if isinstance(data, list | tuple) else [data]
     return bool(paths) and all(isinstance(path, str | os.PathLike) for path in paths)
@@ -50,7 +53,7 @@ def open_files(
     paths: Paths,
     wanted: Wanted,
     filters: Filters = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: Options = None,
     format: str | None = None,
     text: TextOptions | None = None,
 ) -> Source:
@@ -62,39 +65,28 @@ def open_files(
     return from_text(files, wanted, filters, text or TextOptions())
 
 
-def remember(frame: Any, source: Source) -> None:
+def remember(frame: dd.DataFrame, source: Source) -> None:
     """Note that a frame is no more than this source, so that a fit can skip pandas."""
-    object.__setattr__(frame, _ORIGIN, (frame._name, source))
+    object.__setattr__(frame, _ORIGIN, (tokenize(frame), source))
 
 
-def _files_behind(frame: Any, wanted: Wanted) -> Source | None:
+def _open_dask(frame: dd.DataFrame, wanted: Wanted) -> Source:
     """The files themselves, if the frame is an untouched `dask_crossed.read` or `dd.read_parquet`.
 
     Going through pandas costs time, and turns integer labels into floats beside a null.
     """
-    names = frame_names(frame._meta, wanted)
-    name, source = vars(frame).get(_ORIGIN, (None, None))
-    if name == frame._name:
-        return source if source.names == tuple(names) else None
-    try:  # Dask's internals: whatever is not just as expected takes the general route
-        expr = frame.expr
-        while type(expr).__name__ == "Projection":
-            expr = expr.frame
-        if type(expr).__name__ != "ReadParquetFSSpec":
-            return None
-        info = expr._dataset_info
-        plain = (
-            expr.engine.__name__ == "ArrowDatasetEngine"
-            and not expr.filters
-            and expr.operand("_partitions") is None
-            and set(expr.kwargs) <= {"dtype_backend"}
-            and set(names) <= set(info["physical_schema"].names)
-        )
-        fs, paths = info["fs"], info["ds"].files
-    except (AttributeError, KeyError, ValueError):
-        return None
-    if not plain or not paths:
-        return None
-    with File(fs, paths[0], 0).blame("Parquet"):
-        files = [File(fs, *pair) for pair in zip(paths, fs.sizes(paths), strict=True)]
-    return from_parquet([file for file in files if file.size], names)
+    columns = frame_columns(no_records(frame), wanted)
+    token, source = vars(frame).get(_ORIGIN, (None, None))
+    if isinstance(source, Source) and token == tokenize(frame) and source.columns == columns:
+        return source
+    if files := _files_behind(frame, [column.name for column in columns]):
+        return from_parquet(files, columns)
+    return from_dask(frame, wanted)
+
+
+def _files_behind(frame: dd.DataFrame, names: Sequence[Hashable]) -> list[File]:
+    if not (stored := parquet_files(frame, names)):
+        return []
+    with File(stored.fs, stored.paths[0], 0).blame("Parquet"):
+        sizes = zip(stored.paths, stored.fs.sizes(stored.paths), strict=True)
+    return [File(stored.fs, path, size) for path, size in sizes if size]

@@ -1,21 +1,21 @@
 """Files as a lazy Dask frame."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import partial
-from typing import Any
 
 import dask.dataframe as dd
 import pandas as pd
 import pyarrow as pa
 
-from dask_crossed import graph
+from dask_crossed.engine import graph
 from dask_crossed.errors import CrossedError
-from dask_crossed.sources.files import Paths
+from dask_crossed.sources.columns import Kind, Wanted, in_roles
+from dask_crossed.sources.files import Options, Paths
 from dask_crossed.sources.filters import Filters
 from dask_crossed.sources.labels import to_pandas, whole_numbers
-from dask_crossed.sources.layout import TextOptions
 from dask_crossed.sources.opening import is_paths, open_files, remember
 from dask_crossed.sources.source import Source
+from dask_crossed.sources.text.layout import TextOptions
 from dask_crossed.sources.values import to_floats
 
 _MIN_PARTITIONS = 16
@@ -28,7 +28,7 @@ def read(
     value: Hashable | None = None,
     *,
     filters: Filters = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: Options = None,
     format: str | None = None,
     sep: str | None = None,
     header: bool | int | str | None = "infer",
@@ -105,26 +105,29 @@ def read(
         na_values,
         blocksize,
     )
-    return to_frame(open_files(path, (row, col, value), filters, storage_options, format, text))
+    return to_frame(
+        open_files(path, in_roles((row, col, value)), filters, storage_options, format, text)
+    )
 
 
 def to_frame(source: Source) -> dd.DataFrame:
     """A source of files as a Dask frame with the same types in every partition."""
-    gather = partial(_gather, schema=source.schema())
-    calls = [source.call(gather, lane) for lane in source.partitions(_MIN_PARTITIONS)]
-    frame: dd.DataFrame = graph.frame_of_calls("read", calls, gather([]))
+    gather = partial(_gather, wanted=source.columns, schema=source.schema())
+    calls = [source.call(gather, part) for part in source.bounded_partitions(_MIN_PARTITIONS)]
+    frame = graph.frame_of_calls("read", calls, gather([]))
     remember(frame, source)
     return frame
 
 
-def _gather(tables: Iterable[pa.Table], schema: pa.Schema) -> pd.DataFrame:
+def _gather(tables: Iterable[pa.Table], wanted: Wanted, schema: pa.Schema) -> pd.DataFrame:
     tables = list(tables)
     columns = {}
-    for role, field in enumerate(schema):
-        chunks = [chunk for table in tables for chunk in table[role].chunks]
-        convert = partial(_labels, kind=field.type) if role < 2 else to_floats
+    for i, field in enumerate(schema):
+        is_label = wanted[i].kind is Kind.LABEL
+        chunks = [chunk for table in tables for chunk in table[i].chunks]
+        convert = partial(_labels, kind=field.type) if is_label else to_floats
         column = pa.chunked_array([convert(chunk, field.name) for chunk in chunks], field.type)
-        columns[field.name] = to_pandas(column, nullable=True) if role < 2 else column.to_numpy()
+        columns[field.name] = to_pandas(column, nullable=True) if is_label else column.to_numpy()
     return pd.DataFrame(columns, copy=False)
 
 

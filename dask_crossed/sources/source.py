@@ -1,17 +1,18 @@
-"""The one shape that every input takes: lazy pieces that yield clean batches of records."""
+"""The one shape that every input takes: lazy fragments that yield clean batches of records."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import pyarrow as pa
 from dask.delayed import Delayed
 
+from dask_crossed.engine.graph import task
+from dask_crossed.engine.jit import Floats
 from dask_crossed.errors import CrossedError
-from dask_crossed.graph import task
-from dask_crossed.jit import Floats
+from dask_crossed.sources.columns import Column, Kind, Wanted, of_kind
 from dask_crossed.sources.labels import LabelType, to_keys
 from dask_crossed.sources.values import to_floats
 
@@ -20,37 +21,37 @@ BATCH_RECORDS = 1 << 17
 # What one task may hold at once.
 PARTITION_RECORDS = 1 << 20
 
+Reader = Callable[..., Iterable[pa.Table]]
+Cleaner = Callable[[pa.Table], Iterable[object]]
+
 
 @dataclass(frozen=True)
 class Batch:
-    """Complete records, or cells of records, with their labels in key form.
+    """Complete records: their label columns in key form, and their number columns.
 
     Attributes
     ----------
-    counts, sum_squares
-        For cells, whose `values` are then means.
+    n_dropped
+        How many incomplete records were left out.
     checksum
-        For cells: that of the records they were made from.
+        Where these stand for other records, as pooled cells do: the checksum of those.
     """
 
-    labels: tuple[pa.Array, pa.Array]
-    types: tuple[LabelType, LabelType]
-    values: Floats
+    labels: tuple[pa.Array, ...]
+    types: tuple[LabelType, ...]
+    numbers: tuple[Floats, ...]
     n_dropped: int = 0
-    counts: Floats | None = None
-    sum_squares: Floats | None = None
     checksum: int | None = None
 
     def __len__(self) -> int:
-        return len(self.values)
+        return len(self.labels[0])
 
     def __sizeof__(self) -> int:
-        arrays = (*self.labels, self.values, self.counts, self.sum_squares)
-        return sum(array.nbytes for array in arrays if array is not None)
+        return sum(array.nbytes for array in (*self.labels, *self.numbers))
 
 
 @dataclass(frozen=True)
-class Piece:
+class Fragment:
     """A stretch of the data that one task can read.
 
     Attributes
@@ -61,9 +62,13 @@ class Piece:
         About how many records that gives, if known.
     """
 
-    read: Callable[..., Iterable[Any]]
+    read: Reader
     n_records: int | None = None
     needs: tuple[Delayed, ...] = ()
+
+
+# The fragments that one task reads in turn.
+Partition = Sequence[Fragment]
 
 
 @dataclass(frozen=True)
@@ -75,69 +80,76 @@ class Source:
     schema
         Finds the columns' types, which may mean opening every file.
     clean
-        Turns what a piece yields into batches.
+        Turns what a fragment yields into batches.
     """
 
-    names: tuple[str, ...]
-    pieces: Sequence[Piece]
+    columns: tuple[Column, ...]
+    fragments: Sequence[Fragment]
     schema: Callable[[], pa.Schema]
-    clean: Callable[[Any], Iterable[Any]] = lambda table: [table]
+    clean: Cleaner = lambda table: [table]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(str(column.name) for column in self.columns)
 
     @property
     def n_records(self) -> int | None:
-        sizes = [piece.n_records for piece in self.pieces]
+        sizes = [fragment.n_records for fragment in self.fragments]
         return None if None in sizes else sum(size or 0 for size in sizes)
 
     def records(self, missing: str) -> Self:
         """The same source, yielding `Batch`es."""
-        return replace(self, clean=partial(_batches, missing=missing))
+        return replace(self, clean=partial(_batches, columns=self.columns, missing=missing))
 
     def tasks(
-        self, name: str, function: Callable[..., Any], lane: Sequence[Piece], *more: Delayed
+        self, name: str, function: Callable[..., object], partition: Partition, *more: Delayed
     ) -> Delayed:
-        """A task that calls `function` on a stream of the lane's batches, and on `more`."""
-        needs: Any = [list(piece.needs) for piece in lane]
-        return task(name, self._bound(function, lane), needs, *more)
+        """A task that calls `function` on a stream of the partition's batches, and on `more`."""
+        needs = [list(fragment.needs) for fragment in partition]
+        return task(name, self._bound(function, partition), needs, *more)
 
-    def call(self, function: Callable[..., Any], lane: Sequence[Piece]) -> Callable[[], Any]:
-        """What such a task does, for pieces that need no other task."""
-        return partial(self._bound(function, lane), [[]] * len(lane))
+    def call(self, function: Callable[..., object], partition: Partition) -> Callable[[], object]:
+        """What such a task does, for fragments that need no other task."""
+        return partial(self._bound(function, partition), [[]] * len(partition))
 
-    def lanes(self, count: int) -> list[list[Piece]]:
-        """Cut the pieces into at most `count` runs of about equal size."""
+    def partitions(self, count: int) -> list[Partition]:
+        """At most `count` partitions of about equal size."""
         known = bool(self.n_records)
-        weights = [(piece.n_records or 0) if known else 1 for piece in self.pieces]
+        weights = [(fragment.n_records or 0) if known else 1 for fragment in self.fragments]
         total, done = sum(weights), 0
-        lanes: dict[int, list[Piece]] = {}
-        for piece, weight in zip(self.pieces, weights, strict=True):
-            lane = min(count * (2 * done + weight) // (2 * total), count - 1)
-            lanes.setdefault(lane, []).append(piece)
+        partitions: dict[int, list[Fragment]] = {}
+        for fragment, weight in zip(self.fragments, weights, strict=True):
+            number = min(count * (2 * done + weight) // (2 * total), count - 1)
+            partitions.setdefault(number, []).append(fragment)
             done += weight
-        return list(lanes.values())
+        return list(partitions.values())
 
-    def partitions(self, at_least: int, size: int | None = None) -> list[list[Piece]]:
-        """Runs of pieces of about `size` records, which a task can hold at once."""
+    def bounded_partitions(self, at_least: int, size: int | None = None) -> list[Partition]:
+        """Partitions of about `size` records, which a task can hold at once."""
         if self.n_records is None:
-            return [[piece] for piece in self.pieces]
-        source = replace(self, pieces=[part for piece in self.pieces for part in _cut(piece)])
-        return source.lanes(max(at_least, math.ceil(self.n_records / (size or PARTITION_RECORDS))))
+            return [[fragment] for fragment in self.fragments]
+        cut = replace(self, fragments=[part for whole in self.fragments for part in _cut(whole)])
+        count = math.ceil(self.n_records / (size or PARTITION_RECORDS))
+        return cut.partitions(max(at_least, count))
 
-    def _bound(self, function: Callable[..., Any], lane: Sequence[Piece]) -> Callable[..., Any]:
-        return partial(_run, function, self.clean, [piece.read for piece in lane])
+    def _bound(
+        self, function: Callable[..., object], partition: Partition
+    ) -> Callable[..., object]:
+        return partial(_run, function, self.clean, [fragment.read for fragment in partition])
 
 
 def _run(
-    function: Callable[..., Any],
-    clean: Callable[[Any], Iterable[Any]],
-    reads: list[Callable[..., Iterable[Any]]],
-    needs: list[list[Any]],
-    *more: Any,
-) -> Any:
+    function: Callable[..., object],
+    clean: Cleaner,
+    reads: list[Reader],
+    needs: list[list[object]],
+    *more: object,
+) -> object:
     tables = (table for read, need in zip(reads, needs, strict=True) for table in read(*need))
     return function((batch for table in _joined(tables) for batch in clean(table)), *more)
 
 
-def _joined(tables: Iterable[Any]) -> Iterator[Any]:
+def _joined(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
     """Join neighbouring tables that are too small to hide the cost of a batch."""
     waiting: list[pa.Table] = []
     size = 0
@@ -160,24 +172,24 @@ def _joined(tables: Iterable[Any]) -> Iterator[Any]:
         yield pa.concat_tables(waiting).combine_chunks()
 
 
-def _cut(piece: Piece) -> list[Piece]:
-    """Share out a piece that cannot be entered midway, such as a large gzip file.
+def _cut(fragment: Fragment) -> list[Fragment]:
+    """Share out a fragment that cannot be entered midway, such as a large gzip file.
 
     Each share reads from the start, trading time for bounded memory.
     """
-    size = piece.n_records or 0
+    size = fragment.n_records or 0
     step = 4 * PARTITION_RECORDS
-    if size < 2 * step or piece.needs:
-        return [piece]
+    if size < 2 * step or fragment.needs:
+        return [fragment]
     starts = range(0, size, step)
     stops = [*starts[1:], None]  # the size is an estimate, so the last share runs to the end
     return [
-        Piece(partial(_window, piece.read, start, stop), step)
+        Fragment(partial(_window, fragment.read, start, stop), step)
         for start, stop in zip(starts, stops, strict=True)
     ]
 
 
-def _window(read: Callable[[], Iterable[Any]], start: int, stop: int | None) -> Iterator[Any]:
+def _window(read: Reader, start: int, stop: int | None) -> Iterator[pa.Table]:
     seen = 0
     for table in read():
         yield table[max(start - seen, 0) : None if stop is None else stop - seen]
@@ -186,21 +198,27 @@ def _window(read: Callable[[], Iterable[Any]], start: int, stop: int | None) -> 
             return
 
 
-def _batches(table: pa.Table, missing: str) -> Iterator[Batch]:
+def _batches(table: pa.Table, columns: Wanted, missing: str) -> Iterator[Batch]:
     names = table.column_names
     for chunk in table.to_batches(BATCH_RECORDS):
         if not len(chunk):
             continue
-        rows, row_type = to_keys(chunk.column(0), names[0])
-        cols, col_type = to_keys(chunk.column(1), names[1])
-        columns = [rows, cols, to_floats(chunk.column(2), names[2])]
-        holes = [name for name, column in zip(names, columns, strict=True) if column.null_count]
+        arrays, types = [], []
+        for column, name, array in zip(columns, names, chunk.columns, strict=True):
+            if column.kind is Kind.LABEL:
+                array, label_type = to_keys(array, name)
+                types.append(label_type)
+            else:
+                array = to_floats(array, name)
+            arrays.append(array)
+        holes = [name for name, array in zip(names, arrays, strict=True) if array.null_count]
         if holes and missing == "error":
             raise CrossedError(
                 f"Column {holes[0]!r} has missing entries. Fill them, or use missing='drop' to "
                 "leave those records out."
             )
         if holes:
-            columns = pa.record_batch(columns, names=names).drop_null().columns
-        rows, cols, values = columns
-        yield Batch((rows, cols), (row_type, col_type), values.to_numpy(), len(chunk) - len(values))
+            arrays = pa.record_batch(arrays, names=names).drop_null().columns
+        labels, numbers = (of_kind(kind, columns, arrays) for kind in (Kind.LABEL, Kind.NUMBER))
+        floats = tuple(array.to_numpy() for array in numbers)
+        yield Batch(labels, tuple(types), floats, len(chunk) - len(arrays[0]))

@@ -1,46 +1,60 @@
-"""One shard of level tables as two Parquet files."""
+"""One shard of level tables as Parquet files, one for each factor."""
 
 import hashlib
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from fsspec import AbstractFileSystem
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.passes.tables import LevelTable, Tables
+from dask_crossed.levels.tables import LevelTable, Tables
 from dask_crossed.sources.labels import LabelType, from_keys, to_keys
 
-Entry = dict[str, Any]
+
+class Entry(TypedDict):
+    """What the manifest says of one file."""
+
+    name: str
+    size: int
+    sha256: str
+
+
+class TableFormat(NamedTuple):
+    """What a factor's files, and their columns after the label, are called."""
+
+    stem: str
+    columns: Sequence[str]
 
 
 @dataclass(frozen=True)
 class ShardFiles:
     """Reads and writes the shards in one folder."""
 
-    fs: Any
+    fs: AbstractFileSystem
     folder: str
     types: Sequence[LabelType]
-    columns: Sequence[str]
+    formats: Sequence[TableFormat]
 
     def write(self, number: int, tables: Tables) -> list[Entry]:
         """Returns each file's entry for the manifest."""
-        entries = []
-        for factor, kind, table in zip(("rows", "cols"), self.types, tables, strict=True):
+        entries: list[Entry] = []
+        for (stem, columns), kind, table in zip(self.formats, self.types, tables, strict=True):
             arrays = [from_keys(table.labels, kind.arrow), *table.values.T]
             sink = pa.BufferOutputStream()
-            pq.write_table(pa.table(arrays, ["label", *self.columns]), sink, use_dictionary=False)
-            data, name = sink.getvalue().to_pybytes(), f"{factor}-{number:05}.parquet"
+            pq.write_table(pa.table(arrays, ["label", *columns]), sink, use_dictionary=False)
+            data, name = sink.getvalue().to_pybytes(), f"{stem}-{number:05}.parquet"
             write_file(self.fs, f"{self.folder}/{name}", data)
             entries.append({"name": name, "size": len(data), "sha256": digest(data)})
         return entries
 
     def read(self, entries: Sequence[Entry], origin: float) -> Tables:
-        rows, cols = (self._read(*pair, origin) for pair in zip(entries, self.types, strict=True))
-        return rows, cols
+        factors = zip(entries, self.types, self.formats, strict=True)
+        return tuple(self._read(entry, kind, form.columns, origin) for entry, kind, form in factors)
 
     def absent(self, shards: Sequence[Sequence[Entry]]) -> str | None:
         """A file that is not there at its full size, if any."""
@@ -50,7 +64,9 @@ class ShardFiles:
         wrong = (e["name"] for shard in shards for e in shard if sizes.get(e["name"]) != e["size"])
         return next(wrong, None)
 
-    def _read(self, entry: Entry, kind: LabelType, origin: float) -> LevelTable:
+    def _read(
+        self, entry: Entry, kind: LabelType, columns: Sequence[str], origin: float
+    ) -> LevelTable:
         path = f"{self.folder}/{entry['name']}"
         try:
             data = self.fs.cat_file(path)
@@ -63,12 +79,10 @@ class ShardFiles:
             raise damaged(path, "its checksum is wrong")
         table = pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False)
         keys, _ = to_keys(table["label"].combine_chunks().cast(kind.arrow), "label")
-        return LevelTable(
-            keys, np.column_stack([table[c].to_numpy() for c in self.columns]), origin
-        )
+        return LevelTable(keys, np.column_stack([table[c].to_numpy() for c in columns]), origin)
 
 
-def write_file(fs: Any, path: str, data: bytes) -> None:
+def write_file(fs: AbstractFileSystem, path: str, data: bytes) -> None:
     """Write a file through to the disk, so that no manifest can get there before it."""
     with fs.open(path, "wb") as file:
         file.write(data)

@@ -1,0 +1,103 @@
+"""What Dask offers under private names only.
+
+A later Dask may drop any of them. A shortcut is then not taken, and a feature says that it failed.
+"""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import NamedTuple
+
+import dask
+import dask.dataframe as dd
+import pandas as pd
+from dask.core import get_dependencies
+from dask.delayed import Delayed
+from dask.typing import Key
+from distributed import Future
+from fsspec import AbstractFileSystem
+
+from dask_crossed.errors import CrossedError, first_line
+
+
+class StoredFiles(NamedTuple):
+    """Files, and the file system that they are on."""
+
+    fs: AbstractFileSystem
+    paths: list[str]
+
+
+def parquet_files(frame: dd.DataFrame, columns: Collection[object]) -> StoredFiles | None:
+    """The files of an untouched `dd.read_parquet`, if they store these columns."""
+    try:
+        expr = frame.expr
+        while type(expr).__name__ == "Projection":
+            expr = expr.frame
+        if type(expr).__name__ != "ReadParquetFSSpec":
+            return None
+        info = expr._dataset_info
+        plain = (
+            expr.engine.__name__ == "ArrowDatasetEngine"
+            and not expr.filters
+            and expr.operand("_partitions") is None
+            and set(expr.kwargs) <= {"dtype_backend"}
+            and set(columns) <= set(info["physical_schema"].names)
+        )
+        return StoredFiles(info["fs"], info["ds"].files) if plain and info["ds"].files else None
+    except (AttributeError, KeyError, ValueError):
+        return None
+
+
+def standalone_calls(parts: Sequence[Delayed]) -> list[Callable[[], pd.DataFrame]] | None:
+    """A call that computes each partition, if each is a chain of tasks that shares none.
+
+    Made inside one of our tasks, such calls let it read many partitions with one in memory.
+    """
+    if len(parts) < 2:
+        return None
+    graph = dict(parts[0].dask)
+    seen: set[Key] = set()
+    calls: list[Callable[[], pd.DataFrame]] = []
+    for part in parts:
+        chain, needs = {}, {part.key}
+        while needs:
+            key = needs.pop()
+            if needs or key in seen or key not in graph or _holds_future(graph[key]):
+                return None
+            seen.add(key)
+            chain[key] = graph[key]
+            needs = set(getattr(graph[key], "dependencies", None) or get_dependencies(graph, key))
+        # No callbacks: those of the outer computation know nothing of these keys.
+        calls.append(partial(dask.get, chain, part.key, callbacks=()))
+    return calls
+
+
+def _holds_future(node: object) -> bool:
+    return isinstance(node, Future) or isinstance(getattr(node, "value", None), Future)
+
+
+def aligned(
+    frame: dd.DataFrame,
+    build: Callable[[dd.DataFrame, Callable[[], list[Delayed]]], dd.DataFrame],
+    meta: pd.DataFrame,
+) -> dd.DataFrame:
+    """A result that keeps each partition's index, but may depend on other partitions.
+
+    `build` is called once the optimizer has settled the frame's partitions, as it may join files.
+    It gets that frame, and a function that gives its partitions for a reading of their own.
+    """
+    with _needed_for("Lazy scoring"):
+        from dask_crossed.engine.aligned_expression import Plan
+
+        return Plan(build, meta).over(frame)
+
+
+@contextmanager
+def _needed_for(feature: str) -> Iterator[None]:
+    try:
+        yield
+    except (ImportError, AttributeError) as error:
+        raise CrossedError(
+            f"{feature} does not work with Dask {dask.__version__}: {first_line(error)}. Upgrade "
+            "dask_crossed, or install an earlier Dask."
+        ) from error

@@ -1,0 +1,145 @@
+"""Running graphs on whichever scheduler is active."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import dask
+from dask.base import compute, get_scheduler
+from dask.callbacks import Callback
+from dask.delayed import Delayed, delayed
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+from distributed import Client, as_completed
+from distributed.system import MEMORY_LIMIT
+
+from dask_crossed.engine.graph import constant, task
+from dask_crossed.engine.scratch import Scratch
+
+# Called with a stage's title, the tasks done and the tasks in all.
+Progress = Callable[[str, int, int], None]
+
+
+def active_client() -> Client | None:
+    """The client that `dask.compute` would use, if any."""
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, Client) else None
+
+
+class Outcome(NamedTuple):
+    """What a run brought to the client, and what it left in place for later graphs."""
+
+    fetched: Any
+    kept: list[Delayed]
+
+
+@dataclass(frozen=True)
+class Runner:
+    """The active scheduler and its size.
+
+    Attributes
+    ----------
+    memory
+        The bytes that one thread can count on.
+    """
+
+    client: Client | None
+    threads: int
+    memory: int
+    progress: Progress | None = None
+
+    @classmethod
+    def current(cls, progress: Progress | None = None) -> Self:
+        threads = dask.config.get("num_workers", None) or CPU_COUNT
+        memory = MEMORY_LIMIT // threads
+        if client := active_client():
+            workers = client.scheduler_info()["workers"].values()
+            threads = sum(client.nthreads().values()) or threads
+            limits = [w["memory_limit"] // w["nthreads"] for w in workers if w["memory_limit"]]
+            memory = min(limits, default=memory)
+        memory = parse_bytes(dask.config.get("crossed.memory-per-thread", memory))
+        return cls(client, threads, memory, progress)
+
+    def run(
+        self,
+        title: str,
+        fetch: Delayed,
+        *,
+        keep: Sequence[Delayed] = (),
+        watch: Sequence[Delayed] = (),
+        bulky: bool = False,
+    ) -> Outcome:
+        """Compute `fetch` for the client, and `keep` for later graphs.
+
+        Kept results stay on the workers of a cluster. Elsewhere they stay in memory, or on disk
+        if `bulky`. The tasks to `watch` drive the progress bar; one that returns an exception
+        ends the run with it, which unlike raising it leaves no alarm in a worker's log.
+        """
+        done = 0
+
+        def step(outcome: object) -> None:
+            nonlocal done
+            if isinstance(outcome, Exception):
+                raise outcome
+            done += 1
+            if self.progress:
+                self.progress(title, done, len(watch))
+
+        if self.progress and watch:
+            self.progress(title, 0, len(watch))
+        if self.client:
+            return _on_cluster(self.client, fetch, keep, watch, step)
+        if not bulky or len(keep) < 2:
+            fetched, *kept = _locally([fetch, *keep], watch, step)
+            return Outcome(fetched, [constant("kept", value) for value in kept])
+        scratch = Scratch()
+        stored = [task("spill", scratch.put, part) for part in keep]
+        fetched, *addresses = _locally([fetch, *stored], watch, step)
+        return Outcome(fetched, [task("unspill", partial(scratch.get, at)) for at in addresses])
+
+    def fetch(self, part: Delayed) -> Any:
+        return self.run("", part).fetched
+
+
+def _locally(
+    parts: list[Delayed], watch: Sequence[Delayed], step: Callable[[object], None]
+) -> tuple[Any, ...]:
+    watched = {part.key for part in watch}
+
+    def after_task(key: object, result: object, *_: object) -> None:
+        if key in watched:
+            step(result)
+
+    # Passed by hand: Dask's own registry is shared by every thread of the user's program.
+    callbacks = [*Callback.active, (None, None, None, after_task, None)]
+    results: tuple[Any, ...] = compute(*parts, optimize_graph=False, callbacks=callbacks)
+    return results
+
+
+def _on_cluster(
+    client: Client,
+    fetch: Delayed,
+    keep: Sequence[Delayed],
+    watch: Sequence[Delayed],
+    step: Callable[[object], None],
+) -> Outcome:
+    # A future on a watched task itself would keep its large result alive.
+    markers = [task("progress", _failure, part) for part in watch]
+    futures = client.compute([fetch, *keep, *markers], optimize_graph=False)
+    kept = futures[1 : 1 + len(keep)]
+    try:
+        for marker in as_completed(futures[1 + len(keep) :], loop=client.loop):
+            step(marker.result())
+            marker.release()
+        fetched = futures[0].result()
+    except BaseException:
+        for future in futures:
+            future.release()
+        raise
+    futures[0].release()
+    return Outcome(fetched, [delayed(future) for future in kept])
+
+
+def _failure(result: object) -> Exception | None:
+    return result if isinstance(result, Exception) else None

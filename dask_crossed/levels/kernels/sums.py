@@ -1,0 +1,59 @@
+"""Centred moments per level, by the updates of Chan, Golub and LeVeque."""
+
+import numpy as np
+
+from dask_crossed.engine.jit import AHEAD, Codes, Floats, Index, inline, kernel, prefetch
+
+# A level's sums: N_i, ȳ_i less the origin, S_i, and Σ_j n_ij².
+COUNT, MEAN, SUM_SQUARES, CELL_SQUARES = range(4)
+N_MOMENTS = 4
+
+
+@inline
+def _pool(
+    table: Floats, code: Index, count: float, mean: float, sum_squares: float, cell_squares: float
+) -> None:
+    level = np.uint64(code)
+    before = table[level, COUNT]
+    gap = mean - table[level, MEAN]
+    step = gap * (count / (before + count))
+    table[level, COUNT] = before + count
+    table[level, MEAN] += step
+    table[level, SUM_SQUARES] += sum_squares + before * gap * step
+    table[level, CELL_SQUARES] += cell_squares
+
+
+@kernel
+def add_records(table: Floats, codes: Codes, values: Floats, origin: float) -> None:
+    """Add single records to their levels."""
+    for i in range(len(codes)):
+        prefetch(table, codes[min(i + AHEAD, len(codes) - 1)])
+        _pool(table, codes[i], 1.0, values[i] - origin, 0.0, 1.0)
+
+
+@kernel
+def add_groups(table: Floats, codes: Codes, groups: Floats, shift: float) -> None:
+    """Add the lines of another table, whose origin lies `shift` above this one's."""
+    for i in range(len(codes)):
+        prefetch(table, codes[min(i + AHEAD, len(codes) - 1)])
+        _pool(
+            table,
+            codes[i],
+            groups[i, COUNT],
+            groups[i, MEAN] + shift,
+            groups[i, SUM_SQUARES],
+            groups[i, CELL_SQUARES],
+        )
+
+
+@kernel
+def multiply(rows: Codes, cols: Codes, vector: Floats, out: Floats) -> None:
+    """For each record, add its column's entry to its row's and the other way round."""
+    for i in range(len(rows)):
+        ahead = min(i + AHEAD, len(rows) - 1)
+        for level in (rows[ahead], cols[ahead]):
+            prefetch(vector, level)
+            prefetch(out, level)
+        row, col = np.uint64(rows[i]), np.uint64(cols[i])
+        out[row] += vector[col]
+        out[col] += vector[row]

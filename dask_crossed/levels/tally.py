@@ -1,0 +1,110 @@
+"""What every reading of the records counts besides: types, losses, a checksum, signs of repeats."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dask_crossed.engine.arrays import frozen
+from dask_crossed.engine.jit import Floats, Ints
+from dask_crossed.errors import CrossedError
+from dask_crossed.levels.index import Keys
+from dask_crossed.levels.kernels import hashing
+from dask_crossed.sources.labels import LabelType
+from dask_crossed.sources.source import Batch
+
+# The sketch misses repeats in a share p of the cells with probability exp(-SKETCH_CELLS * p).
+SKETCH_CELLS = 1 << 16
+
+
+@dataclass
+class Tally:
+    """Running counts over some of the records.
+
+    Attributes
+    ----------
+    names
+        The source's columns, of which the labels come first.
+    sketch
+        The smallest cell hashes, sorted; None if repeats are not looked for.
+    saw_repeat
+        Whether a hash in the sketch came twice.
+    """
+
+    names: tuple[str, ...]
+    sketch: Ints | None = None
+    saw_repeat: bool = False
+    types: tuple[LabelType, ...] = ()
+    n_dropped: int = 0
+    checksum: int = 0
+
+    def watch(self, batches: Iterable[Batch]) -> Iterator[tuple[Batch, tuple[Keys, ...]]]:
+        """Count each batch, and hand on those that hold records, with their keys."""
+        for batch in batches:
+            self.n_dropped += batch.n_dropped
+            if not len(batch):
+                continue
+            self._add_types(batch.types)
+            keys = tuple(map(Keys, batch.labels))
+            if batch.checksum is None:
+                self._digest(keys, batch.numbers)
+            else:
+                self._add_checksum(batch.checksum)
+            yield batch, keys
+
+    @classmethod
+    def merge(cls, tallies: Sequence[Self]) -> Self:
+        sketching = any(tally.sketch is not None for tally in tallies)
+        merged = cls(tallies[0].names, np.empty(0, np.int64) if sketching else None)
+        for tally in tallies:
+            merged._add_types(tally.types)
+            merged._add_checksum(tally.checksum)
+            merged.n_dropped += tally.n_dropped
+            merged.saw_repeat |= tally.saw_repeat
+            if tally.sketch is not None:
+                merged._add_cells(tally.sketch)
+        return merged
+
+    def check_same(self, other: Self) -> None:
+        """Fail unless both tallies are of the same records."""
+        if (self.checksum, self.n_dropped) != (other.checksum, other.n_dropped):
+            raise data_changed()
+
+    def _digest(self, keys: Sequence[Keys], numbers: Sequence[Floats]) -> None:
+        limit = np.iinfo(np.int64).min
+        if self.sketch is not None and not self.saw_repeat:
+            limit = int(self.sketch[-1]) if len(self.sketch) == SKETCH_CELLS else ~limit
+        bits = [frozen(values.view(np.int64)) for values in numbers]
+        columns = [*(factor.record_words() for factor in keys), *bits]
+        # With two labels and a number, the first two words are the cell that the sketch wants.
+        first, *others, second, last = [columns[0], *columns] if len(columns) < 3 else columns
+        for words in others:
+            first = frozen(hashing.hash_cells(first, words))
+        small = np.empty(len(first), np.int64)
+        checksum, count = hashing.digest(first, second, last, limit, small)
+        self._add_checksum(int(checksum))
+        self._add_cells(small[:count])
+
+    def _add_types(self, types: Sequence[LabelType]) -> None:
+        triples = zip(self.types or types, types or self.types, self.names, strict=False)
+        self.types = tuple(mine.merge(theirs, name) for mine, theirs, name in triples)
+
+    def _add_checksum(self, checksum: int) -> None:
+        self.checksum = (self.checksum + checksum) % 2**64
+
+    def _add_cells(self, cells: Ints) -> None:
+        if self.sketch is None or self.saw_repeat:
+            return
+        # A stable sort of two sorted runs is a merge.
+        both = np.sort(np.concatenate([self.sketch, np.sort(cells)]), kind="stable")
+        self.saw_repeat = bool((both[1:] == both[:-1]).any())
+        self.sketch = both[:SKETCH_CELLS]
+
+
+def data_changed() -> CrossedError:
+    """The error for a source that does not give the same records twice."""
+    return CrossedError(
+        "The data changed between the two passes: files were rewritten, or a step upstream is "
+        "random. Seed that step, or persist or save the data, and try again."
+    )

@@ -1,0 +1,1 @@
+"""Gao and Owen's method of moments. Knows no files and no formulas."""

@@ -1,0 +1,102 @@
+"""The pattern of observations, and how near it is to the paper's large-data limit."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from dask_crossed.errors import CrossedError
+from dask_crossed.moments.estimators.moments import COMPONENTS, moment_matrix
+from dask_crossed.moments.sums import SecondPass, Sums
+
+
+def second_pass(sums: Sums, purpose: str) -> SecondPass:
+    """The sums of pass 2, or an error that says they are needed."""
+    if sums.second is None:
+        raise CrossedError(
+            f"The second pass is needed for {purpose}, and this fit made only one. Fit again with "
+            "passes=2."
+        )
+    return sums.second
+
+
+@dataclass(frozen=True, repr=False)
+class Design:
+    """Which cells were observed, in summary.
+
+    Attributes
+    ----------
+    effective_sample_size : float
+        How many independent records would give a mean as precise as this one.
+    """
+
+    _sums: Sums
+    effective_sample_size: float
+
+    @property
+    def n(self) -> int:
+        """The number of records fitted, N."""
+        return self._sums.first.total.n
+
+    @property
+    def n_rows(self) -> int:
+        """The number of row levels, R."""
+        return self._sums.first.margins[0].n_levels
+
+    @property
+    def n_cols(self) -> int:
+        """The number of column levels, C."""
+        return self._sums.first.margins[1].n_levels
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of records left out for a missing label or value."""
+        return self._sums.n_dropped
+
+    @property
+    def has_repeats(self) -> bool:
+        """Whether some cell holds several fitted records. False once cells are averaged."""
+        return self._sums.replicates
+
+    @property
+    def moment_matrix(self) -> pd.DataFrame:
+        """M, the expectation of each U statistic per unit of each variance."""
+        matrix = moment_matrix(self._sums.first).astype(float)
+        return pd.DataFrame(matrix, index=["U_a", "U_b", "U_e"], columns=COMPONENTS)
+
+    @property
+    def zn(self) -> dict[tuple[int, int], float]:
+        """The six sums ZN^{p,q} = Σ N_i^p N_j^q over the records, keyed by (p, q)."""
+        second = second_pass(self._sums, "the ZN sums")
+        rows, cols = second.degrees
+        return {
+            (-1, -1): second.inverse_product,
+            (1, -1): cols.ratio,
+            (-1, 1): rows.ratio,
+            (1, 1): second.product,
+            (-1, 2): rows.square_ratio,
+            (2, -1): cols.square_ratio,
+        }
+
+    @property
+    def delta_terms(self) -> pd.Series:
+        """The eight ratios that must all be small for the asymptotic covariance to hold."""
+        second = second_pass(self._sums, "delta")
+        terms: dict[str, float] = {}
+        sides = zip(COMPONENTS, self._sums.first.margins, second.degrees, strict=False)
+        for name, margin, degrees in sides:
+            terms |= {
+                f"largest_{name}_share": margin.largest / self.n,
+                f"{name}s_per_record": margin.n_levels / self.n,
+                f"inverse_{name}_size": self.n / margin.power_sum(2),
+                f"{name}_affinity": degrees.ratio / margin.power_sum(2),
+            }
+        return pd.Series(terms, name="delta")
+
+    @property
+    def delta(self) -> float:
+        """δ, the largest of `delta_terms`."""
+        return float(self.delta_terms.max())
+
+    def __repr__(self) -> str:
+        shown = ("n", "n_rows", "n_cols", "n_dropped", "has_repeats", "effective_sample_size")
+        return f"Design({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"

@@ -1,0 +1,133 @@
+"""Everything that follows from a fit's sums, put together from the other estimators."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dask_crossed import intervals
+from dask_crossed.engine.jit import Floats
+from dask_crossed.errors import CrossedError, check_choice
+from dask_crossed.moments.estimators import covariance, kurtosis, moments
+from dask_crossed.moments.estimators.design import Design, second_pass
+from dask_crossed.moments.estimators.jackknife import Jackknife
+from dask_crossed.moments.estimators.moments import Exact
+from dask_crossed.moments.estimators.shrinkage import Model
+from dask_crossed.moments.sums import SecondPass, Sums
+
+METHODS = ("jackknife", "plugin", "asymptotic")
+
+
+@dataclass(frozen=True)
+class Inference:
+    """Estimates and their uncertainty, as arrays in the order row, col, residual."""
+
+    sums: Sums
+
+    @cached_property
+    def _raw(self) -> Exact:
+        return moments.raw_variances(self.sums.first)
+
+    @property
+    def raw_variances(self) -> Floats:
+        return self._raw.astype(float)
+
+    @property
+    def variances(self) -> Floats:
+        return np.maximum(self.raw_variances, 0.0)
+
+    @property
+    def negative(self) -> list[int]:
+        """The components that came out below 0 by more than rounding."""
+        return np.flatnonzero(self.raw_variances < -1e-12 * self.variances.sum()).tolist()
+
+    @property
+    def mean_variance(self) -> float:
+        return float(self.variances @ moments.mean_weights(self.sums.first))
+
+    @property
+    def design(self) -> Design:
+        total = float(self.variances.sum())
+        return Design(self.sums, total / self.mean_variance if total else self.sums.first.total.n)
+
+    @property
+    def raw_kurtoses(self) -> Floats:
+        squares = self._squares("kurtoses")
+        return np.array(kurtosis.kurtoses(squares, moments.clipped(self._raw)))
+
+    @property
+    def kurtoses(self) -> Floats:
+        return np.maximum(self.raw_kurtoses, -2.0)
+
+    @property
+    def shrinkage_model(self) -> Model:
+        second_pass(self.sums, "predictions")
+        total = self.sums.first.total
+        scalars = float(total.n), total.origin, total.offset, self.mean_variance
+        return Model(*scalars, *self.variances.tolist())
+
+    def covariance(self, method: str, delta0: float | None = None) -> Floats:
+        check_choice("method", method, METHODS)
+        if delta0 is not None and (method != "plugin" or not delta0 >= 0):
+            raise CrossedError("delta0 is a threshold of at least 0, for method='plugin' only.")
+        if method == "jackknife":
+            return self._jackknife().covariance()
+        purpose = f"{method} covariances"
+        first, squares = self.sums.first, moments.clipped(self._squares(purpose))
+        if method == "asymptotic" or (delta0 is not None and self.design.delta <= delta0):
+            return covariance.asymptotic(first, squares).astype(float)
+        variances = moments.clipped(self._raw)
+        return covariance.plugin(first, self._paper_sums(purpose), variances, squares).astype(float)
+
+    def std_errors(self, method: str) -> Floats:
+        errors: Floats = np.sqrt(np.maximum(np.diag(self.covariance(method)), 0.0))
+        return errors
+
+    def conf_int(self, level: float, method: str) -> Floats:
+        """Lower and upper ends, a line for each component."""
+        pairs = list(zip(self.variances, self.std_errors(method), strict=True))
+        if method != "jackknife":
+            reach = intervals.quantile(level)
+            return np.array([intervals.wald_interval(v, reach * error) for v, error in pairs])
+        ends, weights = [], moments.mean_weights(self.sums.first)
+        for unit, weight, (variance, error) in zip(np.eye(3), weights, pairs, strict=True):
+            freedom = self._jackknife().freedom(unit, error**2)
+            least = variance * intervals.least_relative_error(1 / weight)
+            ends.append(intervals.log_interval(variance, error, freedom, level, least))
+        return np.array(ends)
+
+    @property
+    def shares(self) -> Floats:
+        total = self.variances.sum()
+        return self.variances / total if total else np.full(3, np.nan)
+
+    def share_intervals(self, level: float) -> Floats:
+        """The error and both ends for each share, by the delta method."""
+        cov, total = self.covariance("jackknife"), self.variances.sum()
+        if not total:
+            return np.full((3, 3), np.nan)
+        lines = []
+        for unit, share in zip(np.eye(3), self.shares, strict=True):
+            gradient = (unit - share) / total
+            error = math.sqrt(max(gradient @ cov @ gradient, 0.0))
+            freedom = self._jackknife().freedom(gradient, error**2)
+            lines.append([error, *intervals.share_interval(share, error, freedom, level)])
+        return np.array(lines)
+
+    def _jackknife(self) -> Jackknife:
+        jackknife = Jackknife(second_pass(self.sums, "standard errors"))
+        jackknife.check(self.sums.names)
+        return jackknife
+
+    def _paper_sums(self, purpose: str) -> SecondPass:
+        if self.sums.replicates:
+            raise CrossedError(
+                f"The paper's {purpose} do not apply to repeated cells (replicates). Use the "
+                "jackknife's errors, or fit with repeats='mean'."
+            )
+        return second_pass(self.sums, purpose)
+
+    def _squares(self, purpose: str) -> Exact:
+        second = self._paper_sums(purpose)
+        return kurtosis.square_variances(self.sums.first, second, moments.clipped(self._raw))

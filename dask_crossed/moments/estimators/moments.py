@@ -1,0 +1,112 @@
+"""The moment equations M θ = U (Gao and Owen, section 4.1), solved in exact arithmetic."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dask_crossed.errors import CrossedError
+from dask_crossed.moments.sums import FirstPass
+
+COMPONENTS = ("row", "col", "residual")
+
+# NumPy arrays of Python's integers and fractions, which neither overflow nor round.
+Exact = NDArray[np.object_]
+
+
+def exact(values: object) -> Exact:
+    """Numbers, or nested lists of them, as fractions."""
+    fractions: Exact = np.vectorize(Fraction, otypes=[object])(np.array(values, dtype=object))
+    return fractions
+
+
+def moment_matrix(sums: FirstPass) -> Exact:
+    """M: the expectation of (U_a, U_b, U_e) per unit of each variance."""
+    n, (rows, cols) = sums.total.n, sums.margins
+    return exact(
+        [
+            [0, rows.spread, n - rows.n_levels],
+            [cols.spread, 0, n - cols.n_levels],
+            [n**2 - rows.power_sum(2), n**2 - cols.power_sum(2), n**2 - n],
+        ]
+    )
+
+
+def inverse_moment_matrix(sums: FirstPass) -> Exact:
+    """M⁻¹."""
+    adjugate, determinant = _adjugate(moment_matrix(sums))
+    inverse: Exact = adjugate / determinant
+    return inverse
+
+
+def raw_variances(sums: FirstPass) -> Exact:
+    """The unbiased estimates, which may be negative."""
+    rows, cols = sums.margins
+    u = exact([rows.within, cols.within, sums.total.n * Fraction(sums.total.sum_squares)])
+    estimates: Exact = inverse_moment_matrix(sums) @ u
+    return estimates
+
+
+def clipped(estimates: Exact) -> Exact:
+    """Negative entries set to 0."""
+    return exact([max(estimate, 0) for estimate in estimates])
+
+
+def mean_weights(sums: FirstPass) -> list[float]:
+    """Each variance's part in that of the sample mean: 1 over its effective number of levels."""
+    n = sums.total.n
+    return [*(margin.power_sum(2) / n**2 for margin in sums.margins), 1 / n]
+
+
+def check_range(sums: FirstPass, name: str) -> None:
+    """Refuse a response whose fourth powers would leave float64."""
+    squares = sums.total.sum_squares
+    if squares and not 1e-130 < squares < 1e140:
+        raise CrossedError(
+            f"The values of {name!r} are too {'small' if squares < 1 else 'large'} for their "
+            "fourth powers to fit in float64. Rescale them, or remove codes for missing values."
+        )
+
+
+def check_identified(sums: FirstPass, names: Sequence[str], n_dropped: int) -> None:
+    """Say why M is singular, if it is."""
+    n = sums.total.n
+    if not n:
+        dropped = (
+            f" after dropping {n_dropped:,} with a missing label or value" if n_dropped else ""
+        )
+        raise CrossedError(
+            f"There are no records of {names[0]!r}, {names[1]!r} and {names[2]!r} to fit{dropped}. "
+            "Check the path, the filters and the columns."
+        )
+    for name, margin in zip(names, sums.margins, strict=False):
+        if margin.n_levels == 1:
+            raise CrossedError(
+                f"Column {name!r} has only one level, so its variance cannot be estimated. Use "
+                "data with at least two."
+            )
+    for name, margin in zip(names, sums.margins, strict=False):
+        if margin.n_levels == n:
+            raise CrossedError(
+                f"Every level of {name!r} is seen only once, so its variance cannot be told from "
+                "the residual. Use a column whose levels recur."
+            )
+    matrix = moment_matrix(sums)
+    adjugate, determinant = _adjugate(matrix)
+    # With replicates M holds rounded sums, so a singular one is only nearly so.
+    if abs(determinant) <= 1e-13 * (abs(matrix[2]) @ abs(adjugate[:, 2])):
+        raise CrossedError(
+            f"The variances of {names[0]!r} and {names[1]!r} cannot be told apart: the moment "
+            "equations are singular, as when both group the records alike. Use factors that cross."
+        )
+
+
+def _adjugate(matrix: Exact) -> tuple[Exact, Fraction]:
+    a, b, c = matrix
+    adjugate = np.array([_cross(b, c), _cross(c, a), _cross(a, b)], dtype=object).T
+    return adjugate, a @ adjugate[:, 0]
+
+
+def _cross(u: Exact, v: Exact) -> list[Fraction]:
+    return [u[i - 2] * v[i - 1] - u[i - 1] * v[i - 2] for i in range(3)]

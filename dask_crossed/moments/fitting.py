@@ -1,0 +1,144 @@
+"""The fit from end to end: source, passes, checks, result."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+from dask_crossed.engine.runner import Runner
+from dask_crossed.errors import CrossedError, check_choice, warn
+from dask_crossed.levels.kept import Levels
+from dask_crossed.levels.kernels.sums import N_MOMENTS
+from dask_crossed.moments.estimators import moments
+from dask_crossed.moments.estimators.inference import Inference
+from dask_crossed.moments.model import CrossedFit
+from dask_crossed.moments.passes.cells import CellCounts, count_cells
+from dask_crossed.moments.passes.first import Gathered, first_pass
+from dask_crossed.moments.passes.second import second_pass
+from dask_crossed.moments.report import notes
+from dask_crossed.moments.sums import Sums
+from dask_crossed.report.progress import progress_bar
+from dask_crossed.sources.columns import in_roles
+from dask_crossed.sources.opening import open_source
+from dask_crossed.sources.source import Source
+
+MISSING = ("drop", "error")
+REPEATS = ("auto", "replicates", "mean", "error")
+STRATEGIES = ("auto", "broadcast", "shuffle")
+
+
+def fit(
+    data: object,
+    row: Hashable | None = None,
+    col: Hashable | None = None,
+    value: Hashable | None = None,
+    *,
+    passes: int = 2,
+    missing: str = "drop",
+    repeats: str = "auto",
+    strategy: str = "auto",
+    progress: bool | None = None,
+) -> CrossedFit:
+    """Fit y = μ + a_i + b_j + e by the method of moments, on the active Dask scheduler.
+
+    Parameters
+    ----------
+    data : Dask or pandas DataFrame, Arrow table, or path
+        One record per line. A path is anything that `read` takes.
+    row, col, value : str, optional
+        The two factors and the response. By default the columns called row, col and value, or
+        else the only three, in order. A factor may be the index.
+    passes : {2, 1}
+        One pass gives the variances alone, with no standard errors and no `predict`.
+    missing : {"drop", "error"}
+        What to do with records that lack a label or a value.
+    repeats : {"auto", "replicates", "mean", "error"}
+        What to do with several records in one cell. "auto" looks for them in a sample of the
+        cells, and if it finds any treats them as replicates. The others count cells exactly, and
+        then take replicates, average each cell, or refuse.
+    strategy : {"auto", "broadcast", "shuffle"}
+        Whether each worker holds the whole level tables, or a share. "auto" broadcasts unless the
+        tables outgrow the memory at hand.
+    progress : bool, optional
+        By default a bar shows on long fits, in a terminal or a notebook only.
+
+    Returns
+    -------
+    CrossedFit
+
+    Raises
+    ------
+    CrossedError
+        If the data are unreadable or ambiguous, change between the passes, or cannot identify the
+        three variances.
+
+    Warns
+    -----
+    CrossedWarning
+        If records are dropped, or a negative estimate is set to 0.
+
+    References
+    ----------
+    K. Gao and A. B. Owen (2017). Efficient moment calculations for variance components in large
+    unbalanced crossed random effects models. Electronic Journal of Statistics 11(1).
+    """
+    check_choice("passes", passes, (1, 2))
+    check_choice("missing", missing, MISSING)
+    check_choice("repeats", repeats, REPEATS)
+    check_choice("strategy", strategy, STRATEGIES)
+    source = open_source(data, in_roles((row, col, value))).records(missing)
+    with progress_bar(progress) as show:
+        runner = Runner.current(show)
+        source, gathered, counts = _first_pass(source, runner, repeats, strategy)
+        sums = _checked_sums(source, gathered, counts, repeats)
+        if passes == 1:
+            shards = gathered.tables()
+        else:
+            raw = Inference(sums).raw_variances.tolist()
+            second, shards = second_pass(source, runner, gathered, raw)
+            sums = replace(sums, second=second)
+    widths = (N_MOMENTS + (passes == 2),) * 2
+    levels = Levels.kept(gathered.tally.types, widths, shards, runner, gathered.n_bytes)
+    for message in notes.warnings(Inference(sums)):
+        warn(message)
+    return CrossedFit(sums, levels)
+
+
+def _first_pass(
+    source: Source, runner: Runner, repeats: str, strategy: str
+) -> tuple[Source, Gathered, CellCounts | None]:
+    """Pass 1 over the records, or over their cells where cells may repeat."""
+    first_reading = None
+    if repeats == "auto":
+        gathered = first_pass(source, runner, strategy, sketch=True)
+        if not gathered.suggests_repeats:
+            return source, gathered, None
+        first_reading, strategy = gathered.tally, gathered.strategy
+        del gathered
+    cells, counts = count_cells(source, runner, average=repeats == "mean")
+    if first_reading:
+        first_reading.check_same(counts.tally)
+    if repeats == "error" and counts.example:
+        row, col, count = counts.example
+        raise CrossedError(
+            f"Cells are repeated: {source.names[0]}={row!r}, {source.names[1]}={col!r} has "
+            f"{count:,} records. Remove the repeats, or use repeats='replicates' or 'mean'."
+        )
+    return cells, first_pass(cells, runner, strategy, sketch=False), counts
+
+
+def _checked_sums(
+    source: Source, gathered: Gathered, counts: CellCounts | None, repeats: str
+) -> Sums:
+    row, col, value = source.names
+    first, n_dropped = gathered.sums, gathered.tally.n_dropped
+    moments.check_range(first, value)
+    moments.check_identified(first, source.names, n_dropped)
+    n_repeated = counts.n_records if counts and counts.example else None
+    return Sums(
+        (row, col, value),
+        first,
+        None,
+        n_dropped,
+        replicates=bool(n_repeated) and repeats != "mean",
+        n_averaged=n_repeated if repeats == "mean" else None,
+        strategy=gathered.strategy,
+    )

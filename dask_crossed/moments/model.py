@@ -1,0 +1,371 @@
+"""The fitted model."""
+
+import math
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from dask_crossed.engine.jit import Floats
+from dask_crossed.errors import CrossedError, check_choice, warn
+from dask_crossed.intervals import quantile
+from dask_crossed.levels.kept import Levels
+from dask_crossed.levels.kernels.sums import COUNT, MEAN, SUM_SQUARES
+from dask_crossed.levels.tables import LevelTable
+from dask_crossed.moments import codec, predictions
+from dask_crossed.moments.binning import shrinkage_bins
+from dask_crossed.moments.effects import Effects, blup
+from dask_crossed.moments.estimators.design import Design
+from dask_crossed.moments.estimators.inference import Inference
+from dask_crossed.moments.estimators.moments import COMPONENTS
+from dask_crossed.moments.report import plots, tables
+from dask_crossed.moments.report.summary import summary
+from dask_crossed.moments.sums import TOTAL_DEGREE, Sums
+from dask_crossed.scoring.frames import Frame, Series, as_series
+from dask_crossed.scoring.lookup import score
+from dask_crossed.sources.columns import in_roles
+from dask_crossed.sources.files import Options, Path
+from dask_crossed.store import folders
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SAVED_COLUMNS = ("count", "mean_less_origin", "sum_squares", "cell_squares", "total_degree")
+
+
+class CrossedFit:
+    """The variance components of crossed data, their uncertainty, and predictions.
+
+    Made by `fit` and `load`. Series and frames of components are indexed row, col, residual.
+    What a fit cannot give, after one pass or with repeated cells say, raises a `CrossedError`
+    that says why.
+    """
+
+    def __init__(self, sums: Sums, levels: Levels) -> None:
+        self._sums, self._levels, self._inference = sums, levels, Inference(sums)
+
+    @property
+    def names(self) -> tuple[str, str, str]:
+        """The row, column and value columns that were fitted."""
+        return self._sums.names
+
+    @property
+    def strategy(self) -> str:
+        """Which strategy ran: "broadcast" or "shuffle"."""
+        return self._sums.strategy
+
+    @property
+    def variances(self) -> pd.Series:
+        """The three variances, with negative estimates set to 0."""
+        return _series(self._inference.variances, "variance")
+
+    @property
+    def raw_variances(self) -> pd.Series:
+        """The unbiased estimates of the variances, which may be negative."""
+        return _series(self._inference.raw_variances, "raw_variance")
+
+    @property
+    def kurtoses(self) -> pd.Series:
+        """The excess kurtoses, raised to at least −2; NaN where the variance is 0."""
+        return _series(self._inference.kurtoses, "kurtosis")
+
+    @property
+    def raw_kurtoses(self) -> pd.Series:
+        """The excess kurtoses as solved."""
+        return _series(self._inference.raw_kurtoses, "raw_kurtosis")
+
+    @property
+    def mean(self) -> float:
+        """The sample mean."""
+        return self._sums.first.total.mean
+
+    @property
+    def mean_std_error(self) -> float:
+        """The standard error of the sample mean under the model."""
+        return math.sqrt(self._inference.mean_variance)
+
+    @property
+    def design(self) -> Design:
+        """The counts, δ and other facts about the pattern of observations."""
+        return self._inference.design
+
+    @property
+    def rows(self) -> dd.DataFrame:
+        """A Dask frame of `label, count, mean, sum_squares, total_degree`, a line for each row.
+
+        `total_degree` is the paper's T, the summed sizes of the columns that the row's records
+        are in. It is there after two passes.
+        """
+        return self._levels.frame(0, _level_columns)
+
+    @property
+    def cols(self) -> dd.DataFrame:
+        """As `rows`, a line for each column."""
+        return self._levels.frame(1, _level_columns)
+
+    def cov(self, method: str = "jackknife", *, delta0: float | None = None) -> pd.DataFrame:
+        """Estimate the covariance of the three variance estimates.
+
+        Parameters
+        ----------
+        method : {"jackknife", "plugin", "asymptotic"}
+            The two-way jackknife, the paper's conservative estimate, or that estimate's limit.
+            The last two assume one error variance throughout, and fail on ratings and clicks.
+        delta0 : float, optional
+            With "plugin", the paper's switch: the limit is used if ``design.delta <= delta0``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            3 by 3.
+        """
+        return pd.DataFrame(self._inference.covariance(method, delta0), COMPONENTS, COMPONENTS)
+
+    def std_errors(self, method: str = "jackknife") -> pd.Series:
+        """Estimate the standard errors of the variances.
+
+        Parameters
+        ----------
+        method : {"jackknife", "plugin", "asymptotic"}
+            As for `cov`.
+
+        Returns
+        -------
+        pandas.Series
+        """
+        return _series(self._inference.std_errors(method), "std_error")
+
+    def conf_int(self, level: float = 0.95, method: str = "jackknife") -> pd.DataFrame:
+        """Give confidence intervals for the variances, finite and never below 0.
+
+        Parameters
+        ----------
+        level : float
+            The coverage aimed at.
+        method : {"jackknife", "plugin", "asymptotic"}
+            The jackknife's intervals are Student's t on the logarithm, and start at 0 when the
+            estimate is near it. The paper's are symmetric and normal.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With `lower` and `upper`.
+        """
+        return pd.DataFrame(self._inference.conf_int(level, method), COMPONENTS, ["lower", "upper"])
+
+    def shares(self, level: float = 0.95) -> pd.DataFrame:
+        """Give each component's share of the total variance: the intraclass correlations.
+
+        Parameters
+        ----------
+        level : float
+            The coverage aimed at.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With `estimate`, and the jackknife's `std_error`, `lower` and `upper`. Where the fit
+            has no jackknife, those three are NaN and a warning says why.
+        """
+        quantile(level)
+        try:
+            errors = self._inference.share_intervals(level)
+        except CrossedError as error:
+            warn(str(error))
+            errors = np.full((3, 3), np.nan)
+        values = np.column_stack([self._inference.shares, errors])
+        return pd.DataFrame(values, COMPONENTS, ["estimate", "std_error", "lower", "upper"])
+
+    def summary(self) -> str:
+        """Describe the fit for people.
+
+        Returns
+        -------
+        str
+            Text that a notebook shows as HTML.
+        """
+        return summary(self._inference)
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Gather the figures for each component.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With `term, estimate, std_error, lower, upper, share, raw_estimate, std_error_plugin,
+            kurtosis`; NaN where the fit cannot give a figure.
+        """
+        return tables.tidy(self._inference, level)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Gather the figures and notes as values that JSON can hold.
+
+        Returns
+        -------
+        dict
+            With None where the fit cannot give a figure.
+        """
+        return tables.to_dict(self._inference)
+
+    def predict(self, pairs: object) -> Series:
+        """Predict a new response for each pair, by shrinking the row and column means.
+
+        A new row gets weights on its column's mean and the overall mean, and likewise a new
+        column. A pair of two new levels gets the overall mean, shrunk slightly towards 0.
+
+        Parameters
+        ----------
+        pairs : pandas or Dask DataFrame, Arrow table, or path
+            With the fit's row and column labels. Labels of another type are matched where that
+            is unambiguous, and refused where not.
+
+        Returns
+        -------
+        pandas.Series or dask.dataframe.Series
+            In the order and with the index of `pairs`; lazy for a Dask frame or a path. NaN where
+            a label is null. It has a `to_parquet` method.
+        """
+        function = partial(predictions.predictions, self._inference.shrinkage_model)
+        return as_series(score(self._levels, pairs, in_roles(self.names[:2]), function))
+
+    def predict_frame(
+        self, pairs: object, level: float = 0.95, *, keep: Sequence[Hashable] | str = ()
+    ) -> Frame:
+        """Predict as `predict` does, with errors, intervals and weights.
+
+        Parameters
+        ----------
+        pairs : pandas or Dask DataFrame, Arrow table, or path
+            As for `predict`.
+        level : float
+            The coverage of the normal prediction interval.
+        keep : list of str, optional
+            Columns of `pairs` to carry into the result.
+
+        Returns
+        -------
+        pandas.DataFrame or dask.dataframe.DataFrame
+            `prediction`; its `mse` against a new response; `lower` and `upper`; `weight_mean`,
+            `weight_row` and `weight_col` on the three means; and the flags `new_row`, `new_col`.
+        """
+        function = partial(predictions.details, self._inference.shrinkage_model, quantile(level))
+        return score(self._levels, pairs, in_roles(self.names[:2]), function, keep=keep)
+
+    def smooth(self, records: object) -> Frame:
+        """Estimate μ + a_i + b_j for records that were in the fit, using their own responses too.
+
+        Parameters
+        ----------
+        records : pandas or Dask DataFrame, Arrow table, or path
+            With the fit's three columns. Where cells are repeated, pass all the records of each
+            cell: they are pooled, and share one estimate.
+
+        Returns
+        -------
+        pandas.DataFrame or dask.dataframe.DataFrame
+            `prediction` and its `mse`, aligned with `records`; NaN for an incomplete record.
+        """
+        sums = self._sums
+        function = partial(predictions.smoothed, self._inference.shrinkage_model, sums.replicates)
+        pool_cells = sums.replicates or bool(sums.n_averaged)
+        return score(self._levels, records, in_roles(self.names), function, pool_cells=pool_cells)
+
+    def blup(
+        self, data: object, *, tol: float = 1e-8, max_iter: int = 1000, progress: bool | None = None
+    ) -> Effects:
+        """Compute the best linear unbiased predictor, given the fitted variances.
+
+        It needs about 300 bytes per level for each thread, and refuses to start without them. The
+        coded records take 8 bytes each, and go to disk if memory is short.
+
+        Parameters
+        ----------
+        data : Dask or pandas DataFrame, Arrow table, or path
+            The data that were fitted. They are read once.
+        tol : float
+            The relative residual of Henderson's equations at which to stop.
+        max_iter : int
+            How many conjugate gradient steps to take at most.
+        progress : bool, optional
+            As for `fit`.
+
+        Returns
+        -------
+        Effects
+
+        Warns
+        -----
+        CrossedWarning
+            If it stops short of `tol`.
+        """
+        return blup(self._inference, self._levels, data, tol, max_iter, progress)
+
+    def save(self, path: Path, *, storage_options: Options = None) -> None:
+        """Write a folder of JSON and Parquet that `load` opens.
+
+        An interrupted save leaves an earlier model intact.
+
+        Parameters
+        ----------
+        path : str or path
+            A folder or an fsspec URL: new, empty, or holding a model to be replaced.
+        storage_options : dict, optional
+            For the fsspec file system.
+        """
+        sums, levels = self._sums, self._levels
+        model = {"kind": "fit", "origin": sums.first.total.origin, "sums": codec.encode(sums)}
+        formats = codec.table_formats(_SAVED_COLUMNS[: levels.widths[0]])
+        folders.save(path, storage_options, model, levels, formats)
+
+    def plot(self, kind: str = "components") -> "Figure":
+        """Draw the fit. Needs the extra ``plot``.
+
+        Parameters
+        ----------
+        kind : {"components", "sizes", "shrinkage"}
+            The variances with their intervals; the level sizes on log-log axes; or the shrunken
+            effects against the raw means, binned on the workers.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        check_choice("kind", kind, ("components", "sizes", "shrinkage"))
+        if kind == "components":
+            return plots.components(self._inference)
+        if kind == "sizes":
+            return plots.sizes(self._sums)
+        return plots.shrinkage(
+            self._sums, shrinkage_bins(self._inference.shrinkage_model, self._levels)
+        )
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return summary(self._inference)._repr_html_()
+
+
+def _series(values: Floats, name: str) -> pd.Series:
+    return pd.Series(values, COMPONENTS, name=name)
+
+
+def _level_columns(table: LevelTable) -> dict[str, ArrayLike]:
+    values = table.values.T
+    columns = {
+        "count": values[COUNT].astype(np.int64),
+        "mean": table.origin + values[MEAN],
+        "sum_squares": values[SUM_SQUARES],
+    }
+    if len(values) > TOTAL_DEGREE:
+        columns["total_degree"] = values[TOTAL_DEGREE].astype(np.int64)
+    return columns

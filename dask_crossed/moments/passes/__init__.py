@@ -1,0 +1,1 @@
+"""The Dask graphs that turn records into level tables and sums."""

@@ -1,0 +1,207 @@
+"""Pass 1: the count, mean and sum of squares of every level."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial, reduce
+from operator import add
+from typing import NamedTuple
+
+import numpy as np
+from dask.delayed import Delayed
+
+from dask_crossed.engine.exchange import exchange
+from dask_crossed.engine.graph import running_merge, task, tree
+from dask_crossed.engine.jit import Codes
+from dask_crossed.engine.runner import Runner
+from dask_crossed.levels.index import Keys, route
+from dask_crossed.levels.kernels.sums import CELL_SQUARES, COUNT, MEAN, SUM_SQUARES
+from dask_crossed.levels.tables import LevelTable, Responses, TableBuilder, Tables
+from dask_crossed.levels.tally import Tally
+from dask_crossed.moments.sums import FirstPass, Margin, Total
+from dask_crossed.sources.partitioning import for_folding, for_shuffling
+from dask_crossed.sources.source import Batch, Partition, Source
+
+# Merging and pass 2 hold several copies of the tables, so one may take this share of memory.
+_TABLE_SHARE = 1 / 6
+
+
+class TooManyLevelsError(Exception):
+    """The level tables have outgrown one thread's memory."""
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Level tables of some records or some labels.
+
+    Attributes
+    ----------
+    routes
+        Under the shuffle strategy: for each factor and partition, the lines of its labels.
+    """
+
+    tally: Tally
+    tables: Tables
+    routes: Sequence[Sequence[Codes]] = field(default_factory=list)
+
+    def __sizeof__(self) -> int:
+        routes = sum(codes.nbytes for side in self.routes for codes in side)
+        return routes + sum(table.__sizeof__() for table in self.tables)
+
+    def about(self, origin: float) -> Tables:
+        return tuple(table.about(origin) for table in self.tables)
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """The outcome of pass 1. One shard means broadcast; several are partitioned by hash."""
+
+    sums: FirstPass
+    tally: Tally
+    shards: list[Delayed]
+    partitions: list[Partition]
+    n_bytes: int
+
+    @property
+    def strategy(self) -> str:
+        return "broadcast" if len(self.shards) == 1 else "shuffle"
+
+    @property
+    def suggests_repeats(self) -> bool:
+        """Whether the sketch saw a cell twice, or a level has more records than it has cells."""
+        rows, cols = self.sums.margins
+        return self.tally.saw_repeat or rows.largest > cols.n_levels or cols.largest > rows.n_levels
+
+    def tables(self) -> list[Delayed]:
+        """The level tables, shard by shard, about the origin of the mean."""
+        about = partial(Shard.about, origin=self.sums.total.origin)
+        return [task("level-tables", about, shard) for shard in self.shards]
+
+
+def first_pass(source: Source, runner: Runner, strategy: str, sketch: bool) -> Gathered:
+    """Read the source once. ``"auto"`` starts over by shuffle once a table grows too large."""
+    if strategy != "shuffle":
+        limit = runner.memory * _TABLE_SHARE if strategy == "auto" else np.inf
+        partitions, fold = (
+            for_folding(source, runner),
+            partial(_fold_within, limit, source.names, sketch),
+        )
+        parts = [source.tasks("first-pass", fold, partition) for partition in partitions]
+        root = running_merge("merge-levels", partial(_merge_within, limit), parts, runner.threads)
+        with suppress(TooManyLevelsError):
+            return _gather(runner, [root], partitions, [*parts, root] if parts[1:] else parts)
+    partitions = for_shuffling(source, runner)
+    count = max(len(partitions), 2)
+    split = partial(_fold_and_split, source.names, sketch, count)
+    parts = [
+        source.tasks("first-pass", partial(split, i), partition)
+        for i, partition in enumerate(partitions)
+    ]
+    shards = [
+        task("merge-levels", _merge, messages) for messages in exchange("levels", parts, count)
+    ]
+    return _gather(runner, shards, partitions, [*parts, *shards])
+
+
+def _gather(
+    runner: Runner, shards: list[Delayed], partitions: list[Partition], watch: list[Delayed]
+) -> Gathered:
+    root = tree("first-sums", _add_summaries, [task("first-sums", _summarise, s) for s in shards])
+    summary, kept = runner.run("pass 1", root, keep=shards, watch=watch, bulky=True)
+    return Gathered(summary.sums, summary.tally, kept, partitions, summary.n_bytes)
+
+
+def _fold(
+    names: tuple[str, ...], sketch: bool, batches: Iterable[Batch], limit: float = np.inf
+) -> Shard:
+    tally = Tally(names, np.empty(0, np.int64) if sketch else None)
+    rows, cols = TableBuilder(), TableBuilder()
+    for batch, (row_keys, col_keys) in tally.watch(batches):
+        rows.add_responses(row_keys, Responses(*batch.numbers))
+        cols.add_responses(col_keys, Responses(*batch.numbers))
+        if rows.__sizeof__() + cols.__sizeof__() > limit:
+            raise TooManyLevelsError
+    return Shard(tally, (rows.finish(), cols.finish()))
+
+
+def _fold_within(
+    limit: float, names: tuple[str, ...], sketch: bool, batches: Iterable[Batch]
+) -> Shard | TooManyLevelsError:
+    try:
+        return _fold(names, sketch, batches, limit)
+    except TooManyLevelsError:
+        return TooManyLevelsError()  # a new one, whose traceback does not hold the tables
+
+
+def _fold_and_split(
+    names: tuple[str, ...], sketch: bool, count: int, partition: int, batches: Iterable[Batch]
+) -> list[Shard]:
+    """A partition's tables, cut by label. A level sends one line however many records it has."""
+    whole = _fold(names, sketch, batches)
+    rows, cols = ([t.take(at) for at in route(Keys(t.labels).words, count)] for t in whole.tables)
+    # Every shard learns the types, to refuse a mixture before it merges; one gets the counts.
+    types_only = Tally(whole.tally.names, types=whole.tally.types)
+    return [
+        Shard(whole.tally if i == partition % count else types_only, tables)
+        for i, tables in enumerate(zip(rows, cols, strict=True))
+    ]
+
+
+def _merge(shards: Sequence[Shard]) -> Shard:
+    tally = Tally.merge([shard.tally for shard in shards])
+    tables, routes = [], []
+    for side in range(2):
+        builder = TableBuilder(max(len(shard.tables[side]) for shard in shards))
+        routes.append([builder.add_table(shard.tables[side]) for shard in shards])
+        tables.append(builder.finish())
+    return Shard(tally, tuple(tables), routes)
+
+
+def _merge_within(
+    limit: float, parts: Sequence[Shard | TooManyLevelsError]
+) -> Shard | TooManyLevelsError:
+    shards = [part for part in parts if isinstance(part, Shard)]
+    if len(shards) < len(parts):
+        return TooManyLevelsError()
+    merged = _merge(shards)
+    merged = Shard(merged.tally, merged.tables)
+    # With its index, a table takes twice the room.
+    return merged if 2 * merged.__sizeof__() <= limit else TooManyLevelsError()
+
+
+class _Summary(NamedTuple):
+    sums: FirstPass
+    tally: Tally
+    n_bytes: int
+
+
+def _summarise(shard: Shard | TooManyLevelsError) -> _Summary | None:
+    if not isinstance(shard, Shard):
+        return None
+    rows, cols = shard.tables
+    with np.errstate(over="ignore", invalid="ignore"):  # the client reports an overflow
+        sums = FirstPass(_total(rows), (_margin(rows), _margin(cols)))
+    return _Summary(sums, shard.tally, shard.__sizeof__())
+
+
+def _add_summaries(parts: Sequence[_Summary]) -> _Summary:
+    sums, tallies, sizes = zip(*parts, strict=True)
+    return _Summary(reduce(add, sums), Tally.merge(tallies), sum(sizes))
+
+
+def _total(table: LevelTable) -> Total:
+    counts, means = table.values[:, COUNT], table.values[:, MEAN]
+    n = int(counts.sum())
+    offset = float((counts * means).sum() / max(n, 1))
+    between = (counts * (means - offset) ** 2).sum()
+    return Total(n, table.origin, offset, float(table.values[:, SUM_SQUARES].sum() + between))
+
+
+def _margin(table: LevelTable) -> Margin:
+    counts = table.values[:, COUNT]
+    sizes, levels = np.unique(counts.astype(np.int64), return_counts=True)
+    return Margin(
+        dict(zip(sizes.tolist(), levels.tolist(), strict=True)),
+        float(table.values[:, SUM_SQUARES].sum()),
+        float((counts - table.values[:, CELL_SQUARES] / counts).sum()),
+    )

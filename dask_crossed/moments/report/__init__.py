@@ -1,0 +1,1 @@
+"""What a moment fit shows: its figures, notes, summary and plots."""

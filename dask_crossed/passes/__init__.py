@@ -1,1 +1,0 @@
-"""The Dask graphs that turn records into level tables and sums. Knows no files and no display."""

@@ -1,0 +1,1 @@
+"""Looking new records up in level tables, for whichever estimator asks."""

@@ -1,0 +1,84 @@
+"""Records to be scored, with their labels as keys of the fit's kind."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from dask_crossed.engine.jit import Codes, Floats
+from dask_crossed.levels.index import Keys, cell_words
+from dask_crossed.levels.kernels.probing import NEW
+from dask_crossed.levels.tables import IndexedTables
+from dask_crossed.sources.columns import Wanted
+from dask_crossed.sources.frames import to_table
+from dask_crossed.sources.labels import is_bytes
+from dask_crossed.sources.matching import Matcher
+from dask_crossed.sources.values import to_floats
+
+__all__ = ["NEW", "NULL", "Records", "read_records"]
+
+NULL = -2
+
+
+@dataclass(frozen=True)
+class Records:
+    """One partition of records.
+
+    Attributes
+    ----------
+    table
+        The wanted columns, of which the labels come first.
+    verdicts
+        For each factor: NEW or NULL where a key is only a stand-in, and 0 elsewhere.
+    """
+
+    table: pa.Table
+    keys: tuple[Keys, ...]
+    verdicts: tuple[Codes, ...]
+
+    def codes(self, known: IndexedTables) -> tuple[Codes, ...]:
+        """Each record's line in each factor's table, or NEW, or NULL."""
+        found = zip(self.verdicts, known.find(self.keys), strict=True)
+        return tuple(np.where(verdict, verdict, codes) for verdict, codes in found)
+
+    def responses(self) -> Floats:
+        """The column after the labels, with NaN where it is missing."""
+        position = len(self.keys)
+        values = to_floats(_whole(self.table[position]), self.table.column_names[position])
+        floats: Floats = values.to_numpy(zero_copy_only=False)
+        return floats
+
+    def checksum(self) -> int:
+        """Of the labels, in any order."""
+        return int(cell_words(self.keys).sum())
+
+
+def read_records(wanted: Wanted, matchers: Sequence[Matcher], frame: pd.DataFrame) -> Records:
+    """The wanted columns of a frame."""
+    table = to_table(frame, wanted)
+    keys, verdicts = zip(*map(_match, matchers, map(_whole, table.columns)), strict=True)
+    return Records(table, keys, verdicts)
+
+
+def _whole(column: pa.ChunkedArray) -> pa.Array:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def _match(matcher: Matcher, labels: pa.Array) -> tuple[Keys, Codes]:
+    keys, is_new = matcher(labels)
+    verdict = np.zeros(len(keys), np.int32)
+    if is_new is not None:
+        verdict[is_new.fill_null(False).to_numpy(zero_copy_only=False)] = NEW
+    if keys.null_count or not len(keys):
+        verdict[keys.is_null().to_numpy(zero_copy_only=False)] = NULL
+        keys = _filled(keys, is_bytes(matcher.fitted.arrow))
+    return Keys(keys), verdict
+
+
+def _filled(keys: pa.Array, text: bool) -> pa.Array:
+    """Keys of the fit's kind, with something in place of the nulls."""
+    if keys.null_count == len(keys):
+        keys = pa.nulls(len(keys), pa.large_binary() if text else pa.int64())
+    return keys.cast(pa.large_binary()).fill_null(b"") if text else keys.fill_null(0)

@@ -1,0 +1,130 @@
+"""What a partition of records must ask of others: its levels' lines, and its cells' means.
+
+The records are read once to ask and again to be scored, so that none wait in memory. A shuffle
+upstream may reorder them in between, so replies go by label and never by position.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from dask.delayed import Delayed
+
+from dask_crossed.engine.exchange import Inbox, ask, open_inbox
+from dask_crossed.engine.graph import task
+from dask_crossed.engine.jit import Codes, Floats, Ints
+from dask_crossed.levels.index import Keys, LabelIndex, cell_codes, cell_words, route
+from dask_crossed.levels.tables import IndexedTables, Responses, Tables
+from dask_crossed.levels.tally import data_changed
+from dask_crossed.scoring.records import NEW, Records
+
+Reader = Callable[[pd.DataFrame], Records]
+
+
+class _LevelRequest(NamedTuple):
+    """Each factor's distinct labels, and the checksum of the records that have them."""
+
+    labels: Sequence[pa.Array]
+    checksum: int
+
+
+class _LevelReply(NamedTuple):
+    tables: Tables
+    checksum: int
+
+
+class _Cells(NamedTuple):
+    """Records by their keys: with their responses, or in a reply their cells' sizes and means."""
+
+    labels: Sequence[pa.Array]
+    numbers: Floats
+
+
+def ask_levels(read: Reader, parts: Sequence[Delayed], shards: Sequence[Delayed]) -> list[Delayed]:
+    """For each partition, the replies that `tables_for` needs.
+
+    Each distinct label goes once to the shard that owns it.
+    """
+    asked = [task("labels", partial(_level_requests, read, len(shards)), part) for part in parts]
+    return ask("levels", asked, _look_up, [[shard] for shard in shards])
+
+
+def tables_for(records: Records, inbox: Inbox) -> IndexedTables:
+    """The lines of these records' levels."""
+    replies: list[_LevelReply] = open_inbox(inbox)
+    if replies[0].checksum != records.checksum():
+        raise data_changed()
+    return IndexedTables.joining([reply.tables for reply in replies])
+
+
+def ask_cells(read: Reader, parts: Sequence[Delayed]) -> list[Delayed]:
+    """For each partition, the replies that `pooled` needs."""
+    asked = [task("cells", partial(_cell_requests, read, len(parts)), part) for part in parts]
+    return ask("cells", asked, _pool, [[]] * len(parts))
+
+
+def pooled(records: Records, inbox: Inbox | None) -> Responses:
+    """The mean and the size of each record's cell. Without replies, these are all the records."""
+    n = len(records.table)
+    (own,) = _cells_at(records, [np.arange(n)])
+    if inbox is None:
+        numbers = _pool([own])[0].numbers
+    else:
+        replies: list[_Cells] = open_inbox(inbox)
+        codes, n_cells = _cell_codes([own, *replies])
+        table = np.full((n_cells, 2), np.nan)
+        table[codes[n:]] = np.concatenate([reply.numbers for reply in replies])
+        numbers = table[codes[:n]]
+    counts, means = numbers.T
+    if np.isnan(counts).any():
+        raise data_changed()
+    return Responses(np.where(np.isnan(own.numbers), np.nan, means), counts.copy())
+
+
+def _level_requests(read: Reader, count: int, frame: pd.DataFrame) -> list[_LevelRequest]:
+    records, factors = read(frame), []
+    for keys in records.keys:
+        index = LabelIndex()
+        index.add(keys)
+        distinct = Keys(index.labels())
+        factors.append([distinct.take(at) for at in route(distinct.words, count)])
+    checksum = records.checksum()
+    return [_LevelRequest(labels, checksum) for labels in zip(*factors, strict=True)]
+
+
+def _look_up(requests: Sequence[_LevelRequest], tables: Tables) -> list[_LevelReply]:
+    known = IndexedTables.of(tables)
+    replies = []
+    for request in requests:
+        found = zip(tables, known.find(list(map(Keys, request.labels))), strict=True)
+        lines = tuple(table.take(codes[codes != NEW]) for table, codes in found)
+        replies.append(_LevelReply(lines, request.checksum))
+    return replies
+
+
+def _cells_at(records: Records, places: Sequence[Ints]) -> list[_Cells]:
+    # A record under a stand-in key must not count in that key's cell.
+    values = np.where(np.any(records.verdicts, axis=0), np.nan, records.responses())
+    return [_Cells([keys.take(at) for keys in records.keys], values[at]) for at in places]
+
+
+def _cell_requests(read: Reader, count: int, frame: pd.DataFrame) -> list[_Cells]:
+    records = read(frame)
+    return _cells_at(records, route(cell_words(records.keys), count))
+
+
+def _pool(requests: Sequence[_Cells]) -> list[_Cells]:
+    values = [request.numbers for request in requests]
+    codes, _ = _cell_codes(requests)
+    cells = pd.Series(np.concatenate(values)).groupby(codes)
+    numbers = np.column_stack([cells.transform("count"), cells.transform("mean")]).astype(float)
+    shares = np.split(numbers, np.cumsum([len(part) for part in values])[:-1])
+    return [_Cells(r.labels, share) for r, share in zip(requests, shares, strict=True)]
+
+
+def _cell_codes(parts: Sequence[_Cells]) -> tuple[Codes, int]:
+    factors = zip(*(part.labels for part in parts), strict=True)
+    return cell_codes([Keys(pa.concat_arrays(labels)) for labels in factors])

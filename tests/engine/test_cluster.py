@@ -1,0 +1,165 @@
+"""On a real cluster of worker processes."""
+
+import gc
+import os
+import signal
+import time
+import warnings
+
+import dask
+import dask.dataframe as dd
+import pytest
+from click.testing import CliRunner
+from dask.utils import key_split
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+from support import DATA, assert_same_fit, assert_small, by_label
+
+import dask_crossed as dc
+from dask_crossed.cli.commands import main
+from dask_crossed.levels import kept as levels
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    # Some time after each death the cluster retires that worker for good if it is absent then.
+    # By default that is 15 s, when a later test may just have killed it again.
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as cluster,
+    ):
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster, expected):
+    with Client(cluster) as client:
+        client.wait_for_workers(2, timeout=60)
+        yield client
+
+
+@pytest.fixture(scope="module")
+def records():
+    return dc.simulate(3000, 200, 30_000, skew=1, seed=1, npartitions=6)
+
+
+@pytest.fixture(scope="module")
+def expected(records):
+    """The local answers, from before there is a client."""
+    pairs = records.compute()
+    model = dc.fit(pairs)
+    return model, pairs, by_label(model.rows), model.blup(pairs).predict(pairs)
+
+
+def tasks(client):
+    return client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks))
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def test_the_local_answer(client, records, expected, strategy, tmp_path, capsys):
+    local, pairs, rows, blup = expected
+    model = dc.fit(records, strategy=strategy, progress=True)
+    assert "pass 2 [########################] 100%" in capsys.readouterr().err
+    assert model.strategy == strategy
+    assert_same_fit(model, local)
+    assert_allclose(by_label(model.rows), rows, rtol=1e-9, atol=1e-12)
+    lake = records.reset_index(drop=True)  # an index that repeats, as Parquet files have
+    scored = lake.assign(guess=model.predict(lake)).compute()
+    assert_allclose(scored, pairs.assign(guess=local.predict(pairs)), atol=1e-9)
+    assert_allclose(model.predict(pairs[:50]), local.predict(pairs[:50]), atol=1e-9)
+    assert_allclose(model.smooth(records).compute(), local.smooth(pairs), atol=1e-9)
+    assert_allclose(model.blup(records).predict(pairs), blup, atol=1e-7)
+    model.save(tmp_path)
+    assert_allclose(dc.load(tmp_path).predict(records).compute(), local.predict(pairs), atol=1e-9)
+
+
+def test_repeats_and_persisted_input(repeated, strategy, client):
+    frame = dd.from_pandas(repeated, npartitions=4).persist()
+    model = dc.fit(frame, strategy=strategy)
+    assert model.design.has_repeats
+    assert_same_fit(model, dc.fit(DATA / "small-repeats.csv"))
+    assert_allclose(model.smooth(frame).compute(), model.smooth(repeated), rtol=1e-9)
+
+
+@pytest.mark.parametrize("fatal_pass", [1, 2])
+def test_a_worker_killed_in_either_pass(client, records, expected, strategy, fatal_pass, tmp_path):
+    def read(part, partition_info=None):
+        if partition_info["number"] == 4:
+            with (tmp_path / "reads").open("a") as log:
+                log.write("x")
+            if (tmp_path / "reads").stat().st_size == fatal_pass:
+                os.kill(os.getpid(), signal.SIGKILL)
+        return part
+
+    model = dc.fit(records.map_partitions(read, meta=records._meta), strategy=strategy)
+    assert (tmp_path / "reads").stat().st_size > 2
+    assert_same_fit(model, expected[0])
+    assert_allclose(by_label(model.rows), expected[2], rtol=1e-9, atol=1e-12)
+
+
+def test_lost_tables_are_recomputed(client, records, expected, strategy):
+    model = dc.fit(records, strategy=strategy)
+    holder = next(worker for worker, keys in client.has_what().items() if keys)
+    os.kill(client.run(os.getpid)[holder], signal.SIGKILL)
+    wait_until(lambda: holder not in client.nthreads())
+    assert_allclose(model.predict(records).compute(), expected[0].predict(expected[1]), atol=1e-9)
+
+
+def test_tables_stay_on_the_workers_until_the_model_goes(client, strategy):
+    records = dc.simulate(400_000, 100, 900_000, seed=1, npartitions=3)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Sending large graph")
+        model = dc.fit(records, strategy=strategy)
+        assert model.predict(records).count().compute() == 900_000
+    wait_until(
+        lambda: (
+            {key_split(key) for key, at in client.who_has().items() if at}
+            == {"crossed-level-tables"}
+        )
+    )
+    assert {"crossed-first-pass", "crossed-second-pass"} <= set(map(key_split, tasks(client)))
+    del model
+    gc.collect()
+    wait_until(lambda: not tasks(client))
+
+
+def test_a_failed_fit_leaves_nothing(client, small, strategy):
+    frame = dd.from_pandas(small.assign(value=float("inf")), npartitions=3)
+    with pytest.raises(dc.CrossedError, match="value inf"):
+        dc.fit(frame, strategy=strategy)
+    gc.collect()
+    wait_until(lambda: not tasks(client))
+
+
+def test_auto_falls_back_to_shuffle(client, records, expected):
+    with dask.config.set({"crossed.memory-per-thread": "300kB"}):
+        model = dc.fit(records)
+    assert model.strategy == "shuffle"
+    assert_same_fit(model, expected[0])
+
+
+def test_small_tables_outlive_the_client_and_large_ones_say_so(cluster, small, model, monkeypatch):
+    with Client(cluster):
+        kept = dc.fit(small)
+        monkeypatch.setattr(levels, "_COPY_BYTES", 0)
+        lost = dc.fit(small)
+        assert_allclose(lost.predict(small), model.predict(small))
+    assert_allclose(kept.predict(dd.from_pandas(small, 2)).compute(), model.predict(small))
+    assert_small(lost)
+    with pytest.raises(dc.CrossedError, match="Save the model while that client is open"):
+        lost.predict(small)
+
+
+def test_the_command_takes_a_scheduler(cluster, model):
+    before = cluster.scheduler.n_tasks
+    arguments = ["fit", str(DATA / "small.csv"), "--scheduler", cluster.scheduler_address]
+    assert CliRunner().invoke(main, arguments).stdout == f"{model}\n"
+    assert cluster.scheduler.n_tasks > before
