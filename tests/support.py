@@ -1,14 +1,17 @@
 """Data and comparisons that several test files use."""
 
 import json
+import time
 import uuid
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from distributed import LocalCluster
 from numpy.testing import assert_allclose
 
 import dask_crossed as dc
@@ -97,6 +100,24 @@ def assert_small(model):
     assert (model.design.n, model.design.n_rows, model.design.n_cols) == (107, 18, 14)
     assert_allclose(model.raw_variances, expected["raw_variances"], rtol=1e-9)
     assert_allclose(model.cov(), expected["cov_jackknife"], rtol=1e-9)
+
+
+@contextmanager
+def local_cluster(**options):
+    # Some time after each death the cluster retires that worker for good if it is absent then.
+    # By default that is 15 s, when a later test may just have killed it again.
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", **options) as cluster,
+    ):
+        yield cluster
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
 
 
 def by_label(levels):

@@ -43,9 +43,9 @@ def fit(paths: tuple[str, ...], as_json: bool, save: str | None, **given: Any) -
     with options.connected(given["scheduler"]):
         source = options.open_input(paths, in_roles([given[role] for role in ROLES]), given)
         model = dc.fit(source, **how)
-        click.echo(json.dumps(model.to_dict(), indent=2) if as_json else model.summary())
-        if save:
+        if save:  # first, since printing fails if the reader has gone
             model.save(save, storage_options=given["storage_options"])
+        click.echo(json.dumps(model.to_dict(), indent=2) if as_json else model.summary())
 
 
 @main.command(context_settings={"show_default": True})
@@ -55,6 +55,11 @@ def fit(paths: tuple[str, ...], as_json: bool, save: str | None, **given: Any) -
     "-o", "--output", "out", required=True, help="A .csv or .tsv file, or a Parquet folder."
 )
 @click.option("--level", default=0.95, help="The coverage of the prediction intervals.")
+@click.option(
+    "--exact-labels",
+    is_flag=True,
+    help="In text, do not guard labels such as =1+2 from spreadsheets.",
+)
 @options.input_options
 @options.scheduler_option
 def predict(model: str, pairs: tuple[str, ...], out: str, level: float, **given: Any) -> None:
@@ -71,7 +76,7 @@ def predict(model: str, pairs: tuple[str, ...], out: str, level: float, **given:
             scores = frame.assign(prediction=loaded.predict(frame))
         else:
             scores = loaded.predict_frame(frame, level, keep=names)
-        output.write(scores, out, given["storage_options"])
+        output.write(scores, out, given["storage_options"], given["exact_labels"])
 
 
 @main.command(context_settings={"show_default": True})

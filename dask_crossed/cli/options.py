@@ -3,9 +3,12 @@
 import ast
 import json
 import re
+import signal
+import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields
 from typing import Any
 
@@ -29,11 +32,9 @@ class Commands(click.Group):
     """Tells errors and warnings in a line, with no traceback."""
 
     def invoke(self, ctx: click.Context) -> object:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _exiting_on_sigterm():
             warnings.simplefilter("default", CrossedWarning)
-            warnings.showwarning = lambda message, *_, **__: click.echo(
-                f"Warning: {message}", err=True
-            )
+            warnings.showwarning = _show_warning
             try:
                 return super().invoke(ctx)
             except CrossedError as error:
@@ -42,6 +43,24 @@ class Commands(click.Group):
                 raise
             except (OSError, KilledWorker) as error:
                 raise click.ClickException(first_line(error)) from None
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    with suppress(BrokenPipeError):  # a reader that has gone must not cost the work
+        click.echo(f"Warning: {message}", err=True)
+
+
+@contextmanager
+def _exiting_on_sigterm() -> Iterator[None]:
+    """As an exception, it removes half-written output and temporary folders on its way out."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _filters(_: click.Context, __: click.Parameter, texts: Sequence[str]) -> list[Condition] | None:

@@ -10,17 +10,16 @@ This file subclasses Dask's private classes, so only `internals.aligned` imports
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 
 import dask.dataframe as dd
 import pandas as pd
 from dask._collections import new_collection
 from dask._expr import Expr
 from dask.dataframe.dask_expr._cumulative import CumulativeAggregations
+from dask.dataframe.dask_expr._expr import Partitions
 from dask.delayed import Delayed
 
-from dask_crossed.engine.graph import identity, no_records
-from dask_crossed.engine.runner import active_client
+from dask_crossed.engine.graph import identity, no_records, repeatable_keys
 
 
 def _read_anew(frame: dd.DataFrame) -> list[Delayed]:
@@ -35,37 +34,33 @@ def _collection(expr: Expr) -> dd.DataFrame:
     return frame
 
 
-@dataclass
+@dataclass(frozen=True)
 class Plan:
-    """Builds once for each frame and cluster: Dask lowers twice and expects the same keys."""
+    """How to make the result of a frame, once its partitions are settled."""
 
-    build: Callable[[dd.DataFrame, Callable[[], list[Delayed]]], dd.DataFrame]
+    frame: dd.DataFrame
+    build: Callable[..., dd.DataFrame]
     meta: pd.DataFrame
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
-    built: dict[tuple[str, str | None], Expr] = field(default_factory=dict)
 
     def __dask_tokenize__(self) -> str:
         return self.token
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return Plan, (self.build, self.meta)
+    def result(self) -> dd.DataFrame:
+        return _collection(_Aligned(self.frame.expr, self, False))  # type: ignore[no-untyped-call]
 
-    def over(self, frame: dd.DataFrame) -> dd.DataFrame:
-        return _collection(_Aligned(frame.expr, self))  # type: ignore[no-untyped-call]
-
-    def lower(self, frame: Expr) -> Expr:
-        client = active_client()
-        key = frame._name, client.id if client else None
-        if key not in self.built:
-            settled = _collection(frame.lower_completely())
-            self.built[key] = self.build(settled, partial(_read_anew, settled)).expr
-        return self.built[key]
+    def lower(self, frame: Expr, picked: bool) -> object:
+        settled = _collection(frame.lower_completely())
+        whole = (lambda: _read_anew(self.frame.optimize(fuse=False))) if picked else None
+        # Dask lowers more than once, also on the scheduler, and expects the same keys.
+        with repeatable_keys(self.token, frame._name, picked):
+            return self.build(settled, _read_anew(settled), whole).expr
 
 
 class _Aligned(CumulativeAggregations):
     """A cumulative sum is the one step that Dask takes for aligned but not for partition-wise."""
 
-    _parameters = ["frame", "plan"]  # noqa: RUF012
+    _parameters = ["frame", "plan", "picked"]  # noqa: RUF012
 
     @property
     def _meta(self) -> pd.DataFrame:
@@ -79,8 +74,12 @@ class _Aligned(CumulativeAggregations):
     def _divisions(self) -> object:
         return self.frame.divisions
 
-    def _simplify_up(self, parent: Expr, dependents: object) -> None:
-        """The result's columns are not the frame's, so no choice of them passes through."""
+    def _simplify_up(self, parent: Expr, dependents: object) -> object:
+        """A choice of partitions must reach the files before Dask joins them. No other passes."""
+        if isinstance(parent, Partitions):
+            some = Partitions(self.frame, parent.partitions)
+            return _Aligned(some, self.plan, True)  # type: ignore[no-untyped-call]
+        return None
 
     def _lower(self) -> object:
-        return self.plan.lower(self.frame)
+        return self.plan.lower(self.frame, self.picked)

@@ -2,20 +2,32 @@
 
 import pickle
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeAlias
 
-import dask
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
 from dask_crossed.engine import graph
-from dask_crossed.engine.runner import active_client
+from dask_crossed.engine.cluster import current_task
+from dask_crossed.engine.runner import Runner
 from dask_crossed.engine.scratch import Address, Scratch
 
 # One receiver's messages. Without a cluster they stay on disk until they are opened.
 Inbox: TypeAlias = pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Spool:
+    """Where messages wait on disk, unless the graph turns out to run on a cluster."""
+
+    scratch: Scratch = field(default_factory=Scratch)
+    task: object = field(default_factory=current_task)
+
+    def put_all(self, messages: Sequence[object]) -> Sequence[object]:
+        return self.scratch.put_all(messages) if current_task() == self.task else messages
 
 
 def open_inbox(inbox: Inbox) -> list[Any]:
@@ -29,13 +41,14 @@ def empty_inbox() -> Inbox:
     return _pack(None, 0, []).set_index("to")
 
 
-def exchange(name: str, senders: Sequence[Delayed], n_receivers: int) -> list[Delayed]:
+def exchange(
+    name: str, senders: Sequence[Delayed], n_receivers: int, runner: Runner
+) -> list[Delayed]:
     """Transpose messages: each sender gives one per receiver, each receiver gets one per sender."""
     if len(senders) == n_receivers == 1:
         return list(senders)
-    return [
-        graph.task(f"{name}-open", open_inbox, box) for box in _post(name, senders, n_receivers)
-    ]
+    inboxes = _post(name, senders, n_receivers, None if runner.client else Spool())
+    return [graph.task(f"{name}-open", open_inbox, inbox) for inbox in inboxes]
 
 
 def ask(
@@ -43,17 +56,19 @@ def ask(
     requests: Sequence[Delayed],
     answer: Callable[..., Sequence[object]],
     owners: Sequence[Sequence[Delayed]],
+    spool: Spool,
 ) -> list[Delayed]:
     """A round trip: each owner answers its messages in turn, and each asker gets an `Inbox`.
 
-    Inboxes may wait long for the other input of their task, so that task opens them.
+    Inboxes may wait long for the other input of their task, so that task opens them. The graph
+    runs on any scheduler.
     """
-    asked = _post(f"{name}-ask", requests, len(owners))
+    asked = _post(f"{name}-ask", requests, len(owners), spool)
     replies = [
         graph.task(f"{name}-answer", partial(_answer, answer), box, *owned)
         for box, owned in zip(asked, owners, strict=True)
     ]
-    return _post(f"{name}-reply", replies, len(requests))
+    return _post(f"{name}-reply", replies, len(requests), spool)
 
 
 def _answer(
@@ -62,23 +77,20 @@ def _answer(
     return answer(open_inbox(requests), *owned)
 
 
-def _post(name: str, senders: Sequence[Delayed], n_receivers: int) -> list[Delayed]:
+def _post(
+    name: str, senders: Sequence[Delayed], n_receivers: int, spool: Spool | None
+) -> list[Delayed]:
     """A message is one record of a frame, which spares Dask from sorting or typing its contents."""
-    scratch = None if active_client() else Scratch()
-    send = partial(_pack, scratch)
+    send = partial(_pack, spool)
     packed = [graph.task(f"{name}-send", partial(send, i), part) for i, part in enumerate(senders)]
-    with dask.config.set({"temporary-directory": str(scratch.path)} if scratch else {}):
-        shuffled = graph.frame(name, packed, _pack(None, 0, [])).set_index(
-            "to",
-            divisions=list(range(n_receivers + 1)),
-            shuffle_method="disk" if scratch else "p2p",
-        )
-        inboxes: list[Delayed] = shuffled.to_delayed()
+    shuffled = graph.frame(name, packed, _pack(None, 0, [])).set_index(
+        "to", divisions=list(range(n_receivers + 1)), shuffle_method="tasks" if spool else "p2p"
+    )
+    inboxes: list[Delayed] = shuffled.to_delayed()
     return inboxes
 
 
-def _pack(scratch: Scratch | None, sender: int, messages: Sequence[object]) -> pd.DataFrame:
-    """Dask's local shuffle buffers gigabytes, so there the records carry addresses on disk."""
-    contents = scratch.put_all(messages) if scratch else messages
+def _pack(spool: Spool | None, sender: int, messages: Sequence[object]) -> pd.DataFrame:
+    contents = spool.put_all(messages) if spool else messages
     payloads = pd.Series([pickle.dumps(c, pickle.HIGHEST_PROTOCOL) for c in contents], dtype=object)
     return pd.DataFrame({"to": np.arange(len(messages)), "sender": sender, "payload": payloads})

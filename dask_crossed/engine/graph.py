@@ -1,13 +1,17 @@
 """Building Dask graphs whose tasks have readable names."""
 
+import itertools
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import TypeVar
 
 import dask
 import dask.dataframe as dd
 import pandas as pd
+from dask.base import tokenize
 from dask.dataframe.utils import make_meta
 from dask.delayed import Delayed, delayed
 
@@ -15,6 +19,18 @@ _T = TypeVar("_T")
 
 _FAN_IN = 3
 _MAX_ROUNDS = 16
+_TOKENS: ContextVar[Iterator[str]] = ContextVar("tokens")
+_RANDOM_TOKENS = iter(lambda: uuid.uuid4().hex, None)
+
+
+@contextmanager
+def repeatable_keys(*seed: object) -> Iterator[None]:
+    """Tasks made in this block get the same keys whenever it runs with the same seed."""
+    before = _TOKENS.set(tokenize(seed, number) for number in itertools.count())
+    try:
+        yield
+    finally:
+        _TOKENS.reset(before)
 
 
 def task(name: str, function: Callable[..., object], *needs: Delayed | Sequence[object]) -> Delayed:
@@ -22,7 +38,7 @@ def task(name: str, function: Callable[..., object], *needs: Delayed | Sequence[
 
     Bind constants into `function` with `functools.partial`, where Dask does not search them.
     """
-    key = f"crossed-{name}-{uuid.uuid4().hex}"
+    key = f"crossed-{name}-{next(_TOKENS.get(_RANDOM_TOKENS))}"
     result: Delayed = delayed(function, name=name, pure=False)(*needs, dask_key_name=key)
     return result
 

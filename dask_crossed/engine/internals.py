@@ -6,7 +6,7 @@ A later Dask may drop any of them. A shortcut is then not taken, and a feature s
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import dask
 import dask.dataframe as dd
@@ -76,20 +76,34 @@ def _holds_future(node: object) -> bool:
     return isinstance(node, Future) or isinstance(getattr(node, "value", None), Future)
 
 
-def aligned(
-    frame: dd.DataFrame,
-    build: Callable[[dd.DataFrame, Callable[[], list[Delayed]]], dd.DataFrame],
-    meta: pd.DataFrame,
-) -> dd.DataFrame:
-    """A result that keeps each partition's index, but may depend on other partitions.
+class Settled(NamedTuple):
+    """A frame whose partitions the optimizer has settled, as it may join files.
 
-    `build` is called once the optimizer has settled the frame's partitions, as it may join files.
-    It gets that frame, and a function that gives its partitions for a reading of their own.
+    Attributes
+    ----------
+    parts
+        Its partitions, for a reading of their own.
+    whole
+        If the user picked only some partitions: gives all those of the frame they came from.
     """
-    with _needed_for("Lazy scoring"):
+
+    frame: dd.DataFrame
+    parts: list[Delayed]
+    whole: Callable[[], list[Delayed]] | None
+
+
+def aligned(
+    frame: dd.DataFrame, build: Callable[[Settled], dd.DataFrame], meta: pd.DataFrame
+) -> dd.DataFrame:
+    """What `build` makes of the frame: it keeps each partition's index, but may look at others."""
+    with _needed_for("Lazy scoring with shuffled level tables or repeated cells"):
         from dask_crossed.engine.aligned_expression import Plan
 
-        return Plan(build, meta).over(frame)
+        return Plan(frame, partial(_build_settled, build), meta).result()
+
+
+def _build_settled(build: Callable[[Settled], dd.DataFrame], *fields: Any) -> dd.DataFrame:
+    return build(Settled(*fields))
 
 
 @contextmanager

@@ -12,6 +12,8 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from dask_crossed.engine.caching import cache_name
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Codes = NDArray[np.int32]
@@ -31,6 +33,7 @@ AHEAD = 16
 def kernel(function: _Function, **options: object) -> _Function:
     """Compile on first use, with the GIL released, and cache on disk where that is possible."""
     options |= {"nogil": True, "error_model": "numpy"}
+    function.__qualname__ = cache_name(function.__module__, function.__qualname__)
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Numba found no writable folder

@@ -6,25 +6,20 @@ from functools import partial
 from typing import Any, NamedTuple, Self
 
 import dask
-from dask.base import compute, get_scheduler
+from dask.base import compute
 from dask.callbacks import Callback
 from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
-from distributed import Client, as_completed
+from distributed import Client, get_client, get_worker
 from distributed.system import MEMORY_LIMIT
 
+from dask_crossed.engine import cluster
 from dask_crossed.engine.graph import constant, task
 from dask_crossed.engine.scratch import Scratch
 
 # Called with a stage's title, the tasks done and the tasks in all.
 Progress = Callable[[str, int, int], None]
-
-
-def active_client() -> Client | None:
-    """The client that `dask.compute` would use, if any."""
-    owner = getattr(get_scheduler(), "__self__", None)
-    return owner if isinstance(owner, Client) else None
 
 
 class Outcome(NamedTuple):
@@ -50,14 +45,28 @@ class Runner:
     progress: Progress | None = None
 
     @classmethod
-    def current(cls, progress: Progress | None = None) -> Self:
+    def current(cls, progress: Progress | None = None, needs: Sequence[Delayed] = ()) -> Self:
+        """The active scheduler.
+
+        Inside a cluster's task that is the task's own thread, unless the work `needs` other tasks.
+        """
+        in_task = cluster.current_task() is not None
+        return cls.on(get_client() if in_task and needs else cluster.active_client(), progress)
+
+    @classmethod
+    def on(cls, client: Client | None, progress: Progress | None = None) -> Self:
+        """A client's cluster, or the local scheduler."""
         threads = dask.config.get("num_workers", None) or CPU_COUNT
         memory = MEMORY_LIMIT // threads
-        if client := active_client():
-            workers = client.scheduler_info()["workers"].values()
-            threads = sum(client.nthreads().values()) or threads
-            limits = [w["memory_limit"] // w["nthreads"] for w in workers if w["memory_limit"]]
-            memory = min(limits, default=memory)
+        if client:
+            if progress:
+                progress("waiting for a worker", 0, 0)
+            threads, limit = cluster.size(client)
+            memory = limit or memory
+        elif cluster.current_task() is not None:
+            worker = get_worker()
+            limit = worker.memory_manager.memory_limit or MEMORY_LIMIT
+            threads, memory = 1, limit // worker.state.nthreads
         memory = parse_bytes(dask.config.get("crossed.memory-per-thread", memory))
         return cls(client, threads, memory, progress)
 
@@ -89,7 +98,8 @@ class Runner:
         if self.progress and watch:
             self.progress(title, 0, len(watch))
         if self.client:
-            return _on_cluster(self.client, fetch, keep, watch, step)
+            fetched, futures = cluster.run(self.client, fetch, keep, watch, step)
+            return Outcome(fetched, [delayed(future) for future in futures])
         if not bulky or len(keep) < 2:
             fetched, *kept = _locally([fetch, *keep], watch, step)
             return Outcome(fetched, [constant("kept", value) for value in kept])
@@ -113,33 +123,8 @@ def _locally(
 
     # Passed by hand: Dask's own registry is shared by every thread of the user's program.
     callbacks = [*Callback.active, (None, None, None, after_task, None)]
-    results: tuple[Any, ...] = compute(*parts, optimize_graph=False, callbacks=callbacks)
+    scheduler = None if cluster.current_task() is None else "sync"
+    results: tuple[Any, ...] = compute(
+        *parts, optimize_graph=False, callbacks=callbacks, scheduler=scheduler
+    )
     return results
-
-
-def _on_cluster(
-    client: Client,
-    fetch: Delayed,
-    keep: Sequence[Delayed],
-    watch: Sequence[Delayed],
-    step: Callable[[object], None],
-) -> Outcome:
-    # A future on a watched task itself would keep its large result alive.
-    markers = [task("progress", _failure, part) for part in watch]
-    futures = client.compute([fetch, *keep, *markers], optimize_graph=False)
-    kept = futures[1 : 1 + len(keep)]
-    try:
-        for marker in as_completed(futures[1 + len(keep) :], loop=client.loop):
-            step(marker.result())
-            marker.release()
-        fetched = futures[0].result()
-    except BaseException:
-        for future in futures:
-            future.release()
-        raise
-    futures[0].release()
-    return Outcome(fetched, [delayed(future) for future in kept])
-
-
-def _failure(result: object) -> Exception | None:
-    return result if isinstance(result, Exception) else None

@@ -1,8 +1,11 @@
 """Temporary folders that go when the last graph that needs them does."""
 
+import os
 import pickle
 import shutil
+import signal
 import tempfile
+import threading
 import uuid
 import weakref
 from collections.abc import Iterable
@@ -10,6 +13,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import dask
+
+from dask_crossed.errors import CrossedError
+
+# Each folder in being, with the process that made it.
+_OWNERS: dict[Path, int] = {}
 
 
 class Address(NamedTuple):
@@ -19,20 +27,33 @@ class Address(NamedTuple):
     position: int
 
     def read(self) -> Any:
-        with self.file.open("rb") as file:
-            file.seek(self.position)
-            return pickle.load(file)
+        try:
+            with self.file.open("rb") as file:
+                file.seek(self.position)
+                return pickle.load(file)
+        except FileNotFoundError:
+            raise CrossedError(
+                f"The temporary file {self.file} is gone, or is on another machine. To use a model "
+                "in another process or on a cluster, save it and load it there."
+            ) from None
 
 
 class Scratch:
-    """A private folder. Copies sent to other processes can use it but do not remove it."""
+    """A private folder. Copies in other processes can use it but do not remove it."""
 
     def __init__(self) -> None:
         parent = dask.config.get("temporary-directory", None)
         if parent:
             Path(parent).mkdir(parents=True, exist_ok=True)
-        self.path = Path(tempfile.mkdtemp(prefix="dask-crossed-", dir=parent))
-        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+        self.path = Path(tempfile.mkdtemp(prefix="dask-crossed-", dir=parent)).absolute()
+        _OWNERS[self.path] = os.getpid()
+        weakref.finalize(self, _remove, self.path)
+        in_main = threading.current_thread() is threading.main_thread()
+        if in_main and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
+            signal.signal(signal.SIGTERM, _remove_all_and_die)
+
+    def __deepcopy__(self, _: object) -> "Scratch":
+        return self  # a copy would not keep the folder in being
 
     def put_all(self, values: Iterable[object]) -> list[Address]:
         """Write the values to one file."""
@@ -49,3 +70,18 @@ class Scratch:
     def get(self, address: Address) -> Any:
         """Read a value. A task that calls this keeps the folder in being."""
         return address.read()
+
+
+def _remove(path: Path) -> None:
+    if _OWNERS.pop(path, None) != os.getpid():  # a forked child inherits the finalizers
+        return
+    for _ in range(3):  # a task that is still running may add a file meanwhile
+        shutil.rmtree(path, ignore_errors=True)
+
+
+def _remove_all_and_die(number: int, _: object) -> None:
+    """SIGTERM ends the process as it would have, but Python would run no finalizer."""
+    for path in list(_OWNERS):
+        _remove(path)
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)

@@ -4,16 +4,20 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial, reduce
 from operator import add
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import dask.dataframe as dd
 import pandas as pd
 import pyarrow as pa
-from dask.delayed import Delayed
+from dask.base import compute
+from dask.delayed import Delayed, delayed
+from distributed import Future, futures_of
 from numpy.typing import ArrayLike
 
 from dask_crossed.engine import graph
-from dask_crossed.engine.runner import Runner, active_client
+from dask_crossed.engine.cluster import active_client, current_task
+from dask_crossed.engine.held import held, is_alive
+from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.tables import IndexedTables, LevelTable, Tables, join, no_tables
 from dask_crossed.sources.labels import LabelType, from_keys, to_pandas
@@ -38,21 +42,24 @@ class Levels:
     widths
         How many numbers each table has for a level.
     shards
-        Lazy tuples of tables. They may be missing where `local` is not.
+        Lazy tuples of tables. They may be missing where `local` or `futures` are not.
     local
         The only shard, in this process.
-    client_id
-        The client whose cluster holds `shards`, if one does.
+    futures
+        The shards, if a cluster holds them.
     folder
-        Where the shards were loaded from.
+        The name of the saved subfolder that `shards` read, if they do.
+    n_bytes
+        About the size of tables that are neither `local` nor saved.
     """
 
     types: tuple[LabelType, ...]
     widths: tuple[int, ...]
     shards: list[Delayed] = field(default_factory=list)
     local: Tables | None = None
-    client_id: str | None = None
+    futures: Sequence[Future[Tables]] = ()
     folder: str | None = None
+    n_bytes: int = 0
 
     @classmethod
     def kept(
@@ -62,33 +69,50 @@ class Levels:
         shards: list[Delayed],
         runner: Runner,
         n_bytes: int,
-    ) -> "Levels":
+    ) -> Self:
         """Take over the tables that a pass left behind."""
         if len(shards) == 1 and not runner.client:
             return cls(types, widths, local=shards[0].compute(scheduler="sync"))
+        if runner.client and current_task() is not None:
+            # What a task returns is pickled where it cannot wait for the cluster.
+            return cls(types, widths, local=runner.fetch(graph.task("join-shards", join, shards)))
+        if not runner.client:
+            return cls(types, widths, shards, n_bytes=n_bytes)
         small = len(shards) == 1 and n_bytes <= _COPY_BYTES
         local = runner.fetch(graph.task("copy-levels", tuple, shards[0])) if small else None
-        return cls(types, widths, shards, local, runner.client.id if runner.client else None)
+        futures = [futures_of(shard)[0] for shard in shards]
+        return cls(types, widths, local=local, futures=futures, n_bytes=n_bytes)
 
     def __getstate__(self) -> dict[str, object]:
-        if self.local:
-            return vars(Levels(self.types, self.widths, local=self.local))
-        return vars(self)
+        """A copy takes its tables along, as those here go with the original."""
+        if self.folder:
+            return vars(Levels(self.types, self.widths, self.shards, self.local, (), self.folder))
+        if self.local is None and self.n_bytes > Runner.on(None).memory / 4:
+            raise CrossedError(
+                "This model's level tables are too large to pickle or copy. Use save, and load "
+                "it where it is needed."
+            )
+        parts = [] if self.local else self.parts()
+        shards = [f.result() for f in self.futures if parts] or compute(*parts, scheduler="sync")
+        local = self.local or join(shards)
+        return vars(Levels(self.types, self.widths, local=local))
+
+    def runner(self) -> Runner:
+        """The scheduler that is nearest to the tables."""
+        if self.futures and is_alive(self.futures[0]):
+            return Runner.on(self.futures[0].client)
+        return Runner.current()
 
     def parts(self) -> list[Delayed]:
-        """The shards, in a form that the active scheduler can use."""
-        client = active_client()
-        on_this_cluster = client is not None and client.id == self.client_id
+        """The shards, in a form that any scheduler can use, now or later."""
         if self.local is None:
-            if self.client_id and not on_this_cluster:
-                raise CrossedError(
-                    "This model's level tables are on a cluster whose client is closed or not the "
-                    "active one. Save the model while that client is open, and load it here."
-                )
-            return self.shards
-        large = sum(table.__sizeof__() for table in self.local) > _EMBED_BYTES
-        if on_this_cluster or (client and self.folder and large):
-            return self.shards
+            check_alive(self.futures)
+            return list(map(delayed, self.futures)) or self.shards
+        if _size(self.local) > _EMBED_BYTES:
+            if self.futures:
+                return [held(self.local, self.futures[0])]
+            if self.folder and active_client():
+                return self.shards
         return [graph.constant("level-tables", self.local)]
 
     @cached_property
@@ -97,7 +121,7 @@ class Levels:
         return IndexedTables.of(self.whole())
 
     def whole(self) -> Tables:
-        return self.local or Runner.current().fetch(graph.task("join-shards", join, self.parts()))
+        return self.local or self.runner().fetch(graph.task("join-shards", join, self.parts()))
 
     def reduce(
         self, name: str, function: Callable[[Tables], _T], merge: Callable[[_T, _T], _T] = add
@@ -106,7 +130,7 @@ class Levels:
         if self.local:
             return function(self.local)
         parts = [graph.task(name, function, shard) for shard in self.parts()]
-        merged: _T = Runner.current().fetch(graph.tree(name, partial(reduce, merge), parts))
+        merged: _T = self.runner().fetch(graph.tree(name, partial(reduce, merge), parts))
         return merged
 
     def frame(self, factor: int, columns: Columns) -> dd.DataFrame:
@@ -128,6 +152,19 @@ class Levels:
     @cached_property
     def _spellings(self) -> Sequence[Spelling]:
         return self.reduce("spelling", _spell, _add_spellings)
+
+
+def check_alive(futures: Sequence[Future[Tables]]) -> None:
+    """Say so if a cluster has lost these tables. On its scheduler, futures have no client."""
+    if any(future.client and not is_alive(future) for future in futures):
+        raise CrossedError(
+            "This model's level tables were on a cluster that has since been closed or restarted. "
+            "Fit again. Save the model while that client is open, and load it later."
+        )
+
+
+def _size(tables: Tables) -> int:
+    return sum(table.__sizeof__() for table in tables)
 
 
 def _spell(tables: Tables) -> list[Spelling]:

@@ -111,7 +111,7 @@ def blup(
     sums, design = inference.sums, inference.design
     source = open_source(data, in_roles(sums.names)).records("drop")
     with progress_bar(progress) as show:
-        runner = Runner.current(show)
+        runner = Runner.current(show, source.needs)
         coded.check_memory(design.n_rows + design.n_cols, runner)
         if sums.n_averaged:
             source, _ = count_cells(source, runner, average=True)

@@ -86,7 +86,7 @@ def fit(
     check_choice("strategy", strategy, STRATEGIES)
     source = open_source(data, in_roles((row, col, value))).records(missing)
     with progress_bar(progress) as show:
-        runner = Runner.current(show)
+        runner = Runner.current(show, source.needs)
         source, gathered, counts = _first_pass(source, runner, repeats, strategy)
         sums = _checked_sums(source, gathered, counts, repeats)
         if passes == 1:

@@ -1,22 +1,24 @@
 """Scoring records: finding each one's levels in the level tables, in order."""
 
+import uuid
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
+from distributed import Future
 from numpy.typing import ArrayLike
 
 from dask_crossed.engine import graph
-from dask_crossed.engine.exchange import Inbox, empty_inbox
-from dask_crossed.engine.internals import aligned
+from dask_crossed.engine.exchange import Inbox, Spool, empty_inbox
+from dask_crossed.engine.internals import Settled, aligned
 from dask_crossed.engine.jit import Codes, Floats, Mask
 from dask_crossed.errors import CrossedError
-from dask_crossed.levels.kept import Levels
-from dask_crossed.levels.tables import IndexedTables, Responses, no_tables
+from dask_crossed.levels.kept import Levels, check_alive
+from dask_crossed.levels.tables import IndexedTables, Responses, Tables, no_tables
 from dask_crossed.scoring import requests
 from dask_crossed.scoring.frames import Frame, as_frame
 from dask_crossed.scoring.records import NULL, Records, read_records
@@ -64,8 +66,12 @@ class _Job:
     function: Scorer
     keep: Sequence[Hashable]
     pool_cells: bool
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
-    def run(
+    def __dask_tokenize__(self) -> str:
+        return self.token  # the same in every process, which a hash of the pickle need not be
+
+    def __call__(
         self, frame: pd.DataFrame, levels: IndexedTables | Inbox, cells: Inbox | None = None
     ) -> pd.DataFrame:
         records = self.read(frame)
@@ -80,10 +86,6 @@ class _Job:
                 f"Cannot keep {clash[0]!r}: the result has such a column. Rename it."
             )
         return pd.DataFrame(kept | dict(scores), index=frame.index, copy=False)
-
-    def cells(self, parts: Sequence[Delayed]) -> list[list[Delayed]]:
-        """The last argument of `run` for each partition, if it needs one."""
-        return [requests.ask_cells(self.read, parts)] if self.pool_cells else []
 
 
 def score(
@@ -103,47 +105,68 @@ def score(
     keep = [sample.columns[find(name, list(sample.columns), " to keep")] for name in keep]
     read = partial(read_records, columns, levels.matchers(to_table(sample, columns).schema))
     job = _Job(read, function, keep, pool_cells)
-    meta = job.run(sample, IndexedTables.of(no_tables(levels.widths)))
+    meta = job(sample, IndexedTables.of(no_tables(levels.widths)))
     needed = narrowed(frame, [*(column.name for column in columns), *keep])
-    if isinstance(needed, dd.DataFrame):
-        return aligned(needed, partial(_score_lazily, job, levels.parts(), meta), meta)
-    return _score_now(job, levels, needed)
+    if not isinstance(needed, dd.DataFrame):
+        return _score_now(job, levels, needed)
+    shards = levels.parts()
+    if len(shards) == 1 and not pool_cells:
+        return _map(job, meta, needed, _indexed(shards))
+    return aligned(
+        needed,
+        partial(_ask_and_score, job, shards, () if levels.local else levels.futures, Spool(), meta),
+        meta,
+    )
 
 
-def _score_lazily(
+def _ask_and_score(
     job: _Job,
     shards: list[Delayed],
+    futures: Sequence[Future[Tables]],
+    spool: Spool,
     meta: pd.DataFrame,
-    frame: dd.DataFrame,
-    read_anew: Callable[[], list[Delayed]],
+    settled: Settled,
 ) -> dd.DataFrame:
     """The records stay where they are; only requests and replies travel."""
-    whole = len(shards) == 1
-    parts = read_anew() if job.pool_cells or not whole else []
-    as_partitions = partial(graph.frame, "replies", meta=empty_inbox(), divisions=frame.divisions)
-    levels: Delayed | dd.DataFrame
-    if whole:
-        levels = graph.task("index-levels", IndexedTables.of, shards[0])
-    else:
-        levels = as_partitions(requests.ask_levels(job.read, parts, shards))
-    cells = map(as_partitions, job.cells(parts))
+    check_alive(futures)
+    frame, parts, whole = settled
+    replies = partial(graph.frame, "replies", meta=empty_inbox(), divisions=frame.divisions)
+    needs: list[Delayed | dd.DataFrame] = [
+        replies(requests.ask_levels(job.read, parts, shards, spool))
+        if shards[1:]
+        else _indexed(shards)
+    ]
+    if job.pool_cells:
+        needs.append(replies(requests.ask_cells(job.read, parts, spool, whole() if whole else ())))
+    return _map(job, meta, frame, *needs)
+
+
+def _indexed(shards: list[Delayed]) -> Delayed:
+    return graph.task("index-levels", IndexedTables.of, *shards)
+
+
+def _map(
+    job: _Job, meta: pd.DataFrame, frame: dd.DataFrame, *needs: Delayed | dd.DataFrame
+) -> dd.DataFrame:
     scores: dd.DataFrame = frame.map_partitions(
-        job.run, levels, *cells, meta=meta, enforce_metadata=False, token="crossed-predict"
+        job, *needs, meta=meta, enforce_metadata=False, token="crossed-predict"
     )
     return scores
 
 
 def _score_now(job: _Job, levels: Levels, frame: pd.DataFrame) -> pd.DataFrame:
     if levels.local and (len(frame) <= PARTITION_RECORDS or job.pool_cells):
-        return job.run(frame, levels.indexed)
+        return job(frame, levels.indexed)
     starts = range(0, len(frame) or 1, PARTITION_RECORDS)
     parts = [graph.constant("records", frame.iloc[i : i + PARTITION_RECORDS]) for i in starts]
     if levels.local:
         # The records and the tables are both in this process, so its threads do the work.
-        run = partial(job.run, levels=levels.indexed)
+        run = partial(job, levels=levels.indexed)
         scores = [graph.task("predict", run, part) for part in parts]
         return graph.task("join", pd.concat, scores).compute(scheduler="threads")
-    replies = requests.ask_levels(job.read, parts, levels.parts())
-    needs = zip(parts, replies, *job.cells(parts), strict=True)
-    scores = [graph.task("predict", job.run, *need) for need in needs]
-    return graph.task("join", pd.concat, scores).compute()
+    spool = Spool()
+    needs = [parts, requests.ask_levels(job.read, parts, levels.parts(), spool)]
+    if job.pool_cells:
+        needs.append(requests.ask_cells(job.read, parts, spool))
+    scores = [graph.task("predict", job, *need) for need in zip(*needs, strict=True)]
+    return levels.runner().fetch(graph.task("join", pd.concat, scores))

@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 from dask.delayed import Delayed
 
-from dask_crossed.engine.exchange import Inbox, ask, open_inbox
+from dask_crossed.engine.exchange import Inbox, Spool, ask, open_inbox
 from dask_crossed.engine.graph import task
 from dask_crossed.engine.jit import Codes, Floats, Ints
 from dask_crossed.levels.index import Keys, LabelIndex, cell_codes, cell_words, route
@@ -43,13 +43,15 @@ class _Cells(NamedTuple):
     numbers: Floats
 
 
-def ask_levels(read: Reader, parts: Sequence[Delayed], shards: Sequence[Delayed]) -> list[Delayed]:
+def ask_levels(
+    read: Reader, parts: Sequence[Delayed], shards: Sequence[Delayed], spool: Spool
+) -> list[Delayed]:
     """For each partition, the replies that `tables_for` needs.
 
     Each distinct label goes once to the shard that owns it.
     """
     asked = [task("labels", partial(_level_requests, read, len(shards)), part) for part in parts]
-    return ask("levels", asked, _look_up, [[shard] for shard in shards])
+    return ask("levels", asked, _look_up, [[shard] for shard in shards], spool)
 
 
 def tables_for(records: Records, inbox: Inbox) -> IndexedTables:
@@ -60,10 +62,17 @@ def tables_for(records: Records, inbox: Inbox) -> IndexedTables:
     return IndexedTables.joining([reply.tables for reply in replies])
 
 
-def ask_cells(read: Reader, parts: Sequence[Delayed]) -> list[Delayed]:
-    """For each partition, the replies that `pooled` needs."""
-    asked = [task("cells", partial(_cell_requests, read, len(parts)), part) for part in parts]
-    return ask("cells", asked, _pool, [[]] * len(parts))
+def ask_cells(
+    read: Reader, parts: Sequence[Delayed], spool: Spool, whole: Sequence[Delayed] = ()
+) -> list[Delayed]:
+    """For each partition, the replies that `pooled` needs.
+
+    If these are but some of the partitions, the cells are pooled from the `whole`.
+    """
+    count = len(whole or parts)
+    asked = [task("cells", partial(_cell_requests, read, count, not whole), p) for p in parts]
+    asked += [task("cells", partial(_cell_requests, read, count, True), p) for p in whole]
+    return ask("cells", asked, _pool, [[]] * count, spool)[: len(parts)]
 
 
 def pooled(records: Records, inbox: Inbox | None) -> Responses:
@@ -111,9 +120,10 @@ def _cells_at(records: Records, places: Sequence[Ints]) -> list[_Cells]:
     return [_Cells([keys.take(at) for keys in records.keys], values[at]) for at in places]
 
 
-def _cell_requests(read: Reader, count: int, frame: pd.DataFrame) -> list[_Cells]:
+def _cell_requests(read: Reader, count: int, counted: bool, frame: pd.DataFrame) -> list[_Cells]:
     records = read(frame)
-    return _cells_at(records, route(cell_words(records.keys), count))
+    cells = _cells_at(records, route(cell_words(records.keys), count))
+    return cells if counted else [_Cells(c.labels, c.numbers * np.nan) for c in cells]
 
 
 def _pool(requests: Sequence[_Cells]) -> list[_Cells]:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from glob import has_magic
+from glob import escape, has_magic
 from typing import Any
 
 import fsspec
@@ -27,6 +27,7 @@ _NOT_DATA = re.compile(
 )
 # These folders list which of the files are current; reading all of them would be wrong.
 _TABLE_LOGS = ("/_delta_log/", "/.hoodie/", ".metadata.json")
+_STORE_LIBRARIES = ("aiobotocore", "aiohttp", "azure", "botocore", "gcsfs", "google", "requests")
 
 
 @dataclass(frozen=True)
@@ -45,18 +46,33 @@ class File:
     def blame(self, kind: str, *failures: type[Exception]) -> Iterator[None]:
         """Name this file in whatever goes wrong while reading it."""
         caught: tuple[type[Exception], ...] = (OSError, EOFError, *failures)
-        try:
-            yield
-        except FileNotFoundError:
-            raise CrossedError(
-                f"{self.path} is missing: the data changed while being read, or a worker cannot "
-                "see that path. Read a stable copy that every worker can reach."
-            ) from None
-        except caught as error:
-            raise CrossedError(
-                f"Cannot read {self.path} as {kind}: {first_line(error)}. Repair the file or "
-                "leave it out."
-            ) from None
+        with reaching(f"Cannot read {self.path}"):
+            try:
+                yield
+            except FileNotFoundError:
+                raise CrossedError(
+                    f"{self.path} is missing: the data changed while being read, or a worker "
+                    "cannot see that path. Read a stable copy that every worker can reach."
+                ) from None
+            except caught as error:
+                raise CrossedError(
+                    f"Cannot read {self.path} as {kind}: {first_line(error)}. Repair the file or "
+                    "leave it out."
+                ) from None
+
+
+@contextmanager
+def reaching(failure: str, remedy: str = "") -> Iterator[None]:
+    """Turn a file system's complaints into ours. Those of remote stores are often no `OSError`."""
+    try:
+        yield
+    except Exception as error:
+        is_remote = type(error).__module__.startswith(_STORE_LIBRARIES)
+        if not (is_remote or isinstance(error, OSError)):
+            raise
+        if is_remote or isinstance(error, ConnectionError | TimeoutError):
+            remedy = f"Check the address, the network and storage_options. {remedy}"
+        raise CrossedError(f"{failure}: {first_line(error)}. {remedy}".strip()) from error
 
 
 def resolve(path: Path, storage_options: Options) -> tuple[AbstractFileSystem, str]:
@@ -74,10 +90,8 @@ def list_files(paths: Paths, storage_options: Options) -> list[File]:
     """The data files under these paths, in a stable order, each once."""
     files: dict[str, File] = {}
     for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
-        try:
+        with reaching(f"Cannot list {path}"):
             found = _expand(*resolve(path, storage_options))
-        except OSError as error:
-            raise CrossedError(f"Cannot list {path}: {first_line(error)}.") from None
         if not found:
             raise CrossedError(f"There are no data files at {path}. Check the path.")
         files.update((file.fs.unstrip_protocol(file.path), file) for file in found)
@@ -103,9 +117,9 @@ def is_parquet(files: list[File]) -> bool:
 
 def _expand(fs: AbstractFileSystem, path: str) -> list[File]:
     if has_magic(path) and not fs.exists(path):
-        root = re.split(r"[*?\[]", path)[0].rpartition("/")[0]
+        root = _literal_root(fs, path)
         found: dict[str, Any] = {}
-        for match, info in fs.glob(path, detail=True).items():
+        for match, info in fs.glob(escape(root) + path[len(root) :], detail=True).items():
             found.update(
                 fs.find(match, detail=True) if info["type"] == "directory" else {match: info}
             )
@@ -120,6 +134,15 @@ def _expand(fs: AbstractFileSystem, path: str) -> list[File]:
             )
     names = sorted((name for name in found if _is_data(name[len(root) :])), key=_natural)
     return [_file(fs, name, found[name]) for name in names]
+
+
+def _literal_root(fs: AbstractFileSystem, pattern: str) -> str:
+    """The folder where a pattern starts. One that exists, such as ``lake[1]``, is no pattern."""
+    folders = pattern.split("/")[:-1]
+    for i, name in enumerate(folders):
+        if has_magic(name) and not fs.exists("/".join(folders[: i + 1])):
+            return "/".join(folders[:i])
+    return "/".join(folders)
 
 
 def _file(fs: AbstractFileSystem, path: str, info: dict[str, Any]) -> File:

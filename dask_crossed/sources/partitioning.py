@@ -20,7 +20,7 @@ _BYTES_PER_RECORD = 2000
 
 def for_folding(source: Source, runner: Runner) -> list[Partition]:
     """Few partitions, each to be streamed into one summary by one task."""
-    if any(fragment.needs for fragment in source.fragments):  # a task would hold them all at once
+    if source.needs:  # a task would hold them all at once
         return [[fragment] for fragment in source.fragments]
     if source.n_records is None:
         rounds = len(source.fragments) // (4 * runner.threads)

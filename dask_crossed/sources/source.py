@@ -97,6 +97,11 @@ class Source:
         sizes = [fragment.n_records for fragment in self.fragments]
         return None if None in sizes else sum(size or 0 for size in sizes)
 
+    @property
+    def needs(self) -> list[Delayed]:
+        """The tasks whose results the fragments are."""
+        return [need for fragment in self.fragments for need in fragment.needs]
+
     def records(self, missing: str) -> Self:
         """The same source, yielding `Batch`es."""
         return replace(self, clean=partial(_batches, columns=self.columns, missing=missing))

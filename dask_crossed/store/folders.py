@@ -13,20 +13,20 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import pyarrow as pa
-from fsspec import AbstractFileSystem
 
 from dask_crossed.engine.graph import task
-from dask_crossed.engine.runner import Runner
-from dask_crossed.errors import CrossedError, first_line
+from dask_crossed.errors import CrossedError
 from dask_crossed.levels.kept import Levels
-from dask_crossed.sources.files import Options, Path, resolve
+from dask_crossed.sources.files import Options, Path, reaching
 from dask_crossed.sources.labels import LabelType
-from dask_crossed.store.shards import Entry, ShardFiles, TableFormat, damaged, digest, write_file
+from dask_crossed.store.shards import Entry, ShardFiles, TableFormat, damaged, digest
+from dask_crossed.store.targets import Target
 
 FORMAT = "dask-crossed"
 FORMAT_VERSION = 1
 _MANIFEST = "model.json"
 _SUBFOLDER = re.compile(r"levels-[0-9a-f]{32}")
+_OUR_FILE = re.compile(r"\w+-\d{5,}\.parquet|model\.json")
 
 Manifest = dict[str, Any]
 
@@ -46,55 +46,52 @@ def save(
     formats: Sequence[TableFormat],
 ) -> None:
     """Write `model`, which holds JSON's values and the means' `origin`, and its level tables."""
-    fs, root = _root(path, storage_options)
-    try:
-        earlier = _earlier_subfolders(fs, root)
-        if levels.folder in [fs.unstrip_protocol(f"{root}/{name}") for name in earlier]:
-            with suppress(CrossedError):
-                if levels.folder == open_saved(path, storage_options).levels.folder:
-                    return  # it is this very model, whose lazy tables need those files
-        subfolder = f"levels-{uuid.uuid4().hex}"
-        files = ShardFiles(fs, f"{root}/{subfolder}", levels.types, formats)
+    root = Target.at(path, storage_options)
+    with reaching(f"Cannot save to {path}", "Any earlier model there is intact."):
+        earlier = _earlier_subfolders(root)
+        if levels.folder in earlier and _holds(root, levels):
+            return  # it is this very model, whose lazy tables need those files
+        files = ShardFiles(root / f"levels-{uuid.uuid4().hex}", levels.types, formats)
         try:
-            fs.makedirs(files.folder, exist_ok=True)
+            files.folder.make_folder()
             manifest = {
                 "format": FORMAT,
                 "format_version": FORMAT_VERSION,
                 **model,
                 "label_types": list(map(_saved_type, levels.types)),
                 "columns": list(formats[0].columns),
-                "folder": subfolder,
+                "folder": files.folder.name,
                 "shards": _write_shards(files, levels),
             }
             text = json.dumps(manifest | {"sha256": _checksum(manifest)}, indent=1, allow_nan=False)
-            write_file(fs, f"{files.folder}/{_MANIFEST}", text.encode())
         except BaseException:
-            _remove(fs, files.folder)
+            _remove(files.folder)
             raise
-        fs.mv(f"{files.folder}/{_MANIFEST}", f"{root}/{_MANIFEST}")
-    except OSError as error:
-        raise CrossedError(
-            f"Cannot save to {path}: {first_line(error)}. Any earlier model there is intact."
-        ) from error
+        _commit(root, files.folder, text.encode())
     for name in earlier:
-        _remove(fs, f"{root}/{name}")
+        _remove(root / name)
 
 
 def check_target(path: Path, storage_options: Options) -> None:
     """Fail now, before a long fit, if a save to this path would be refused."""
-    _earlier_subfolders(*_root(path, storage_options))
+    with reaching(f"Cannot save to {path}"):
+        _earlier_subfolders(Target.at(path, storage_options))
 
 
 def open_saved(path: Path, storage_options: Options) -> Saved:
     """The manifest and the level tables. One shard is read at once; several stay lazy."""
-    fs, root = _root(path, storage_options)
-    manifest = _manifest(fs, root)
+    with reaching(f"Cannot read the model at {path}"):
+        return _open(Target.at(path, storage_options))
+
+
+def _open(root: Target) -> Saved:
+    manifest = _manifest(root)
     if manifest.pop("sha256", None) != _checksum(manifest):
         raise damaged(root, f"the checksum of {_MANIFEST} is wrong")
     types = tuple(map(_label_type, manifest["label_types"]))
     stems = [entry["name"].rpartition("-")[0] for entry in manifest["shards"][0]]
     formats = [TableFormat(stem, manifest["columns"]) for stem in stems]
-    files = ShardFiles(fs, f"{root}/{manifest['folder']}", types, formats)
+    files = ShardFiles(root / manifest["folder"], types, formats)
     if absent := files.absent(manifest["shards"]):
         raise damaged(root, f"{absent} is missing or has the wrong size")
     reads = [partial(files.read, entries, manifest["origin"]) for entries in manifest["shards"]]
@@ -103,27 +100,43 @@ def open_saved(path: Path, storage_options: Options) -> Saved:
         tuple(len(form.columns) for form in formats),
         [task("load-levels", read) for read in reads],
         reads[0]() if len(reads) == 1 else None,
-        folder=fs.unstrip_protocol(files.folder),
+        folder=manifest["folder"],
     )
     return Saved(manifest, levels)
 
 
-def _root(path: Path, storage_options: Options) -> tuple[AbstractFileSystem, str]:
-    fs, root = resolve(path, storage_options)
-    return fs, root.rstrip("/")
-
-
-def _manifest(fs: AbstractFileSystem, root: str) -> Manifest:
+def _holds(root: Target, levels: Levels) -> bool:
+    """Whether these tables are there and whole. A subfolder's name is unique; a path is not."""
     try:
-        manifest = json.loads(fs.cat_file(f"{root}/{_MANIFEST}"))
+        there = _open(root).levels
+        return there.folder == levels.folder and there.reduce("check-levels", len) > 0
+    except CrossedError:
+        return False
+
+
+def _commit(root: Target, subfolder: Target, text: bytes) -> None:
+    """Replace the manifest. A store may do so and yet report a failure, so then we look."""
+    manifest = root / _MANIFEST
+    try:
+        manifest.replace(text, subfolder / _MANIFEST)
+    except Exception:
+        unsure = "It holds either the earlier model or this one, whole. Save again."
+        with reaching(f"Cannot tell whether {root} was saved", unsure), suppress(FileNotFoundError):
+            if manifest.read() == text:
+                return
+        _remove(subfolder)
+        raise
+
+
+def _manifest(root: Target) -> Manifest:
+    try:
+        manifest = json.loads((root / _MANIFEST).read())
     except (FileNotFoundError, NotADirectoryError):
         raise CrossedError(
             f"There is no saved model at {root}: it has no {_MANIFEST}. Give the folder that save "
             "wrote."
         ) from None
-    except OSError as error:
-        raise CrossedError(f"Cannot read the model at {root}: {first_line(error)}.") from None
-    except ValueError:
+    except (json.JSONDecodeError, UnicodeError, RecursionError):
         raise damaged(root, f"{_MANIFEST} is not valid JSON") from None
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
         raise CrossedError(f"{root} is not a model of dask_crossed. Give another folder.")
@@ -138,20 +151,16 @@ def _manifest(fs: AbstractFileSystem, root: str) -> Manifest:
     return manifest
 
 
-def _earlier_subfolders(fs: AbstractFileSystem, root: str) -> list[str]:
+def _earlier_subfolders(root: Target) -> list[str]:
     """What earlier saves left here, finished or not. Anything that is not a model is refused."""
-    if not fs.exists(root):
-        return []
-    is_file = not fs.isdir(root)
-    listing = [] if is_file else [path.rstrip("/") for path in fs.ls(root, detail=False)]
-    names = [path.rpartition("/")[2] for path in listing if path != root]
-    ours = [name for name in names if _SUBFOLDER.fullmatch(name)]
-    if _MANIFEST in names:
+    names = root.sizes()
+    ours = [name for name in names or () if _SUBFOLDER.fullmatch(name)]
+    if names and _MANIFEST in names:
         try:
-            _manifest(fs, root)
+            _manifest(root)
         except CrossedError as error:
             raise CrossedError(f"Will not overwrite what is at {root}. {error}") from None
-    elif is_file or len(ours) < len(names):
+    elif names is None or len(ours) < len(names):
         raise CrossedError(
             f"{root} exists and is not a saved model, so it is not overwritten. Give a new or "
             "empty folder."
@@ -163,7 +172,7 @@ def _write_shards(files: ShardFiles, levels: Levels) -> list[list[Entry]]:
     if levels.local:
         return [files.write(0, levels.local)]
     parts = [task("save-levels", partial(files.write, i), s) for i, s in enumerate(levels.parts())]
-    shards: list[list[Entry]] = Runner.current().fetch(task("saved", list, parts))
+    shards: list[list[Entry]] = levels.runner().fetch(task("saved", list, parts))
     if files.absent(shards):
         raise OSError("the workers wrote to a file system that the client does not share")
     return shards
@@ -185,6 +194,7 @@ def _checksum(manifest: Manifest) -> str:
     return digest(json.dumps(manifest, sort_keys=True).encode())
 
 
-def _remove(fs: AbstractFileSystem, folder: str) -> None:
-    with suppress(OSError):  # the next save clears what is left
-        fs.rm(folder, recursive=True)
+def _remove(subfolder: Target) -> None:
+    with suppress(CrossedError), reaching(""):  # the next save clears what is left
+        subfolder.discard(filter(_OUR_FILE.fullmatch, subfolder.sizes() or ()))
+    subfolder.discard_if_empty()

@@ -1,7 +1,6 @@
 """One shard of level tables as Parquet files, one for each factor."""
 
 import hashlib
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypedDict
@@ -9,11 +8,12 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from fsspec import AbstractFileSystem
 
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.tables import LevelTable, Tables
+from dask_crossed.sources.files import reaching
 from dask_crossed.sources.labels import LabelType, from_keys, to_keys
+from dask_crossed.store.targets import Target
 
 
 class Entry(TypedDict):
@@ -35,8 +35,7 @@ class TableFormat(NamedTuple):
 class ShardFiles:
     """Reads and writes the shards in one folder."""
 
-    fs: AbstractFileSystem
-    folder: str
+    folder: Target
     types: Sequence[LabelType]
     formats: Sequence[TableFormat]
 
@@ -48,7 +47,7 @@ class ShardFiles:
             sink = pa.BufferOutputStream()
             pq.write_table(pa.table(arrays, ["label", *columns]), sink, use_dictionary=False)
             data, name = sink.getvalue().to_pybytes(), f"{stem}-{number:05}.parquet"
-            write_file(self.fs, f"{self.folder}/{name}", data)
+            (self.folder / name).write(data)
             entries.append({"name": name, "size": len(data), "sha256": digest(data)})
         return entries
 
@@ -58,23 +57,23 @@ class ShardFiles:
 
     def absent(self, shards: Sequence[Sequence[Entry]]) -> str | None:
         """A file that is not there at its full size, if any."""
-        self.fs.invalidate_cache()
-        found = self.fs.find(self.folder, detail=True)
-        sizes = {path.rpartition("/")[2]: info["size"] for path, info in found.items()}
+        sizes = self.folder.sizes() or {}
         wrong = (e["name"] for shard in shards for e in shard if sizes.get(e["name"]) != e["size"])
         return next(wrong, None)
 
     def _read(
         self, entry: Entry, kind: LabelType, columns: Sequence[str], origin: float
     ) -> LevelTable:
-        path = f"{self.folder}/{entry['name']}"
-        try:
-            data = self.fs.cat_file(path)
-        except FileNotFoundError:
-            raise CrossedError(
-                f"{path} is missing: the model was replaced or removed since it was loaded, or a "
-                "worker cannot see that path. Load it again, from where every worker can read it."
-            ) from None
+        path = self.folder / entry["name"]
+        with reaching(f"Cannot read {path}"):
+            try:
+                data = path.read()
+            except FileNotFoundError:
+                raise CrossedError(
+                    f"{path} is missing: the model was replaced or removed since it was loaded, "
+                    "or a worker cannot see that path. Load it again, from where every worker can "
+                    "read it."
+                ) from None
         if digest(data) != entry["sha256"]:
             raise damaged(path, "its checksum is wrong")
         table = pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False)
@@ -82,20 +81,11 @@ class ShardFiles:
         return LevelTable(keys, np.column_stack([table[c].to_numpy() for c in columns]), origin)
 
 
-def write_file(fs: AbstractFileSystem, path: str, data: bytes) -> None:
-    """Write a file through to the disk, so that no manifest can get there before it."""
-    with fs.open(path, "wb") as file:
-        file.write(data)
-        if getattr(fs, "local_file", False):
-            file.flush()
-            os.fsync(file.fileno())
-
-
 def digest(data: bytes) -> str:
     """The checksum of the saved format."""
     return hashlib.sha256(data).hexdigest()
 
 
-def damaged(path: str, how: str) -> CrossedError:
+def damaged(path: Target, how: str) -> CrossedError:
     """The error for a model that is not as it was saved."""
     return CrossedError(f"The saved model at {path} is damaged: {how}. Restore it, or fit again.")

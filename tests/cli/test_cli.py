@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 from numpy.testing import assert_allclose
-from support import DATA, EXPECTED
+from support import DATA, EXPECTED, wait_until
 
 import dask_crossed as dc
 from dask_crossed.cli.commands import main
@@ -137,3 +137,52 @@ def test_the_real_process_shows_no_traceback(tmp_path):
     result = subprocess.run(command, capture_output=True, text=True)
     assert (result.returncode, result.stdout, result.stderr.count("\n")) == (1, "", 1)
     assert "a.parquet" in result.stderr
+
+
+@pytest.mark.parametrize("ending", ["gz", "bz2", "xz", "zst", "lz4", "zip"])
+def test_compressed_output(ending, tmp_path):
+    out = tmp_path / f"o.csv.{ending}"
+    run("simulate", out, "-n", 50)
+    assert not out.read_bytes().startswith(b"row")
+    assert len(dc.read(out, format="text").compute()) == 50
+
+
+@pytest.mark.parametrize("name", ["s.json", "s.xlsx", "s.gz", "s.csv.rar", "s.parquet.gz"])
+def test_formats_that_we_do_not_write_are_refused(name, tmp_path):
+    assert "Cannot write the format" in run("simulate", tmp_path / name, status=1).stderr
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_labels_do_not_become_formulas(exact, tmp_path):
+    labels = ["=1+27", "@u7", "-5", "u1", "+cmd", None]
+    pd.DataFrame({"row": labels, "col": "p2"}).to_parquet(tmp_path / "pairs.parquet")
+    out, flags = tmp_path / "out.csv", ["--exact-labels"] * exact
+    model = DATA / "format-1" / "broadcast"
+    result = run("predict", model, tmp_path / "pairs.parquet", "-o", out, *flags)
+    guarded = ["'=1+27", "'@u7", "-5", "u1", "'+cmd"]
+    assert pd.read_csv(out)["row"][:5].tolist() == (labels[:5] if exact else guarded)
+    assert result.stderr.count("--exact-labels") == (not exact)
+
+
+def test_the_model_is_saved_though_nobody_reads_the_summary(tmp_path):
+    command = [sys.executable, "-m", "dask_crossed", "fit", SMALL, "--save", tmp_path / "m"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        process.stdout.close()
+    assert dc.load(tmp_path / "m").design.n == 107
+
+
+def test_sigterm_leaves_no_half_output(tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "dask_crossed",
+        "simulate",
+        tmp_path / "lake",
+        "-n",
+        "4" + "0" * 8,
+    ]
+    with subprocess.Popen(command) as process:
+        wait_until(lambda: list(tmp_path.glob("lake/*")))
+        process.terminate()
+    assert (process.returncode, list(tmp_path.iterdir())) == (143, [])

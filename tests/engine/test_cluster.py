@@ -1,19 +1,21 @@
 """On a real cluster of worker processes."""
 
+import copy
 import gc
 import os
 import signal
-import time
 import warnings
+from functools import partial
 
 import dask
 import dask.dataframe as dd
+import numpy as np
 import pytest
 from click.testing import CliRunner
 from dask.utils import key_split
-from distributed import Client, LocalCluster
+from distributed import Client, get_client, get_task_stream
 from numpy.testing import assert_allclose
-from support import DATA, assert_same_fit, assert_small, by_label
+from support import DATA, assert_same_fit, assert_small, by_label, local_cluster, wait_until
 
 import dask_crossed as dc
 from dask_crossed.cli.commands import main
@@ -22,14 +24,7 @@ from dask_crossed.levels import kept as levels
 
 @pytest.fixture(scope="module")
 def cluster():
-    # Some time after each death the cluster retires that worker for good if it is absent then.
-    # By default that is 15 s, when a later test may just have killed it again.
-    with (
-        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-        ) as cluster,
-    ):
+    with local_cluster(n_workers=2, threads_per_worker=1) as cluster:
         yield cluster
 
 
@@ -55,13 +50,6 @@ def expected(records):
 
 def tasks(client):
     return client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks))
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
 
 
 def test_the_local_answer(client, records, expected, strategy, tmp_path, capsys):
@@ -163,3 +151,77 @@ def test_the_command_takes_a_scheduler(cluster, model):
     arguments = ["fit", str(DATA / "small.csv"), "--scheduler", cluster.scheduler_address]
     assert CliRunner().invoke(main, arguments).stdout == f"{model}\n"
     assert cluster.scheduler.n_tasks > before
+
+
+def test_fits_by_segment_stay_in_their_tasks(client, records, expected):
+    def variances(part):
+        return dc.fit(part, "row", "col", "value", repeats="replicates").raw_variances
+
+    pairs = expected[1].assign(segment=np.arange(30_000) % 4)
+    with dask.config.set(scheduler="sync"):
+        wanted = pairs.groupby("segment").apply(variances, include_groups=False)
+    frame, meta = dd.from_pandas(pairs, npartitions=4), wanted[:0]
+    segments = [part for _, part in pairs.groupby("segment")]
+    with get_task_stream(client) as stream:
+        applied = frame.groupby("segment").apply(variances, meta=meta).compute()
+        mapped = client.gather(client.map(variances, segments))
+        models = client.gather(
+            client.map(partial(dc.fit, value="value", strategy="shuffle"), segments)
+        )
+        each = frame.map_partitions(lambda part: variances(part).to_frame().T, meta=meta).compute()
+    assert_allclose(applied.sort_index(), wanted, rtol=1e-9)
+    assert_allclose(mapped, wanted, rtol=1e-9)
+    assert_allclose(each.iloc[0], variances(pairs[:7500]), rtol=1e-9)
+    assert_allclose(models[0].predict(pairs), dc.fit(segments[0]).predict(pairs), atol=1e-9)
+    assert stream.data
+    assert not [task for task in stream.data if "crossed-" in str(task["key"])]
+
+
+def test_tasks_that_fit_a_frame_on_the_cluster_give_their_threads_up(client, records, expected):
+    client.publish_dataset(records=records.persist())
+    fits = client.map(lambda _: dc.fit(get_client().get_dataset("records")), range(3))
+    for model in client.gather(fits):
+        assert_same_fit(model, expected[0])
+        assert_allclose(by_label(model.rows), expected[2], rtol=1e-9, atol=1e-12)
+    client.unpublish_dataset("records")
+
+
+@pytest.mark.parametrize("embed_bytes", [0, 1 << 30])
+def test_lazy_results_of_a_small_model_need_no_cluster(
+    cluster, records, expected, embed_bytes, monkeypatch
+):
+    def check(**how):
+        assert_allclose(scores.compute(**how), wanted, atol=1e-9)
+        assert rows["count"].sum().compute(**how) == 30_000
+
+    monkeypatch.setattr(levels, "_EMBED_BYTES", embed_bytes)
+    wanted = expected[0].predict(expected[1])
+    with Client(cluster) as client:
+        model = dc.fit(records)
+        scores, rows = model.predict(records), model.rows
+        check()
+        check(scheduler="threads")
+        assert_allclose(scores.to_dask_array().compute(), wanted, atol=1e-9)
+        client.restart()
+        check()
+        assert_allclose(model.predict(records).compute(), wanted, atol=1e-9)
+    check()
+
+
+def test_shuffled_tables_serve_another_client_until_they_are_gone(
+    cluster, records, expected, tmp_path
+):
+    wanted = expected[0].predict(expected[1])
+    with Client(cluster, set_as_default=False) as client:
+        with client.as_current():
+            model = dc.fit(records, strategy="shuffle")
+        model.save(tmp_path)
+        scores, twin = model.predict(records), copy.deepcopy(model)
+        for lazy in (scores, dc.load(tmp_path).predict(records)):
+            assert_allclose(client.compute(lazy).result(), wanted, atol=1e-9)
+            assert_allclose(lazy.compute(scheduler=client), wanted, atol=1e-9)
+        client.restart()
+        for use in (lambda: model.predict(records), lambda: model.rows, scores.compute):
+            with pytest.raises(dc.CrossedError, match=r"closed or restarted\. Fit again"):
+                use()
+    assert_allclose(twin.predict(expected[1]), wanted, atol=1e-9)

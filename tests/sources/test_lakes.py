@@ -217,3 +217,11 @@ def test_paths_that_are_no_lake(small, tmp_path):
     ):
         with pytest.raises(dc.CrossedError, match=message):
             dc.fit(path)
+
+
+def test_a_folder_named_like_a_pattern(small, tmp_path, monkeypatch):
+    write(tmp_path / "lake1", [small[:80]])
+    monkeypatch.chdir(write(tmp_path / "lake[1]", split(small, 2)))
+    for path in ("*.parquet", ".", tmp_path / "lake[1]" / "part.[01].parquet"):
+        assert_small(dc.fit(path))
+    assert dc.fit(tmp_path / "lake[12]" / "*.parquet").design.n == 80

@@ -1,6 +1,8 @@
 """Against moto's S3 server, on loopback."""
 
 import json
+import socket
+from contextlib import nullcontext
 
 import dask.dataframe as dd
 import pytest
@@ -12,6 +14,7 @@ from support import assert_small
 
 import dask_crossed as dc
 from dask_crossed.cli.commands import main
+from dask_crossed.store.targets import Target
 
 
 @pytest.fixture(scope="module")
@@ -62,3 +65,86 @@ def test_saving_over_a_model(small, model, options, strategy):
 def test_a_missing_bucket(options):
     with pytest.raises(dc.CrossedError, match="s3://absent/data"):
         dc.read("s3://absent/data", storage_options=options)
+
+
+@pytest.fixture
+def s3(options):
+    return s3fs.S3FileSystem(**options, use_listings_cache=False)
+
+
+@pytest.mark.parametrize("out", ["scores-*.csv", "run[1]"])
+@pytest.mark.parametrize("fails", [False, True])
+def test_output_touches_its_literal_path_only(small, options, s3, out, fails, tmp_path):
+    folder = f"lake/{tmp_path.name}"
+    others = [f"{folder}/run1/part.0.parquet", f"{folder}/scores-1.csv"]
+    s3.pipe(dict.fromkeys(others, b"mine"))
+    # The bad label is found only once the writing has begun.
+    numbered = small.assign(row=small["row"].str[1:].astype(int))
+    dc.fit(numbered).save(tmp_path / "model")
+    (small if fails else numbered).to_csv(tmp_path / "pairs.csv", index=False)
+    arguments = [str(tmp_path / "model"), str(tmp_path / "pairs.csv"), "-o", f"s3://{folder}/{out}"]
+    result = CliRunner().invoke(
+        main, ["predict", *arguments, "--storage-options", json.dumps(options)]
+    )
+    assert result.exit_code == fails
+    written = [] if fails else [f"{folder}/{out}{'' if 'csv' in out else '/part.0.parquet'}"]
+    assert s3.find(folder) == sorted(others + written)
+
+
+def test_saving_under_a_name_like_a_pattern(small, model, options, s3, strategy):
+    folder = f"lake/patterns-{strategy}"
+    model.save(f"s3://{folder}/mv", storage_options=options)
+    for _ in range(2):
+        dc.fit(small, strategy=strategy).save(f"s3://{folder}/m[v1]", storage_options=options)
+    for name in ("mv", "m[v1]"):
+        assert_small(dc.load(f"s3://{folder}/{name}", storage_options=options))
+        assert len(s3.ls(f"{folder}/{name}")) == 2
+
+
+@pytest.mark.parametrize("arrives", [False, True])
+def test_a_save_tells_truly_what_became_of_the_manifest(
+    small, model, options, arrives, monkeypatch
+):
+    def lose_the_reply(target, data):
+        if arrives or target.name != "model.json":
+            write(target, data)
+        if target.name == "model.json":
+            raise ConnectionResetError("reset")
+
+    path, write = f"s3://lake/unsure-{arrives}", Target.write
+    dc.fit(small[:80]).save(path, storage_options=options)
+    monkeypatch.setattr(Target, "write", lose_the_reply)
+    with nullcontext() if arrives else pytest.raises(dc.CrossedError, match="there is intact"):
+        model.save(path, storage_options=options)
+    assert dc.load(path, storage_options=options).design.n == (107 if arrives else 80)
+
+
+def test_no_bucket_is_made(model, options, s3):
+    with pytest.raises(dc.CrossedError, match="bucket does not exist"):
+        model.save("s3://lkae/model", storage_options=options)
+    for out in ("s3://lkae/a.csv", "s3://lkae/a"):
+        arguments = ["simulate", out, "-n", "9", "--storage-options", json.dumps(options)]
+        assert "bucket does not exist" in CliRunner().invoke(main, arguments).stderr
+    assert s3.ls("") == ["lake"]
+
+
+def test_through_a_cache(small, model, options, strategy, tmp_path):
+    path = f"simplecache::s3://lake/cached-{strategy}"
+    chained = {"s3": options, "simplecache": {"cache_storage": str(tmp_path)}}
+    for records in (small[:80], small):
+        dc.fit(records, strategy=strategy).save(path, storage_options=chained)
+        assert dc.load(path, storage_options=chained).design.n == len(records)
+    assert_allclose(dc.load(path, storage_options=chained).predict(small), model.predict(small))
+
+
+def test_an_unreachable_endpoint(model, options, monkeypatch):
+    monkeypatch.setattr(s3fs.S3FileSystem, "retries", 1)
+    with socket.socket() as closed:  # ours, and never listening
+        closed.bind(("127.0.0.1", 0))
+        away = options | {
+            "endpoint_url": f"http://127.0.0.1:{closed.getsockname()[1]}",
+            "config_kwargs": {"retries": {"max_attempts": 0}},
+        }
+        for use in (model.save, dc.load, dc.read):
+            with pytest.raises(dc.CrossedError, match=r"Could not connect.*Check the address"):
+                use("s3://lake/x", storage_options=away)

@@ -1,17 +1,17 @@
 """Saving and loading."""
 
 import json
+import os
 import pickle
 import shutil
 
 import pandas as pd
 import pytest
-from fsspec.implementations.local import LocalFileSystem
 from numpy.testing import assert_allclose
 from support import DATA, EXPECTED, assert_small, by_label
 
 import dask_crossed as dc
-from dask_crossed.store import shards
+from dask_crossed.store.targets import Target
 
 
 @pytest.mark.parametrize(("name", "passes"), [("small", 2), ("small", 1), ("repeated", 2)])
@@ -77,9 +77,7 @@ def test_an_interrupted_save(small, model, step, first_save, tmp_path, monkeypat
     if not first_save:
         model.save(tmp_path)
     with monkeypatch.context() as patch:
-        patch.setattr(
-            *((shards, "write_file") if step == "tables" else (LocalFileSystem, "mv")), interrupt
-        )
+        patch.setattr(*((Target, "write") if step == "tables" else (os, "replace")), interrupt)
         with pytest.raises(KeyboardInterrupt):
             dc.fit(small[:80]).save(tmp_path)
     if not first_save:
@@ -131,3 +129,24 @@ def test_damage_is_reported(small, harm, message, strategy, tmp_path):
 
 def test_a_fit_pickles(small, model):
     assert pickle.loads(pickle.dumps(model)).predict(small).equals(model.predict(small))
+
+
+@pytest.mark.parametrize("alias", ["link", "other/../model"])
+def test_a_loaded_model_saved_onto_itself_by_another_name(small, model, alias, tmp_path):
+    dc.fit(small, strategy="shuffle").save(tmp_path / "model")
+    (tmp_path / "link").symlink_to(tmp_path / "model")
+    (tmp_path / "other").mkdir()
+    loaded = dc.load(tmp_path / "model")
+    loaded.save(tmp_path / alias)
+    for either in (loaded, dc.load(tmp_path / "model")):
+        assert_allclose(either.predict(small), model.predict(small))
+
+
+def test_a_save_removes_nothing_that_it_did_not_write(model, tmp_path):
+    for name in ("m1", "m[1]"):
+        model.save(tmp_path / name)
+    mine = next((tmp_path / "m[1]").glob("levels-*")) / "notes.txt"
+    mine.write_text("mine")
+    model.save(tmp_path / "m[1]")
+    assert list(mine.parent.iterdir()) == [mine]
+    assert_small(dc.load(tmp_path / "m1"))

@@ -39,7 +39,9 @@ def count_cells(source: Source, runner: Runner, average: bool) -> tuple[Source, 
     split = partial(_split, source.names, len(partitions))
     parts = [source.tasks("split-cells", split, partition) for partition in partitions]
     merge = partial(_merge, source.names)
-    shards = [task("merge-cells", merge, p) for p in exchange("cells", parts, len(partitions))]
+    shards = [
+        task("merge-cells", merge, p) for p in exchange("cells", parts, len(partitions), runner)
+    ]
     counted = [task("count-cells", partial(_count, source.names), shard) for shard in shards]
     total, kept = runner.run(
         "cells",

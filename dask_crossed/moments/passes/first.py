@@ -98,7 +98,8 @@ def first_pass(source: Source, runner: Runner, strategy: str, sketch: bool) -> G
         for i, partition in enumerate(partitions)
     ]
     shards = [
-        task("merge-levels", _merge, messages) for messages in exchange("levels", parts, count)
+        task("merge-levels", _merge, messages)
+        for messages in exchange("levels", parts, count, runner)
     ]
     return _gather(runner, shards, partitions, [*parts, *shards])
 

@@ -69,8 +69,7 @@ def second_pass(
     fit, origin = fitted(gathered.sums, raw_variances), gathered.sums.total.origin
     sweep = partial(_sweep, source.names, fit, origin)
     broadcast = gathered.strategy == "broadcast"
-    build = partial(_broadcast, runner.threads) if broadcast else _shuffle
-    tasks = build(source, gathered, sweep, origin)
+    tasks = (_broadcast if broadcast else _shuffle)(runner, source, gathered, sweep, origin)
     pairs = list(zip(gathered.shards, tasks.by_shard, strict=True))
     tables = [task("level-tables", partial(_with_degrees, origin), *pair) for pair in pairs]
     parts = [task("second-sums", partial(_summarise, fit, origin), *pair) for pair in pairs]
@@ -94,26 +93,28 @@ def second_pass(
 
 
 def _broadcast(
-    threads: int, source: Source, gathered: Gathered, sweep: _Sweep, origin: float
+    runner: Runner, source: Source, gathered: Gathered, sweep: _Sweep, origin: float
 ) -> _Tasks:
     """Every partition gets the whole tables."""
     tables = task("index-levels", partial(_index, origin), *gathered.shards)
     reading = [
         source.tasks("second-pass", sweep, partition, tables) for partition in gathered.partitions
     ]
-    return _Tasks(reading, [running_merge("merge-degrees", _add_swept, reading, threads)])
+    return _Tasks(reading, [running_merge("merge-degrees", _add_swept, reading, runner.threads)])
 
 
-def _shuffle(source: Source, gathered: Gathered, sweep: _Sweep, origin: float) -> _Tasks:
+def _shuffle(
+    runner: Runner, source: Source, gathered: Gathered, sweep: _Sweep, origin: float
+) -> _Tasks:
     """Every partition gets the lines of the labels that it sent in pass 1; its records stay put."""
     shards = gathered.shards
     lines = [task("pick-levels", partial(_lines_by_partition, origin), shard) for shard in shards]
-    inbox = exchange("moments", lines, len(gathered.partitions))
+    inbox = exchange("moments", lines, len(gathered.partitions), runner)
     reading = [
         source.tasks("second-pass", partial(_sweep_and_split, sweep, i), partition, messages)
         for i, (partition, messages) in enumerate(zip(gathered.partitions, inbox, strict=True))
     ]
-    returned = zip(shards, exchange("degrees", reading, len(shards)), strict=True)
+    returned = zip(shards, exchange("degrees", reading, len(shards), runner), strict=True)
     return _Tasks(reading, [task("merge-degrees", _add_routed, *pair) for pair in returned])
 
 

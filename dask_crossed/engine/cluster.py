@@ -1,0 +1,118 @@
+"""What differs on a cluster: finding it, sizing it, and waiting for it without hanging."""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+from dask.base import get_scheduler
+from dask.delayed import Delayed
+from dask.utils import format_bytes
+from distributed import Client, Future, get_worker, worker_client
+
+from dask_crossed.engine.graph import task
+from dask_crossed.errors import CrossedError
+
+_POLL_SECONDS = 0.25
+_CHECK_SECONDS = 2.0
+# How long a worker may stay paused, with no task running anywhere, before we give up.
+_PAUSE_SECONDS = 30.0
+
+
+class Size(NamedTuple):
+    """A cluster's threads, and the bytes that each can count on if its workers have limits."""
+
+    threads: int
+    memory: int | None
+
+
+def current_task() -> object:
+    """The key of the cluster's task that this code runs in, or None."""
+    try:
+        return get_worker().get_current_task()
+    except (ValueError, KeyError):
+        return None
+
+
+def active_client() -> Client | None:
+    """The client that `dask.compute` would use, if any.
+
+    Inside a task there is none: tasks that waited for further tasks could fill every thread.
+    """
+    if current_task() is not None:
+        return None
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, Client) else None
+
+
+def size(client: Client) -> Size:
+    """Waits for a first worker, which an adaptive cluster starts only when it has work."""
+    while not (workers := _workers(client)):
+        client.submit(int, pure=False).result()
+    limits = [w["memory_limit"] // w["nthreads"] for w in workers if w["memory_limit"]]
+    return Size(sum(worker["nthreads"] for worker in workers), min(limits, default=None))
+
+
+def run(
+    client: Client,
+    fetch: Delayed,
+    keep: Sequence[Delayed],
+    watch: Sequence[Delayed],
+    step: Callable[[object], None],
+) -> tuple[Any, list[Future[Any]]]:
+    """The result of `fetch`, and futures for `keep`. `step` hears of each watched task's end."""
+    # A future on a watched task itself would keep its large result alive.
+    markers = [task("progress", _failure, part) for part in watch]
+    last, *others = client.compute([fetch, *keep, *markers], optimize_graph=False)
+    kept, pending = others[: len(keep)], others[len(keep) :]
+    watchdog, ended = _Watchdog(client), threading.Event()
+    last.add_done_callback(lambda _: ended.set())
+    try:
+        # A task gives its thread up while it waits.
+        with nullcontext() if current_task() is None else worker_client():
+            while pending or not last.done():
+                is_over = ended.wait(_POLL_SECONDS)
+                for marker in [marker for marker in pending if is_over or marker.done()]:
+                    step(marker.result())
+                    marker.release()
+                    pending.remove(marker)
+                watchdog.check()
+            return last.result(), kept
+    except BaseException:
+        for future in others:
+            future.release()
+        raise
+    finally:
+        last.release()
+
+
+class _Watchdog:
+    """A worker that is too full pauses until memory is freed, which may be never."""
+
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._checked = self._moving = time.monotonic()
+
+    def check(self) -> None:
+        if (now := time.monotonic()) - self._checked < _CHECK_SECONDS:
+            return
+        self._checked, workers = now, _workers(self._client)
+        paused = [worker for worker in workers if worker["status"] == "paused"]
+        if not paused or any(w["metrics"].get("task_counts", {}).get("executing") for w in workers):
+            self._moving = now
+        elif now - self._moving > _PAUSE_SECONDS:
+            limit = format_bytes(paused[0]["memory_limit"])
+            raise CrossedError(
+                f"Nothing has run for {_PAUSE_SECONDS:.0f} s, as {len(paused)} of {len(workers)} "
+                f"workers paused near their memory limit of {limit}. Use larger workers, fewer "
+                "threads to a worker, or smaller partitions."
+            )
+
+
+def _workers(client: Client) -> list[dict[str, Any]]:
+    return list(client.scheduler_info(n_workers=-1)["workers"].values())
+
+
+def _failure(result: object) -> Exception | None:
+    return result if isinstance(result, Exception) else None
