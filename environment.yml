@@ -6,6 +6,7 @@ dependencies:
   - click>=8.2
   - dask>=2025.5
   - distributed>=2025.5
+  - formulaic>=1.1
   - fsspec>=2024.6
   - numba>=0.61
   - numpy>=2.0

@@ -13,11 +13,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
+from dask.base import tokenize
 
 import dask_crossed as dc
 
 # The Netflix Prize's numbers of customers and films.
 N_ROWS, N_COLS = 480_189, 17_770
+COEFFICIENTS = (1, -0.5, 0.25, 0)
 LAKES = Path(tempfile.gettempdir()) / "dask-crossed-benchmarks"
 
 
@@ -37,6 +39,20 @@ def lake(n, n_files, *, n_rows=N_ROWS, n_cols=N_COLS, labels="integers", by_row=
         records = dc.simulate(n_rows, n_cols, n, seed=1, skew=skew, npartitions=n_files)
         records.to_parquet(folder, write_index=False)
     (folder / "_SUCCESS").touch()
+    return folder
+
+
+def mixed_lake(n, n_rows=N_ROWS, n_cols=N_COLS, *, labels="integers", **design):
+    """As `lake`, with four covariates unless the design says otherwise."""
+    design = {"coefficients": COEFFICIENTS, "skew": 1, "seed": 1} | design
+    folder = LAKES / f"mixed-{n}-{tokenize(n_rows, n_cols, labels, design)[:8]}"
+    if not (folder / "_SUCCESS").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        records = dc.simulate(n_rows, n_cols, n, npartitions=max(n // 1_000_000, 2), **design)
+        for i, part in enumerate(records.partitions):
+            table = pa.Table.from_pandas(part.compute(), preserve_index=False)
+            pq.write_table(_relabelled(table, labels), folder / f"part.{i}.parquet")
+        (folder / "_SUCCESS").touch()
     return folder
 
 

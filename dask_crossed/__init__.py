@@ -10,6 +10,9 @@ from dask_crossed.errors import CrossedError, CrossedWarning
 
 if TYPE_CHECKING:
     from dask_crossed.loading import load
+    from dask_crossed.mixed.comparing import compare
+    from dask_crossed.mixed.fitting import lmer
+    from dask_crossed.mixed.model import MixedFit
     from dask_crossed.moments.effects import Effects
     from dask_crossed.moments.fitting import fit
     from dask_crossed.moments.model import CrossedFit
@@ -22,7 +25,10 @@ __all__ = [
     "CrossedFit",
     "CrossedWarning",
     "Effects",
+    "MixedFit",
+    "compare",
     "fit",
+    "lmer",
     "load",
     "read",
     "simulate",
@@ -32,7 +38,10 @@ __all__ = [
 _HOMES = {
     "CrossedFit": "moments.model",
     "Effects": "moments.effects",
+    "MixedFit": "mixed.model",
+    "compare": "mixed.comparing",
     "fit": "moments.fitting",
+    "lmer": "mixed.fitting",
     "load": "loading",
     "read": "sources.reading",
     "simulate": "simulation.frames",

@@ -1,6 +1,7 @@
 """Confidence intervals for variances and for their shares."""
 
 import math
+from typing import NamedTuple
 
 from scipy import special
 
@@ -8,6 +9,27 @@ from dask_crossed.errors import CrossedError
 
 _MAX_EXPONENT = 3
 _MANY_LEVELS = 200
+
+
+class Support(NamedTuple):
+    """What a variance rests on: how many levels, and the degrees of freedom of its error."""
+
+    levels: float
+    freedom: float
+
+
+def check_level(level: float) -> float:
+    """A user's level of coverage."""
+    quantile(level)
+    return level
+
+
+def variance_interval(
+    estimate: float, error: float, support: Support, level: float
+) -> tuple[float, float]:
+    """Temporary."""
+    least = estimate * least_relative_error(support.levels)
+    return log_interval(estimate, error, min(support.freedom, support.levels), level, least)
 
 
 def quantile(level: float, freedom: float = math.inf) -> float:
@@ -49,10 +71,12 @@ def least_relative_error(effective_levels: float) -> float:
     return math.sqrt(2.5 * min(1, _MANY_LEVELS / effective_levels) / max(effective_levels - 1, 1))
 
 
-def share_interval(share: float, error: float, freedom: float, level: float) -> tuple[float, float]:
+def share_interval(
+    share: float, error: float, support: Support, level: float
+) -> tuple[float, float]:
     """The same construction for the odds of a share, or of its complement if that is smaller."""
     if share > 0.5:
-        lower, upper = share_interval(1 - share, error, freedom, level)
+        lower, upper = share_interval(1 - share, error, support, level)
         return min(1 - upper, share), max(1 - lower, share)
-    lower, upper = log_interval(share / (1 - share), error / (1 - share) ** 2, freedom, level)
+    lower, upper = log_interval(share / (1 - share), error / (1 - share) ** 2, min(support), level)
     return min(lower / (1 + lower), share), max(upper / (1 + upper), share)

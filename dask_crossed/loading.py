@@ -1,5 +1,11 @@
 """Opening saved models."""
 
+from dask_crossed.errors import CrossedError
+from dask_crossed.formula.matrix import Matrices
+from dask_crossed.formula.terms import Formula
+from dask_crossed.mixed.codec import decode
+from dask_crossed.mixed.estimators.estimates import Estimates
+from dask_crossed.mixed.model import MixedFit
 from dask_crossed.moments import codec
 from dask_crossed.moments.effects import Effects
 from dask_crossed.moments.model import CrossedFit
@@ -7,8 +13,8 @@ from dask_crossed.sources.files import Options, Path
 from dask_crossed.store import folders
 
 
-def load(path: Path, *, storage_options: Options = None) -> CrossedFit | Effects:
-    """Open what `CrossedFit.save` or `Effects.save` wrote.
+def load(path: Path, *, storage_options: Options = None) -> CrossedFit | Effects | MixedFit:
+    """Open what the `save` of a fit or of its effects wrote.
 
     Parameters
     ----------
@@ -19,8 +25,8 @@ def load(path: Path, *, storage_options: Options = None) -> CrossedFit | Effects
 
     Returns
     -------
-    CrossedFit or Effects
-        Whichever was saved. A fit made by the shuffle strategy reads its level tables when they
+    CrossedFit, Effects or MixedFit
+        Whichever was saved. A model whose level tables are in several shards reads them when they
         are needed, so its folder must stay in place.
 
     Raises
@@ -29,6 +35,17 @@ def load(path: Path, *, storage_options: Options = None) -> CrossedFit | Effects
         If the folder is no model, is damaged, or has a newer format.
     """
     saved, levels = folders.open_saved(path, storage_options)
+    if saved["kind"] == "mixed":
+        estimates = decode(Estimates, saved["estimates"])
+        model = MixedFit(
+            estimates, levels, Matrices(Formula.parse(estimates.formula), estimates.state)
+        )
+        if list(model.coefficients.index) != saved["coefficient_names"]:
+            raise CrossedError(
+                f"The formula of the model at {path} now gives other columns than when it was "
+                "saved. Install the version of formulaic that it was fitted with, or fit again."
+            )
+        return model
     if saved["kind"] == "fit":
         return CrossedFit(codec.sums(saved["sums"]), levels)
     return Effects(

@@ -31,7 +31,7 @@ FLOORS = [
     {"report"},
     {"engine"},
     {"intervals"},
-    {"errors"},
+    {"errors", "choices"},
 ]
 FLOOR = {part: -depth for depth, parts in enumerate(FLOORS) for part in parts}
 WITHOUT_DASK = re.compile(r"\.(estimators|kernels|formula|report|intervals|errors)\b")
@@ -57,7 +57,7 @@ def test_imports_flow_one_way():
     modules, needs = {name for name, _ in imports()}, {}
     for name, imported in imports():
         part, (package, target, *_) = name.split(".")[1], [*imported.split("."), "__init__"]
-        if package == "dask_crossed" and target != part:
+        if package == "dask_crossed" and target not in (part, "__version__"):
             assert FLOOR[target] < FLOOR[part], (name, imported)
         if WITHOUT_DASK.search(name):
             assert package not in ("dask", "distributed", "fsspec"), (name, imported)

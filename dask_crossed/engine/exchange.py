@@ -42,11 +42,11 @@ def empty_inbox() -> Inbox:
 
 
 def exchange(
-    name: str, senders: Sequence[Delayed], n_receivers: int, runner: Runner
+    name: str, senders: Sequence[Delayed], n_receivers: int, runner: Runner, bulky: bool = True
 ) -> list[Delayed]:
     """Transpose messages: each sender gives one per receiver, each receiver gets one per sender."""
-    if len(senders) == n_receivers == 1:
-        return list(senders)
+    if n_receivers == 1 or not (bulky or runner.client):
+        return [graph.task(name, partial(_pick, i), senders) for i in range(n_receivers)]
     inboxes = _post(name, senders, n_receivers, None if runner.client else Spool())
     return [graph.task(f"{name}-open", open_inbox, inbox) for inbox in inboxes]
 
@@ -69,6 +69,10 @@ def ask(
         for box, owned in zip(asked, owners, strict=True)
     ]
     return _post(f"{name}-reply", replies, len(requests), spool)
+
+
+def _pick(receiver: int, sent: Sequence[Sequence[object]]) -> list[object]:
+    return [messages[receiver] for messages in sent]
 
 
 def _answer(

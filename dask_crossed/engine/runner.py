@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple, Self
 
 import dask
-from dask.base import compute
+from dask.base import compute, get_scheduler
 from dask.callbacks import Callback
 from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
@@ -37,12 +37,15 @@ class Runner:
     ----------
     memory
         The bytes that one thread can count on.
+    in_process
+        Whether threads are to stand in for a local scheduler that would pickle every input.
     """
 
     client: Client | None
     threads: int
     memory: int
     progress: Progress | None = None
+    in_process: bool = False
 
     @classmethod
     def current(cls, progress: Progress | None = None, needs: Sequence[Delayed] = ()) -> Self:
@@ -101,19 +104,32 @@ class Runner:
             fetched, futures = cluster.run(self.client, fetch, keep, watch, step)
             return Outcome(fetched, [delayed(future) for future in futures])
         if not bulky or len(keep) < 2:
-            fetched, *kept = _locally([fetch, *keep], watch, step)
+            fetched, *kept = _locally([fetch, *keep], watch, step, self._scheduler)
             return Outcome(fetched, [constant("kept", value) for value in kept])
         scratch = Scratch()
         stored = [task("spill", scratch.put, part) for part in keep]
-        fetched, *addresses = _locally([fetch, *stored], watch, step)
+        fetched, *addresses = _locally([fetch, *stored], watch, step, self._scheduler)
         return Outcome(fetched, [task("unspill", partial(scratch.get, at)) for at in addresses])
+
+    def is_bulky(self, n_bytes: float) -> bool:
+        """Whether so much should wait on disk, if there is no cluster."""
+        return n_bytes > self.memory * self.threads / 4
+
+    @property
+    def _scheduler(self) -> str | None:
+        if cluster.current_task() is not None:
+            return "sync"
+        return "threads" if self.in_process and get_scheduler() is not dask.get else None
 
     def fetch(self, part: Delayed) -> Any:
         return self.run("", part).fetched
 
 
 def _locally(
-    parts: list[Delayed], watch: Sequence[Delayed], step: Callable[[object], None]
+    parts: list[Delayed],
+    watch: Sequence[Delayed],
+    step: Callable[[object], None],
+    scheduler: str | None,
 ) -> tuple[Any, ...]:
     watched = {part.key for part in watch}
 
@@ -123,7 +139,6 @@ def _locally(
 
     # Passed by hand: Dask's own registry is shared by every thread of the user's program.
     callbacks = [*Callback.active, (None, None, None, after_task, None)]
-    scheduler = None if cluster.current_task() is None else "sync"
     results: tuple[Any, ...] = compute(
         *parts, optimize_graph=False, callbacks=callbacks, scheduler=scheduler
     )

@@ -35,6 +35,12 @@ class Keys:
     def record_words(self) -> Ints:
         return frozen(self.each(self.words))
 
+    def used(self) -> "Keys":
+        """Without the words of a dictionary that no record has."""
+        if self.picks is None:
+            return self
+        return Keys(self.distinct.filter(np.bincount(self.picks, minlength=len(self.words)) > 0))
+
     def take(self, positions: Ints) -> pa.Array:
         """The keys of these records."""
         return self.distinct.take(positions if self.picks is None else self.picks[positions])

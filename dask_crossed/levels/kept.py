@@ -1,12 +1,14 @@
 """A model's level tables, wherever they are kept."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial, reduce
 from operator import add
 from typing import Self, TypeVar
 
 import dask.dataframe as dd
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from dask.base import compute
@@ -17,14 +19,16 @@ from numpy.typing import ArrayLike
 from dask_crossed.engine import graph
 from dask_crossed.engine.cluster import active_client, current_task
 from dask_crossed.engine.held import held, is_alive
+from dask_crossed.engine.resident import add_up
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError
+from dask_crossed.levels.combining import part_of
 from dask_crossed.levels.tables import IndexedTables, LevelTable, Tables, join, no_tables
 from dask_crossed.sources.labels import LabelType, from_keys, to_pandas
 from dask_crossed.sources.matching import Matcher, Spelling, spelling_of
 
 _T = TypeVar("_T")
-# Names the columns that users see of a table.
+# Names the columns that users see of a table. They may run through its levels several times.
 Columns = Callable[[LevelTable], Mapping[str, ArrayLike]]
 
 # Tables up to this size are copied to the client too, so the model outlives its cluster.
@@ -139,19 +143,29 @@ class Levels:
         parts = [graph.task("level-frame", convert, shard) for shard in self.parts()]
         return graph.frame("levels", parts, convert(no_tables(self.widths)))
 
-    def matchers(self, schema: pa.Schema) -> list[Matcher]:
-        """What matches the first columns of this schema to the fitted labels."""
-        matchers = []
-        for factor, fitted in enumerate(self.types):
-            matcher = Matcher(schema.names[factor], fitted)
-            if matcher.needs_spelling(schema.types[factor]):
-                matcher = Matcher(matcher.name, fitted, self._spellings[factor])
-            matchers.append(matcher)
+    def matchers(self, schema: pa.Schema, factors: Collection[int]) -> list[list[Matcher]]:
+        """For each factor, what matches its columns to the fitted labels; nothing if it is unused.
+
+        The columns of the used factors are the first of the schema.
+        """
+        fields = iter(schema)
+        matchers: list[list[Matcher]] = [[] for _ in self.types]
+        for factor in factors:
+            for part, fitted in enumerate(self.types[factor].parts or [self.types[factor]]):
+                matcher = Matcher((field := next(fields)).name, fitted)
+                if matcher.needs_spelling(field.type):
+                    matcher = Matcher(field.name, fitted, self._spellings[factor][part])
+                matchers[factor].append(matcher)
         return matchers
 
     @cached_property
-    def _spellings(self) -> Sequence[Spelling]:
-        return self.reduce("spelling", _spell, _add_spellings)
+    def _spellings(self) -> list[list[Spelling]]:
+        return self.reduce("spelling", partial(_spell, self.types), lambda *both: add_up(both))
+
+
+def fits_in_one_shard(n_bytes: int, runner: Runner) -> bool:
+    """Whether tables of this size are best kept whole."""
+    return n_bytes <= min(runner.memory / 6, _COPY_BYTES if runner.client else math.inf)
 
 
 def check_alive(futures: Sequence[Future[Tables]]) -> None:
@@ -167,14 +181,17 @@ def _size(tables: Tables) -> int:
     return sum(table.__sizeof__() for table in tables)
 
 
-def _spell(tables: Tables) -> list[Spelling]:
-    return [spelling_of(table.labels) for table in tables]
-
-
-def _add_spellings(one: list[Spelling], other: list[Spelling]) -> list[Spelling]:
-    return list(map(add, one, other))
+def _spell(types: Sequence[LabelType], tables: Tables) -> list[list[Spelling]]:
+    return [
+        [spelling_of(part_of(table.labels, i)) for i in range(len(kind.parts))]
+        or [spelling_of(table.labels)]
+        for kind, table in zip(types, tables, strict=True)
+    ]
 
 
 def _to_frame(factor: int, kind: pa.DataType, columns: Columns, tables: Tables) -> pd.DataFrame:
     table = tables[factor]
-    return pd.DataFrame({"label": to_pandas(from_keys(table.labels, kind)), **columns(table)})
+    shown = dict(columns(table))
+    repeats = np.size(next(iter(shown.values()))) // max(len(table), 1)
+    labels = pa.concat_arrays([table.labels] * max(repeats, 1))
+    return pd.DataFrame({"label": to_pandas(from_keys(labels, kind)), **shown})

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import pyarrow as pa
 
 from dask_crossed.engine.arrays import frozen
-from dask_crossed.engine.jit import Floats, Ints
+from dask_crossed.engine.jit import Ints
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.index import Keys
 from dask_crossed.levels.kernels import hashing
-from dask_crossed.sources.labels import LabelType
+from dask_crossed.sources.labels import LabelType, to_keys
 from dask_crossed.sources.source import Batch
 
 # The sketch misses repeats in a share p of the cells with probability exp(-SKETCH_CELLS * p).
@@ -48,7 +49,7 @@ class Tally:
             self._add_types(batch.types)
             keys = tuple(map(Keys, batch.labels))
             if batch.checksum is None:
-                self._digest(keys, batch.numbers)
+                self._digest(keys, batch)
             else:
                 self._add_checksum(batch.checksum)
             yield batch, keys
@@ -71,20 +72,15 @@ class Tally:
         if (self.checksum, self.n_dropped) != (other.checksum, other.n_dropped):
             raise data_changed()
 
-    def _digest(self, keys: Sequence[Keys], numbers: Sequence[Floats]) -> None:
+    def _digest(self, keys: Sequence[Keys], batch: Batch) -> None:
         limit = np.iinfo(np.int64).min
         if self.sketch is not None and not self.saw_repeat:
             limit = int(self.sketch[-1]) if len(self.sketch) == SKETCH_CELLS else ~limit
-        bits = [frozen(values.view(np.int64)) for values in numbers]
-        columns = [*(factor.record_words() for factor in keys), *bits]
-        # With two labels and a number, the first two words are the cell that the sketch wants.
-        first, *others, second, last = [columns[0], *columns] if len(columns) < 3 else columns
-        for words in others:
-            first = frozen(hashing.hash_cells(first, words))
-        small = np.empty(len(first), np.int64)
-        checksum, count = hashing.digest(first, second, last, limit, small)
-        self._add_checksum(int(checksum))
-        self._add_cells(small[:count])
+        bits = [frozen(values.view(np.int64)) for values in batch.numbers]
+        words = [factor.record_words() for factor in keys]
+        checksum, small = _digest([*words, *bits, *map(column_words, batch.covariates)], limit)
+        self._add_checksum(checksum)
+        self._add_cells(small)
 
     def _add_types(self, types: Sequence[LabelType]) -> None:
         triples = zip(self.types or types, types or self.types, self.names, strict=False)
@@ -102,9 +98,33 @@ class Tally:
         self.sketch = both[:SKETCH_CELLS]
 
 
+def column_words(column: pa.Array) -> Ints:
+    """A word for each entry of a covariate. Equal numbers get the same, whatever their type."""
+    if pa.types.is_dictionary(column.type):
+        return frozen(column_words(column.dictionary)[column.indices.to_numpy()])
+    if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
+        return frozen(column.cast(pa.float64(), safe=False).to_numpy().view(np.int64))
+    return Keys(to_keys(column, "")[0]).record_words()
+
+
+def joint_checksum(columns: Sequence[Ints]) -> int:
+    """Of the records that these columns of words make, in any order."""
+    return _digest(columns, np.iinfo(np.int64).min)[0]
+
+
+def _digest(columns: Sequence[Ints], limit: int) -> tuple[int, Ints]:
+    """Also the hashes up to `limit`, which with two labels and a number are those of the cells."""
+    first, *others, second, last = [columns[0], *columns] if len(columns) < 3 else columns
+    for words in others:
+        first = frozen(hashing.hash_cells(first, words))
+    small = np.empty(len(first), np.int64)
+    checksum, count = hashing.digest(first, second, last, limit, small)
+    return int(checksum), small[:count]
+
+
 def data_changed() -> CrossedError:
     """The error for a source that does not give the same records twice."""
     return CrossedError(
-        "The data changed between the two passes: files were rewritten, or a step upstream is "
+        "The data changed between two readings: files were rewritten, or a step upstream is "
         "random. Seed that step, or persist or save the data, and try again."
     )

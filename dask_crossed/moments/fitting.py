@@ -1,8 +1,10 @@
 """The fit from end to end: source, passes, checks, result."""
 
+import re
 from collections.abc import Hashable
 from dataclasses import replace
 
+from dask_crossed.choices import MISSING, REPEATS, STRATEGIES
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError, check_choice, warn
 from dask_crossed.levels.kept import Levels
@@ -20,9 +22,7 @@ from dask_crossed.sources.columns import in_roles
 from dask_crossed.sources.opening import open_source
 from dask_crossed.sources.source import Source
 
-MISSING = ("drop", "error")
-REPEATS = ("auto", "replicates", "mean", "error")
-STRATEGIES = ("auto", "broadcast", "shuffle")
+_FORMULA = re.compile(r"\S\s*~.*\|.*\)|\S\s+~\s[^./]*$")
 
 
 def fit(
@@ -80,6 +80,11 @@ def fit(
     K. Gao and A. B. Owen (2017). Efficient moment calculations for variance components in large
     unbalanced crossed random effects models. Electronic Journal of Statistics 11(1).
     """
+    if any(isinstance(text, str) and _FORMULA.search(text) for text in (data, row)) and not col:
+        raise CrossedError(
+            "fit takes the data and the names of three columns, not a formula. For a formula, use "
+            "dask_crossed.lmer(formula, data)."
+        )
     check_choice("passes", passes, (1, 2))
     check_choice("missing", missing, MISSING)
     check_choice("repeats", repeats, REPEATS)

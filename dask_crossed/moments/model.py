@@ -18,7 +18,8 @@ from dask_crossed.levels.kernels.sums import COUNT, MEAN, SUM_SQUARES
 from dask_crossed.levels.tables import LevelTable
 from dask_crossed.moments import codec, predictions
 from dask_crossed.moments.binning import shrinkage_bins
-from dask_crossed.moments.effects import Effects, blup
+from dask_crossed.moments.blup import blup
+from dask_crossed.moments.effects import Effects
 from dask_crossed.moments.estimators.design import Design
 from dask_crossed.moments.estimators.inference import Inference
 from dask_crossed.moments.estimators.moments import COMPONENTS
@@ -285,7 +286,7 @@ class CrossedFit:
         """Compute the best linear unbiased predictor, given the fitted variances.
 
         It needs about 300 bytes per level for each thread, and refuses to start without them. The
-        coded records take 8 bytes each, and go to disk if memory is short.
+        coded records take 12 bytes each, and go to disk if memory is short.
 
         Parameters
         ----------
@@ -322,7 +323,8 @@ class CrossedFit:
             For the fsspec file system.
         """
         sums, levels = self._sums, self._levels
-        model = {"kind": "fit", "origin": sums.first.total.origin, "sums": codec.encode(sums)}
+        model = {"kind": "fit", "format_version": 1, "origin": sums.first.total.origin}
+        model["sums"] = codec.encode(sums)
         formats = codec.table_formats(_SAVED_COLUMNS[: levels.widths[0]])
         folders.save(path, storage_options, model, levels, formats)
 

@@ -61,6 +61,13 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:#.{digits}g}".rstrip(".") if value else "0"
 
 
+def number_beside(value: float, error: float) -> str:
+    """A figure with enough digits to reach its error."""
+    return number(
+        value, int(min(max(math.log10(abs(value) / error) + 3, 4), 16)) if value and error else 4
+    )
+
+
 def _text_table(table: Table) -> list[str]:
     first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
     lines = ([name.ljust(first), *map(str.rjust, cells, widths)] for name, *cells in table)

@@ -45,7 +45,7 @@ class Found:
     cells: Responses | None
 
     def __len__(self) -> int:
-        return len(self.records.table)
+        return len(self.codes[0])
 
     def lacks_label(self) -> Mask:
         lacking = np.zeros(len(self), bool)
@@ -95,15 +95,22 @@ def score(
     function: Scorer,
     *,
     keep: Sequence[Hashable] | str = (),
+    factors: Sequence[int] | None = None,
     pool_cells: bool = False,
 ) -> Frame:
-    """The columns that `function` makes of the records, in a frame of their kind and index."""
+    """The columns that `function` makes of the records, in a frame of their kind and index.
+
+    The first columns wanted are the labels of the `factors` in use, which by default are all.
+    """
     frame = as_frame(data, wanted)
     sample = graph.no_records(frame)
     columns = frame_columns(sample, wanted)
     keep = [keep] if isinstance(keep, str) else keep
     keep = [sample.columns[find(name, list(sample.columns), " to keep")] for name in keep]
-    read = partial(read_records, columns, levels.matchers(to_table(sample, columns).schema))
+    factors = range(len(levels.types)) if factors is None else factors
+    read = partial(
+        read_records, columns, levels.matchers(to_table(sample, columns).schema, factors)
+    )
     job = _Job(read, function, keep, pool_cells)
     meta = job(sample, IndexedTables.of(no_tables(levels.widths)))
     needed = narrowed(frame, [*(column.name for column in columns), *keep])

@@ -1,21 +1,23 @@
 """Records to be scored, with their labels as keys of the fit's kind."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from dask_crossed.engine.jit import Codes, Floats
+from dask_crossed.levels.combining import combined_keys
 from dask_crossed.levels.index import Keys, cell_words
 from dask_crossed.levels.kernels.probing import NEW
 from dask_crossed.levels.tables import IndexedTables
-from dask_crossed.sources.columns import Wanted
+from dask_crossed.sources.columns import Kind, Wanted
 from dask_crossed.sources.frames import to_table
 from dask_crossed.sources.labels import is_bytes
 from dask_crossed.sources.matching import Matcher
-from dask_crossed.sources.values import to_floats
+from dask_crossed.sources.values import to_floats, to_values
 
 __all__ = ["NEW", "NULL", "Records", "read_records"]
 
@@ -50,20 +52,42 @@ class Records:
         floats: Floats = values.to_numpy(zero_copy_only=False)
         return floats
 
+    def variables(self, wanted: Wanted) -> dict[str, pa.Array]:
+        """The columns that hold no labels, under the names that they were wanted by."""
+        return {
+            str(column.name): to_values(_whole(values), str(column.name), column.kind)
+            for column, values in zip(wanted, self.table.columns, strict=True)
+            if column.kind is not Kind.LABEL
+        }
+
     def checksum(self) -> int:
         """Of the labels, in any order."""
         return int(cell_words(self.keys).sum())
 
 
-def read_records(wanted: Wanted, matchers: Sequence[Matcher], frame: pd.DataFrame) -> Records:
+def read_records(
+    wanted: Wanted, matchers: Sequence[Sequence[Matcher]], frame: pd.DataFrame
+) -> Records:
     """The wanted columns of a frame."""
     table = to_table(frame, wanted)
-    keys, verdicts = zip(*map(_match, matchers, map(_whole, table.columns)), strict=True)
+    columns = map(_whole, table.columns)
+    matched = [_match_factor(parts, columns, len(frame)) for parts in matchers]
+    keys, verdicts = zip(*matched, strict=True)
     return Records(table, keys, verdicts)
 
 
 def _whole(column: pa.ChunkedArray) -> pa.Array:
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def _match_factor(
+    matchers: Sequence[Matcher], columns: Iterator[pa.Array], size: int
+) -> tuple[Keys, Codes]:
+    """To a factor that is not used, every record is new."""
+    if not matchers:
+        return Keys(pa.array(np.zeros(size, np.int64))), np.full(size, NEW, np.int32)
+    keys, verdicts = zip(*(_match(matcher, next(columns)) for matcher in matchers), strict=True)
+    return combined_keys(keys, [m.fitted for m in matchers]), reduce(np.minimum, verdicts)
 
 
 def _match(matcher: Matcher, labels: pa.Array) -> tuple[Keys, Codes]:

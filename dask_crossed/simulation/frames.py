@@ -1,26 +1,30 @@
 """Simulated responses, as a lazy frame."""
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.choices import DISTRIBUTIONS
+from dask_crossed.engine.jit import Floats, Ints
 from dask_crossed.errors import CrossedError, check_choice
 from dask_crossed.simulation import kernels
 from dask_crossed.simulation.patterns import Pattern
 
 _PARTITION_RECORDS = 1_000_000
+_RESIDUAL = ""  # which no factor can be called
 
 # Quantile functions with mean 0 and variance 1.
-DISTRIBUTIONS: dict[str, Callable[[Floats], Floats]] = {
+_QUANTILES: dict[str, Callable[[Floats], Floats]] = {
     "normal": special.ndtri,
     "laplace": lambda u: np.sign(0.5 - u) * np.log(2 * np.minimum(u, 1 - u)) / math.sqrt(2),
     "uniform": lambda u: (u - 0.5) * math.sqrt(12),
@@ -39,6 +43,9 @@ def simulate(
     npartitions: int | None = None,
     skew: float | Sequence[float] = 0,
     distribution: str | Sequence[str] = "normal",
+    coefficients: Sequence[float] = (),
+    factors: Mapping[str, tuple[int, float]] | None = None,
+    slopes: Mapping[str, tuple[float, float]] | None = None,
 ) -> dd.DataFrame:
     """Draw records from y = μ + a_i + b_j + e, lazily and in constant memory.
 
@@ -61,11 +68,19 @@ def simulate(
         is equally likely; 1 to 2 is like ratings data.
     distribution : {"normal", "laplace", "uniform", "exponential"}, or three of them
         The shape of the effects and the residuals.
+    coefficients : list of float, optional
+        Adds standard normal covariates x1, x2 and so on, with these coefficients.
+    factors : dict, optional
+        Adds further factors, as ``{"day": (number of levels, variance)}``. A record is equally
+        likely to have any level, and the effects are normal.
+    slopes : dict, optional
+        Lets the slope of x1 vary by factor, as ``{"row": (variance, correlation)}``. The
+        correlation is with the same level's effect.
 
     Returns
     -------
     dask.dataframe.DataFrame
-        With the columns row, col and value.
+        With the columns row, col and value, then any further factors and covariates.
     """
     sizes = {"n_rows": n_rows, "n_cols": n_cols, "n": n}
     n_rows, n_cols, n = (_count(name, size) for name, size in sizes.items())
@@ -79,16 +94,38 @@ def simulate(
         raise CrossedError("The mean must be finite, and variances and skew finite and at least 0.")
     shapes = _each("distribution", distribution, 3)
     for shape in shapes:
-        check_choice("distribution", shape, tuple(DISTRIBUTIONS))
+        check_choice("distribution", shape, DISTRIBUTIONS)
     if seed is not None and not (isinstance(seed, Integral) and seed >= 0):
         raise CrossedError(f"seed must be a whole number from 0 up, not {seed!r}.")
-    keys = tuple(np.random.default_rng(seed).integers(2**63, size=7).tolist())
+    further, slopes = _further(factors or {}), dict(slopes or {})
+    _check_slopes(slopes, ["row", "col", *further], coefficients)
+    random = np.random.default_rng(seed)
+    keys = tuple(random.integers(2**63, size=7).tolist())
     pattern = Pattern(n_rows, n_cols, n, (float(skews[0]), float(skews[1])), keys[:4])
-    draw = _Draw(pattern, float(mean), variances, shapes, keys[4:])
+    effects = {
+        name: _Effect(variance, shape, key)
+        for name, variance, shape, key in zip(
+            ("row", "col", _RESIDUAL), variances, shapes, keys[4:], strict=True
+        )
+    }
+    effects |= {
+        name: _Effect(v, "normal", int(random.integers(2**63))) for name, (_, v) in further.items()
+    }
+    n_levels = {name: count for name, (count, _) in further.items()}
+    draw = _Draw(
+        pattern,
+        float(mean),
+        effects,
+        n_levels,
+        tuple(coefficients),
+        slopes,
+        int(random.integers(2**62)),
+    )
     count = math.ceil(n / _PARTITION_RECORDS) if npartitions is None else npartitions
     count = min(_count("npartitions", count), n)
     edges = [n * i // count for i in range(count + 1)]
-    meta = pd.DataFrame({"row": [0], "col": [0], "value": [0.0]})[:0]
+    columns = ["row", "col", "value", *further, *draw.covariates]
+    meta = pd.DataFrame({name: [0 if name in effects else 0.0] for name in columns})[:0]
     frame: dd.DataFrame = dd.from_map(
         draw,
         list(pairwise(edges)),
@@ -99,23 +136,82 @@ def simulate(
     return frame
 
 
+class _Effect(NamedTuple):
+    variance: float
+    shape: str
+    key: int
+
+
 @dataclass(frozen=True)
 class _Draw:
     pattern: Pattern
     mean: float
-    variances: Sequence[float]
-    shapes: Sequence[str]
-    keys: Sequence[int]
+    effects: Mapping[str, _Effect]
+    n_levels: Mapping[str, int]
+    coefficients: Sequence[float]
+    slopes: Mapping[str, tuple[float, float]]
+    key: int
+
+    @property
+    def covariates(self) -> list[str]:
+        return [f"x{j + 1}" for j in range(len(self.coefficients))]
 
     def __call__(self, bounds: tuple[int, int]) -> pd.DataFrame:
-        records = np.arange(*bounds, dtype=np.int64)
+        records, keys = np.arange(*bounds, dtype=np.int64), itertools.count(self.key)
         rows, cols = self.pattern.cells(records)
-        terms = zip((rows, cols, records), self.variances, self.shapes, self.keys, strict=True)
-        values = self.mean + sum(
-            math.sqrt(variance) * DISTRIBUTIONS[shape](kernels.uniforms(counters, key))
-            for counters, variance, shape, key in terms
+        further = {
+            name: (kernels.uniforms(records, next(keys)) * count).astype(np.int64)
+            for name, count in self.n_levels.items()
+        }
+        x = {name: _standard("normal", records, next(keys)) for name in self.covariates}
+        counters = {"row": rows, "col": cols, _RESIDUAL: records, **further}
+        values = np.zeros(len(records))
+        for name, (variance, shape, key) in self.effects.items():
+            unit = _standard(shape, counters[name], key)
+            values += math.sqrt(variance) * unit
+            if name in self.slopes:
+                (variance, r), own = self.slopes[name], _standard(shape, counters[name], next(keys))
+                values += math.sqrt(variance) * (r * unit + math.sqrt(1 - r * r) * own) * x["x1"]
+        for coefficient, column in zip(self.coefficients, x.values(), strict=True):
+            values += coefficient * column
+        columns = {"row": rows, "col": cols, "value": self.mean + values, **further, **x}
+        return pd.DataFrame(columns, pd.RangeIndex(*bounds))
+
+
+def _standard(shape: str, counters: Ints, key: int) -> Floats:
+    return _QUANTILES[shape](kernels.uniforms(counters, key))
+
+
+def _further(factors: Mapping[str, tuple[int, float]]) -> dict[str, tuple[int, float]]:
+    checked = {}
+    for name, given in factors.items():
+        count, variance = _each(f"The factor {name!r}", given, 2)
+        if re.fullmatch(r"row|col|value|x[0-9]+|", name) or not 0 <= variance < math.inf:
+            raise CrossedError(
+                f"The factor {name!r} needs a name of its own, and a variance from 0 up."
+            )
+        checked[name] = _count(f"The number of levels of {name!r}", count), variance
+    return checked
+
+
+def _check_slopes(
+    slopes: Mapping[str, tuple[float, float]], factors: Sequence[str], coefficients: Sequence[float]
+) -> None:
+    if (
+        np.ndim(coefficients) != 1
+        or not np.isfinite(coefficients).all()
+        or (slopes and not len(coefficients))
+    ):
+        raise CrossedError(
+            "coefficients must be a list of finite numbers; slopes need at least one."
         )
-        return pd.DataFrame({"row": rows, "col": cols, "value": values}, pd.RangeIndex(*bounds))
+    for name, given in slopes.items():
+        check_choice("A key of slopes", name, factors)
+        variance, correlation = _each(f"The slope of {name!r}", given, 2)
+        if not (0 <= variance < math.inf and abs(correlation) <= 1):
+            raise CrossedError(
+                f"The slope of {name!r} needs a variance from 0 up, and a correlation from -1 to 1."
+            )
 
 
 def _count(name: str, size: object) -> int:

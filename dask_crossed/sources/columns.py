@@ -19,6 +19,8 @@ class Kind(Enum):
 
     LABEL = auto()
     NUMBER = auto()
+    # In its own type: a number, a truth value, or a level of a fixed factor.
+    COVARIATE = auto()
 
 
 @dataclass(frozen=True)

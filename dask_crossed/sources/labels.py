@@ -23,10 +23,13 @@ class LabelType:
     top_bit
         Whether some key is negative. That means a negative label, or a uint64 from 2⁶³ up;
         a factor that held both would confuse them.
+    parts
+        For labels that combine several columns, the type of each.
     """
 
     arrow: pa.DataType = field(default_factory=pa.null)
     top_bit: bool = False
+    parts: tuple["LabelType", ...] = ()
 
     def merge(self, other: Self, name: str) -> Self:
         """The type of a column that has this type in one place and `other` in another."""

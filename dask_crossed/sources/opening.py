@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Hashable, Sequence
-from typing import TypeGuard
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeGuard
 
 import dask.dataframe as dd
 import pandas as pd
@@ -24,10 +25,34 @@ from dask_crossed.sources.text.scan import from_text
 _ORIGIN = "_crossed_source"
 
 
+@dataclass(frozen=True)
+class Files:
+    """Paths, and how to read what is there."""
+
+    paths: Paths
+    filters: Filters = None
+    storage_options: Options = None
+    format: str | None = None
+    text: TextOptions = field(default_factory=TextOptions)
+
+    def open(self, wanted: Wanted) -> Source:
+        check_choice("format", self.format, (None, "parquet", "text", "csv"))
+        files = list_files(self.paths, self.storage_options)
+        if self.format == "parquet" if self.format else is_parquet(files):
+            return from_parquet(files, wanted, self.filters)
+        return from_text(files, wanted, self.filters, self.text)
+
+
+class _Origin(NamedTuple):
+    token: str
+    source: Source
+    files: Files
+
+
 def open_source(data: object, wanted: Wanted) -> Source:
     """The wanted columns of a frame, a table or some files."""
-    if isinstance(data, Source):
-        return data
+    if isinstance(data, Files):
+        return data.open(wanted)
     if isinstance(data, dd.DataFrame):
         return _open_dask(data, wanted)
     if isinstance(data, pd.DataFrame):
@@ -35,7 +60,7 @@ def open_source(data: object, wanted: Wanted) -> Source:
     if isinstance(data, pa.Table | pa.RecordBatch):
         return from_table(pa.table(data), wanted)
     if is_paths(data):
-        return open_files(data, wanted)
+        return Files(data).open(wanted)
     kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}"
     raise CrossedError(
         f"Cannot read data of type {kind}. Pass a Dask or pandas DataFrame, an "
@@ -49,25 +74,9 @@ def is_paths(data: object) -> TypeGuard[Paths]:
     return bool(paths) and all(isinstance(path, str | os.PathLike) for path in paths)
 
 
-def open_files(
-    paths: Paths,
-    wanted: Wanted,
-    filters: Filters = None,
-    storage_options: Options = None,
-    format: str | None = None,
-    text: TextOptions | None = None,
-) -> Source:
-    """The wanted columns of Parquet or text files."""
-    check_choice("format", format, (None, "parquet", "text", "csv"))
-    files = list_files(paths, storage_options)
-    if format == "parquet" if format else is_parquet(files):
-        return from_parquet(files, wanted, filters)
-    return from_text(files, wanted, filters, text or TextOptions())
-
-
-def remember(frame: dd.DataFrame, source: Source) -> None:
-    """Note that a frame is no more than this source, so that a fit can skip pandas."""
-    object.__setattr__(frame, _ORIGIN, (tokenize(frame), source))
+def remember(frame: dd.DataFrame, source: Source, files: Files) -> None:
+    """Note that a frame is no more than some files, so that a fit can skip pandas."""
+    object.__setattr__(frame, _ORIGIN, _Origin(tokenize(frame), source, files))
 
 
 def _open_dask(frame: dd.DataFrame, wanted: Wanted) -> Source:
@@ -76,9 +85,9 @@ def _open_dask(frame: dd.DataFrame, wanted: Wanted) -> Source:
     Going through pandas costs time, and turns integer labels into floats beside a null.
     """
     columns = frame_columns(no_records(frame), wanted)
-    token, source = vars(frame).get(_ORIGIN, (None, None))
-    if isinstance(source, Source) and token == tokenize(frame) and source.columns == columns:
-        return source
+    origin: _Origin | None = vars(frame).get(_ORIGIN)
+    if origin and origin.token == tokenize(frame):
+        return origin.source if origin.source.columns == columns else origin.files.open(columns)
     if files := _files_behind(frame, [column.name for column in columns]):
         return from_parquet(files, columns)
     return from_dask(frame, wanted)

@@ -9,11 +9,11 @@ import pyarrow as pa
 
 from dask_crossed.engine import graph
 from dask_crossed.errors import CrossedError
-from dask_crossed.sources.columns import Kind, Wanted, in_roles
+from dask_crossed.sources.columns import Column, Kind, in_roles
 from dask_crossed.sources.files import Options, Paths
 from dask_crossed.sources.filters import Filters
 from dask_crossed.sources.labels import to_pandas, whole_numbers
-from dask_crossed.sources.opening import is_paths, open_files, remember
+from dask_crossed.sources.opening import Files, is_paths, remember
 from dask_crossed.sources.source import Source
 from dask_crossed.sources.text.layout import TextOptions
 from dask_crossed.sources.values import to_floats
@@ -27,6 +27,7 @@ def read(
     col: Hashable | None = None,
     value: Hashable | None = None,
     *,
+    columns: Sequence[str] | None = None,
     filters: Filters = None,
     storage_options: Options = None,
     format: str | None = None,
@@ -41,7 +42,7 @@ def read(
     na_values: Sequence[str] | str = (),
     blocksize: int | str | None = "32MiB",
 ) -> dd.DataFrame:
-    """Open Parquet or text files as a lazy frame of three columns.
+    """Open Parquet or text files as a lazy frame.
 
     Parameters
     ----------
@@ -49,9 +50,11 @@ def read(
         A file, folder, glob or fsspec URL.
     row, col, value : str, optional
         The columns to take. By default those called row, col and value, or else the only three.
+    columns : list of str, optional
+        In place of those three, any columns: for `lmer`, say.
     filters : list or pyarrow.compute.Expression, optional
         Which records to keep, as ``[("year", ">=", 2020), ...]``; a list of such lists is an OR.
-        In text files they can name the three columns only.
+        In text files they can name the chosen columns only.
     storage_options : dict, optional
         For the fsspec file system.
     format : {"parquet", "text"}, optional
@@ -81,7 +84,8 @@ def read(
     -------
     dask.dataframe.DataFrame
         The row labels, the column labels and the float64 response, under their own names.
-        Labels from text are strings, just as typed.
+        Labels from text are strings, just as typed. With `columns`, those of text files that hold
+        numbers are float64.
 
     Raises
     ------
@@ -105,25 +109,30 @@ def read(
         na_values,
         blocksize,
     )
-    return to_frame(
-        open_files(path, in_roles((row, col, value)), filters, storage_options, format, text)
-    )
+    wanted = in_roles((row, col, value))
+    if columns is not None:
+        if isinstance(columns, str) or not columns or (row, col, value) != (None,) * 3:
+            raise CrossedError("Give either row, col and value, or a list of names as columns.")
+        wanted = [Column(name, Kind.COVARIATE) for name in dict.fromkeys(columns)]
+    files = Files(path, filters, storage_options, format, text)
+    source = files.open(wanted)
+    frame = to_frame(source)
+    remember(frame, source, files)
+    return frame
 
 
 def to_frame(source: Source) -> dd.DataFrame:
     """A source of files as a Dask frame with the same types in every partition."""
-    gather = partial(_gather, wanted=source.columns, schema=source.schema())
+    gather = partial(_gather, schema=source.schema())
     calls = [source.call(gather, part) for part in source.bounded_partitions(_MIN_PARTITIONS)]
-    frame = graph.frame_of_calls("read", calls, gather([]))
-    remember(frame, source)
-    return frame
+    return graph.frame_of_calls("read", calls, gather([]))
 
 
-def _gather(tables: Iterable[pa.Table], wanted: Wanted, schema: pa.Schema) -> pd.DataFrame:
+def _gather(tables: Iterable[pa.Table], schema: pa.Schema) -> pd.DataFrame:
     tables = list(tables)
     columns = {}
     for i, field in enumerate(schema):
-        is_label = wanted[i].kind is Kind.LABEL
+        is_label = field.type != pa.float64()
         chunks = [chunk for table in tables for chunk in table[i].chunks]
         convert = partial(_labels, kind=field.type) if is_label else to_floats
         column = pa.chunked_array([convert(chunk, field.name) for chunk in chunks], field.type)

@@ -14,7 +14,7 @@ from dask_crossed.engine.jit import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.sources.columns import Column, Kind, Wanted, of_kind
 from dask_crossed.sources.labels import LabelType, to_keys
-from dask_crossed.sources.values import to_floats
+from dask_crossed.sources.values import to_values
 
 # Small enough for the working arrays to stay in cache, large enough to hide Python.
 BATCH_RECORDS = 1 << 17
@@ -27,7 +27,7 @@ Cleaner = Callable[[pa.Table], Iterable[object]]
 
 @dataclass(frozen=True)
 class Batch:
-    """Complete records: their label columns in key form, and their number columns.
+    """Complete records: their label columns in key form, their numbers, their covariates.
 
     Attributes
     ----------
@@ -42,12 +42,13 @@ class Batch:
     numbers: tuple[Floats, ...]
     n_dropped: int = 0
     checksum: int | None = None
+    covariates: tuple[pa.Array, ...] = ()
 
     def __len__(self) -> int:
         return len(self.labels[0])
 
     def __sizeof__(self) -> int:
-        return sum(array.nbytes for array in (*self.labels, *self.numbers))
+        return sum(array.nbytes for array in (*self.labels, *self.numbers, *self.covariates))
 
 
 @dataclass(frozen=True)
@@ -214,7 +215,7 @@ def _batches(table: pa.Table, columns: Wanted, missing: str) -> Iterator[Batch]:
                 array, label_type = to_keys(array, name)
                 types.append(label_type)
             else:
-                array = to_floats(array, name)
+                array = to_values(array, name, column.kind)
             arrays.append(array)
         holes = [name for name, array in zip(names, arrays, strict=True) if array.null_count]
         if holes and missing == "error":
@@ -224,6 +225,6 @@ def _batches(table: pa.Table, columns: Wanted, missing: str) -> Iterator[Batch]:
             )
         if holes:
             arrays = pa.record_batch(arrays, names=names).drop_null().columns
-        labels, numbers = (of_kind(kind, columns, arrays) for kind in (Kind.LABEL, Kind.NUMBER))
+        labels, numbers, covariates = (of_kind(kind, columns, arrays) for kind in Kind)
         floats = tuple(array.to_numpy() for array in numbers)
-        yield Batch(labels, tuple(types), floats, len(chunk) - len(arrays[0]))
+        yield Batch(labels, tuple(types), floats, len(chunk) - len(arrays[0]), None, covariates)

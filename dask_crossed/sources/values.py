@@ -1,19 +1,42 @@
-"""The response, as finite float64 or null."""
+"""Numbers as finite float64 or null, and covariates in their own types."""
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.sources.labels import is_bytes
+from dask_crossed.sources.columns import Kind
+from dask_crossed.sources.labels import is_bytes, shown_type
 
 # What R, NumPy and databases write for a missing number.
 MISSING_TEXT = ("", "NA", "NaN", "nan", "NULL", "null", "\\N")
 _NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?|nan)$"
 
 
+def to_values(values: pa.Array, name: str, kind: Kind) -> pa.Array:
+    """A column that holds no labels."""
+    return to_floats(values, name) if kind is Kind.NUMBER else to_covariates(values, name)
+
+
+def to_covariates(values: pa.Array, name: str) -> pa.Array:
+    """In one of a few types, with NaN as null. Categories keep their order."""
+    kind = values.type
+    if pa.types.is_dictionary(kind):
+        words = to_covariates(values.dictionary, name)
+        coded = pa.DictionaryArray.from_arrays(values.indices, words, safe=False)
+        return coded.dictionary_decode() if words.null_count else coded
+    if pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+        return to_floats(values, name)
+    if pa.types.is_nested(kind) or pa.types.is_interval(kind):
+        raise CrossedError(
+            f"Column {name!r} has type {kind}, which cannot serve in a formula. Cast it to numbers "
+            "or strings."
+        )
+    return values.cast(shown_type(kind))
+
+
 def to_floats(values: pa.Array, name: str) -> pa.Array:
-    """Cast a response to float64, with NaN as null."""
+    """Cast numbers to float64, with NaN as null."""
     if pa.types.is_dictionary(values.type):
         values = values.dictionary_decode()
     kind = values.type
@@ -22,8 +45,8 @@ def to_floats(values: pa.Array, name: str) -> pa.Array:
         values = parse_numbers(values.cast(pa.large_string()), name)
     elif not (pa.types.is_primitive(kind) or pa.types.is_null(kind)) or pa.types.is_temporal(kind):
         raise CrossedError(
-            f"Column {name!r} has type {kind}, but the response must be a number. Convert it, or "
-            "name another column as value."
+            f"Column {name!r} has type {kind}, but a weight, a term or the response must be a "
+            "number. Convert it, or name another column."
         )
     values = values.cast(pa.float64(), safe=False)
     floats = values.to_numpy(zero_copy_only=False)
@@ -31,7 +54,7 @@ def to_floats(values: pa.Array, name: str) -> pa.Array:
         return values
     if (infinite := floats[np.isinf(floats)]).size:
         raise CrossedError(
-            f"Column {name!r} holds the value {infinite[0]}, and variances need finite values. "
+            f"Column {name!r} holds the value {infinite[0]}, and a fit needs finite values. "
             "Filter those records out, or replace the values with nulls."
         )
     return pa.array(floats, from_pandas=True)
@@ -52,7 +75,7 @@ def parse_numbers(text: pa.Array, name: str, where: str = "") -> pa.Array:
         example = text.filter(pc.invert(pc.match_substring_regex(text, _NUMBER)))[0].as_py()
         raise CrossedError(
             f"Column {name!r}{where} holds {example[:60]!r}, which is not a number. Correct it, "
-            "make it missing (in text files, with na_values), or name another column as value."
+            "make it missing (in text files, with na_values), or name another column."
         ) from None
 
 

@@ -23,7 +23,8 @@ from dask_crossed.store.shards import Entry, ShardFiles, TableFormat, damaged, d
 from dask_crossed.store.targets import Target
 
 FORMAT = "dask-crossed"
-FORMAT_VERSION = 1
+# The newest that can be read. A model is written in the oldest version that can hold it.
+FORMAT_VERSION = 2
 _MANIFEST = "model.json"
 _SUBFOLDER = re.compile(r"levels-[0-9a-f]{32}")
 _OUR_FILE = re.compile(r"\w+-\d{5,}\.parquet|model\.json")
@@ -45,21 +46,21 @@ def save(
     levels: Levels,
     formats: Sequence[TableFormat],
 ) -> None:
-    """Write `model`, which holds JSON's values and the means' `origin`, and its level tables."""
+    """Write `model`, which holds its `format_version` and the means' `origin`, and its tables."""
     root = Target.at(path, storage_options)
     with reaching(f"Cannot save to {path}", "Any earlier model there is intact."):
         earlier = _earlier_subfolders(root)
         if levels.folder in earlier and _holds(root, levels):
             return  # it is this very model, whose lazy tables need those files
+        columns = [list(form.columns) for form in formats]
         files = ShardFiles(root / f"levels-{uuid.uuid4().hex}", levels.types, formats)
         try:
             files.folder.make_folder()
             manifest = {
                 "format": FORMAT,
-                "format_version": FORMAT_VERSION,
                 **model,
                 "label_types": list(map(_saved_type, levels.types)),
-                "columns": list(formats[0].columns),
+                "columns": columns[0] if model["format_version"] == 1 else columns,
                 "folder": files.folder.name,
                 "shards": _write_shards(files, levels),
             }
@@ -90,7 +91,10 @@ def _open(root: Target) -> Saved:
         raise damaged(root, f"the checksum of {_MANIFEST} is wrong")
     types = tuple(map(_label_type, manifest["label_types"]))
     stems = [entry["name"].rpartition("-")[0] for entry in manifest["shards"][0]]
-    formats = [TableFormat(stem, manifest["columns"]) for stem in stems]
+    # In version 1, both factors have the same columns.
+    columns = manifest["columns"]
+    columns = [columns] * len(stems) if manifest["format_version"] == 1 else columns
+    formats = list(map(TableFormat, stems, columns))
     files = ShardFiles(root / manifest["folder"], types, formats)
     if absent := files.absent(manifest["shards"]):
         raise damaged(root, f"{absent} is missing or has the wrong size")
@@ -181,13 +185,14 @@ def _write_shards(files: ShardFiles, levels: Levels) -> list[list[Entry]]:
 def _saved_type(kind: LabelType) -> Manifest:
     zone = getattr(kind.arrow, "tz", None)
     plain = pa.timestamp(kind.arrow.unit) if zone else kind.arrow
-    return {"type": str(plain), "zone": zone, "top_bit": kind.top_bit}
+    parts = {"parts": list(map(_saved_type, kind.parts))} if kind.parts else {}
+    return {"type": str(plain), "zone": zone, "top_bit": kind.top_bit, **parts}
 
 
 def _label_type(saved: Manifest) -> LabelType:
     kind = pa.type_for_alias(saved["type"])
     zoned = pa.timestamp(kind.unit, saved["zone"]) if saved["zone"] else kind
-    return LabelType(zoned, saved["top_bit"])
+    return LabelType(zoned, saved["top_bit"], tuple(map(_label_type, saved.get("parts", ()))))
 
 
 def _checksum(manifest: Manifest) -> str:

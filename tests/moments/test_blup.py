@@ -9,7 +9,8 @@ from oracle import Dense
 from support import by_label, quiet_fit, random_records, split
 
 import dask_crossed as dc
-from dask_crossed.moments.passes import coded
+from dask_crossed.engine.runner import Runner
+from dask_crossed.mixed.passes import coding
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -47,7 +48,8 @@ def test_the_data_are_read_once_even_when_the_codes_spill(small, model, monkeypa
     pieces, reads = split(small, 4), Counter()
     frame = dd.from_map(lambda i: reads.update([i]) or pieces[i], range(4), meta=small[:0])
     expected = model.blup(small).predict(small)
-    monkeypatch.setattr(coded, "_BYTES_PER_RECORD", 10**15)
+    monkeypatch.setattr(Runner, "is_bulky", lambda *_: True)
+    monkeypatch.setattr(coding, "_MIN_SHARD", 10)
     effects = model.blup(frame)
     assert reads == dict.fromkeys(range(4), 1)
     assert effects.converged

@@ -44,16 +44,3 @@ def add_groups(table: Floats, codes: Codes, groups: Floats, shift: float) -> Non
             groups[i, SUM_SQUARES],
             groups[i, CELL_SQUARES],
         )
-
-
-@kernel
-def multiply(rows: Codes, cols: Codes, vector: Floats, out: Floats) -> None:
-    """For each record, add its column's entry to its row's and the other way round."""
-    for i in range(len(rows)):
-        ahead = min(i + AHEAD, len(rows) - 1)
-        for level in (rows[ahead], cols[ahead]):
-            prefetch(vector, level)
-            prefetch(out, level)
-        row, col = np.uint64(rows[i]), np.uint64(cols[i])
-        out[row] += vector[col]
-        out[col] += vector[row]

@@ -112,7 +112,14 @@ class Inference:
             gradient = (unit - share) / total
             error = math.sqrt(max(gradient @ cov @ gradient, 0.0))
             freedom = self._jackknife().freedom(gradient, error**2)
-            lines.append([error, *intervals.share_interval(share, error, freedom, level)])
+            lines.append(
+                [
+                    error,
+                    *intervals.share_interval(
+                        share, error, intervals.Support(math.inf, freedom), level
+                    ),
+                ]
+            )
         return np.array(lines)
 
     def _jackknife(self) -> Jackknife:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dask_crossed.errors import CrossedError
 from dask_crossed.moments.estimators.inference import Inference
 from dask_crossed.moments.sums import Sums
+from dask_crossed.report.notes import on_dropped, on_few_levels
 
-_FEW_LEVELS = 30
 _LARGE_SHARE = 0.1
 
 
@@ -18,13 +18,7 @@ def term_names(sums: Sums) -> list[str]:
 def warnings(inference: Inference) -> Iterator[str]:
     """The notes that cannot wait for someone to read the summary."""
     sums = inference.sums
-    if sums.n_dropped:
-        records = (
-            "record with a missing label or value was"
-            if sums.n_dropped == 1
-            else ("records with a missing label or value were")
-        )
-        yield f"{sums.n_dropped:,} {records} dropped."
+    yield from on_dropped(sums.n_dropped, "a missing label or value")
     for i in inference.negative:
         yield (
             f"The {term_names(sums)[i]} variance came out negative and is clipped to 0; "
@@ -62,11 +56,7 @@ def _on_design(sums: Sums) -> Iterator[str]:
     if sums.n_averaged:
         yield f"Repeated cells were averaged: {sums.n_averaged:,} records make {n:,} cell means."
     for name, margin in zip(sums.names, sums.first.margins, strict=False):
-        if margin.n_levels < _FEW_LEVELS:
-            yield (
-                f"There are few levels of {name}, only {margin.n_levels}, so its variance and that "
-                "variance's standard error are both rough."
-            )
+        yield from on_few_levels(name, margin.n_levels)
         if margin.largest > n * max(_LARGE_SHARE, 2 / margin.n_levels):
             yield (
                 f"One level of {name} holds {margin.largest / n:.0%} of the records, so the "

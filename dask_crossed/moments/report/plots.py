@@ -9,8 +9,7 @@ from dask_crossed.engine.jit import Floats
 from dask_crossed.moments.estimators.inference import Inference
 from dask_crossed.moments.report.tables import tidy
 from dask_crossed.moments.sums import Sums
-from dask_crossed.report.figures import draw_intervals, literal, new_figure
-from dask_crossed.report.summary import number
+from dask_crossed.report.figures import draw_components, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,24 +17,12 @@ if TYPE_CHECKING:
 
 def components(inference: Inference) -> "Figure":
     """The three variances with their intervals."""
-    figure, table = new_figure(1, 6.4, 2.6), tidy(inference)
-    axes = figure.axes[0]
-    labels = [
-        f"{line.term}\n{number(line.estimate, 3)}"
-        + ("" if np.isnan(line.share) else f" ({line.share:.0%})")
-        for line in table.itertuples()
-    ]
-    draw_intervals(axes, labels, table)
-    interval = "" if table["lower"].isna().all() else ", with 95% interval"
-    axes.set(xlim=(0, None), xlabel=f"variance{interval}")
-    axes.set_title(f"Where the variation in {literal(inference.sums.names[2])} comes from")
-    return figure
+    return draw_components(None, tidy(inference), inference.sums.names[2])
 
 
 def sizes(sums: Sums) -> "Figure":
     """How many levels have at least so many records, on log-log axes."""
-    figure = new_figure(1, 6.4, 4)
-    axes, lines = figure.axes[0], []
+    (figure, (axes,)), lines = panels(None, 1, 6.4, 4), []
     for margin in sums.first.margins:
         counts, levels = np.array(sorted(margin.sizes.items())).T
         style: dict[str, Any] = {
@@ -53,9 +40,9 @@ def sizes(sums: Sums) -> "Figure":
 
 def shrinkage(sums: Sums, bins: Sequence[Floats]) -> "Figure":
     """Shrunken effects against raw means; `bins` has each dot's gap, effect and level size."""
-    figure = new_figure(2, 10, 4)
+    figure, both = panels(None, 2, 10, 4)
     mean = sums.first.total.mean
-    for axes, name, (gaps, effects, size) in zip(figure.axes[:2], sums.names, bins, strict=False):
+    for axes, name, (gaps, effects, size) in zip(both, sums.names, bins, strict=False):
         order = np.argsort(size)
         dots = axes.scatter(mean + gaps[order], effects[order], 9, size[order], norm="log", lw=0)
         dots.set_clim(size.min(), max(size.max(), 2 * size.min()))

@@ -7,7 +7,7 @@ import pandas as pd
 from dask_crossed.moments.estimators.inference import Inference
 from dask_crossed.moments.report.notes import notes
 from dask_crossed.moments.report.tables import tidy
-from dask_crossed.report.summary import Summary, number, summarise
+from dask_crossed.report.summary import Summary, number, number_beside, summarise
 
 
 def summary(inference: Inference) -> Summary:
@@ -18,11 +18,9 @@ def summary(inference: Inference) -> Summary:
     lines = [header, *(_line(row) for _, row in tidy(inference).iterrows())]
     filled = [i for i in range(len(header)) if any(line[i] != "-" for line in lines[1:])]
     mean, error = sums.first.total.mean, math.sqrt(inference.mean_variance)
-    # Enough digits of the mean to reach its error.
-    digits = int(min(max(math.log10(abs(mean) / error) + 3, 4), 16)) if mean and error else 4
     below = [
-        f"Mean {number(mean, digits)}, std. error {number(error, 3)}: an effective sample size of "
-        f"{design.effective_sample_size:,.0f}."
+        f"Mean {number_beside(mean, error)}, std. error {number(error, 3)}: an effective sample "
+        f"size of {design.effective_sample_size:,.0f}."
     ]
     if 2 in filled:
         below.append("Standard errors and intervals come from the two-way jackknife.")

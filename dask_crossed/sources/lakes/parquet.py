@@ -220,7 +220,8 @@ def _common_schema(scans: list[_Scan]) -> pa.Schema:
     found = [types for types in _each(_types_if_filled, scans) if types] or [scans[0].types()]
     fields = []
     for i, (column, name) in enumerate(zip(scans[0].columns, scans[0].names, strict=True)):
-        if column.kind is Kind.NUMBER:
+        fractional = any(_has_fractions(types[i]) for types in found)
+        if column.kind is Kind.NUMBER or (column.kind is Kind.COVARIATE and fractional):
             fields.append((name, pa.float64()))
             continue
         kinds = list(dict.fromkeys(shown_type(types[i]) for types in found))
@@ -229,6 +230,11 @@ def _common_schema(scans: list[_Scan]) -> pa.Schema:
         kinds = [pa.timestamp(finest, k.tz) if pa.types.is_timestamp(k) else k for k in kinds]
         fields.append((name, reduce(partial(common_type, name=name), kinds)))
     return pa.schema(fields)
+
+
+def _has_fractions(kind: pa.DataType) -> bool:
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return bool(pa.types.is_floating(kind) or pa.types.is_decimal(kind))
 
 
 def _types_if_filled(scan: _Scan) -> list[pa.DataType] | None:

@@ -103,10 +103,10 @@ def find_layout(sample: str, wanted: Wanted, options: TextOptions, path: str) ->
     table = tables[sep]
     if not any(line.strip() for line in lines) or not table:
         return None
-    width = _usual_width(table, len(wanted))
-    if width < len(wanted):
+    width = _usual_width(table, _count(wanted))
+    if width < _count(wanted):
         raise CrossedError(
-            f"The lines of {path} have {width} field(s) where {len(wanted)} are needed, as in "
+            f"The lines of {path} have {width} field(s) where {_count(wanted)} are needed, as in "
             f"{lines[table[-1].start].strip()[:60]!r}. Name the separator with sep=."
         )
     fixed = options.skiprows is not None or type(options.header) is int
@@ -141,6 +141,11 @@ def find_layout(sample: str, wanted: Wanted, options: TextOptions, path: str) ->
     )
 
 
+def _count(wanted: Wanted) -> int:
+    """How many fields a line needs. A column may be wanted twice."""
+    return len({column.role or column.name for column in wanted})
+
+
 def _split(lines: list[str], sep: str, quote: str | None) -> list[_Line]:
     """The first lines that hold something, in fields."""
     if sep == SPACES:
@@ -172,12 +177,12 @@ def _usual_width(table: list[_Line], needed: int) -> int:
 
 def _score(table: list[_Line], wanted: Wanted, sep: str) -> tuple[bool, float]:
     """How well a separator explains the sample: whether it finds the names, and even lines."""
-    width = _usual_width(table, len(wanted))
-    if width < len(wanted):
-        return False, width - len(wanted)
+    width = _usual_width(table, _count(wanted))
+    if width < _count(wanted):
+        return False, width - _count(wanted)
     even = [line for line in table if len(line.fields) == width]
     if sep == SPACES and all(field[-1:] in (",", ";") for x in even for field in x.fields[:-1]):
-        return False, -len(wanted)  # the spaces only follow the real separator
+        return False, -_count(wanted)  # the spaces only follow the real separator
     numeric = any(looks_numeric(field) for line in even for field in line.fields)
     # Labels and titles hold spaces more often than any other separator.
     weight = (0.5 if sep == SPACES else 1) * (1 if numeric else 0.4)
@@ -215,7 +220,7 @@ def _top(table: list[_Line], width: int, wanted: Wanted, options: TextOptions) -
     for i in full:
         fields = [field for field in table[i].fields if field.strip()]
         above_words = any(all(map(_is_word, line.fields)) for line in table[i + 1 : i + 4])
-        if len(fields) >= (len(wanted) if above_words else 2) or any(map(looks_numeric, fields)):
+        if len(fields) >= (_count(wanted) if above_words else 2) or any(map(looks_numeric, fields)):
             return i
     return full[0]
 
@@ -234,7 +239,7 @@ def _is_header(
         for field, column in columns
         if any(map(looks_numeric, column)) and 2 * sum(map(_is_word, column)) < len(column)
     ]
-    if len(wanted) < len(ROLES) and len(top.fields) < len(ROLES):
+    if _count(wanted) < len(ROLES) and len(top.fields) < len(ROLES):
         if not options.names and not numeric:
             raise CrossedError(
                 f"The first line of {path}, {top.fields}, does not name the columns "

@@ -71,3 +71,18 @@ def read_numbers(
 
 def _matching(text: pa.Array, pattern: str) -> pa.Array:
     return text.filter(pc.match_substring_regex(text, pattern))
+
+
+def covariate_type(text: pa.Array, na_values: tuple[str, ...]) -> pa.DataType:
+    """What a column of a text file holds, from its first fields.
+
+    Codes such as 007 are text. Many numbers with a few words among them are numbers, so that the
+    words are reported and do not quietly make a factor.
+    """
+    fields = set(pc.unique(pc.utf8_trim_whitespace(text)).to_pylist()) - {*MISSING_TEXT, *na_values}
+    if fields and {field.lower() for field in fields} <= {"true", "false"}:
+        return pa.bool_()
+    numbers = sum(map(looks_numeric, fields))
+    is_numeric = numbers == len(fields) or numbers > max(10, 4 * (len(fields) - numbers))
+    has_codes = any(re.fullmatch(r"0[0-9]+", field) for field in fields)
+    return pa.float64() if is_numeric and not has_codes else pa.large_string()

@@ -17,12 +17,12 @@ from dask.utils import parse_bytes
 
 from dask_crossed.errors import CrossedError, first_line
 from dask_crossed.sources import filters as filtering
-from dask_crossed.sources.columns import Column, Kind, Wanted, of_kind, spelt
+from dask_crossed.sources.columns import Column, Kind, Wanted, spelt
 from dask_crossed.sources.files import File
 from dask_crossed.sources.source import Fragment, Source
 from dask_crossed.sources.text import encoding as encodings
 from dask_crossed.sources.text.layout import SPACES, Layout, TextOptions, find_layout
-from dask_crossed.sources.text.numbers import guess_decimal, read_numbers
+from dask_crossed.sources.text.numbers import covariate_type, guess_decimal, read_numbers
 
 _SAMPLE_BYTES = 1 << 18
 # Parsers take an open quote to the end of their input in silence. A last record of our own
@@ -39,7 +39,7 @@ class _Scan:
     options: TextOptions
     encoding: str
     layout: Layout
-    columns: tuple[Column, ...]
+    types: tuple[pa.DataType, ...]
     decimal: str | None
     filters: filtering.Filters = None
     start: int = 0
@@ -160,19 +160,26 @@ class _Scan:
     def _table(self, columns: list[pa.Array]) -> pa.Table:
         layout, where = self.layout, f" of {self.file.path}"
         columns = [pc.if_else(_all_blank([column]), None, column) for column in columns]
-        for i, column in enumerate(self.columns):
-            if column.kind is Kind.NUMBER:
+        for i, kind in enumerate(self.types):
+            if kind != pa.large_string():
                 decimal = self.decimal or guess_decimal(columns[i], layout.sep, where) or "."
                 missing = self.options.missing
-                columns[i] = read_numbers(columns[i], layout.names[i], where, decimal, missing)
+                columns[i] = read_numbers(
+                    columns[i], layout.names[i], where, decimal, missing
+                ).cast(kind)
             elif layout.padded and layout.positions[i]:
                 columns[i] = pc.ascii_ltrim(columns[i], " ")
         return pa.table(columns, names=layout.names)
 
     def _filtered(self, table: pa.Table) -> pa.Table:
-        condition = filtering.for_file(self.filters, {}, table.column_names)
+        names = table.column_names
+        condition = filtering.for_file(self.filters, {}, list(dict.fromkeys(names)))
+        # A column that is wanted twice, as labels and as numbers, is filtered as the latter.
+        apart = [f"\0{i}" if name in names[i + 1 :] else name for i, name in enumerate(names)]
         try:
-            return table if condition is True else table.filter(condition)
+            if condition is True:
+                return table
+            return table.rename_columns(apart).filter(condition).rename_columns(names)
         except filtering.FILTER_FAILURES as error:
             raise filtering.misfit(error) from None
 
@@ -190,21 +197,23 @@ def from_text(
 ) -> Source:
     """The wanted columns of these files. Labels are strings, just as typed."""
     fragments: list[Fragment] = []
-    names: tuple[str, ...] = ()
+    first: _Scan | None = None
     for file in files:
-        if plan := _plan(file, spelt(wanted, names) if names else wanted, options):
-            names = names or plan.scan.layout.names
-            layout = replace(plan.scan.layout, names=names)
+        if plan := _plan(
+            file, spelt(wanted, first.layout.names) if first else wanted, options, first
+        ):
+            first = first or plan.scan
+            layout = replace(plan.scan.layout, names=first.layout.names)
             scan = replace(plan.scan, filters=filters, layout=layout)
             fragments += _fragments(scan, plan.n_records, plan.can_split)
-    if not fragments:
+    if not first:
         raise CrossedError(f"There are no records in {files[0].path}: its lines are blank.")
-    types = [pa.float64() if c.kind is Kind.NUMBER else pa.large_string() for c in wanted]
-    schema = pa.schema(zip(names, types, strict=True))
-    return Source(spelt(wanted, names), fragments, lambda: schema)
+    schema = pa.schema(zip(first.layout.names, first.types, strict=True))
+    return Source(spelt(wanted, schema.names), fragments, lambda: schema)
 
 
-def _plan(file: File, wanted: Wanted, options: TextOptions) -> _Plan | None:
+def _plan(file: File, wanted: Wanted, options: TextOptions, first: _Scan | None) -> _Plan | None:
+    """The first file settles the columns' types."""
     with encodings.open_bytes(file, options.compression) as (stream, raw):
         chunks = [stream.read(_SAMPLE_BYTES)]
         while chunks[-1] and sum(c.count(b"\n") + c.count(b"\r") for c in chunks) < 20:
@@ -224,14 +233,24 @@ def _plan(file: File, wanted: Wanted, options: TextOptions) -> _Plan | None:
         if is_whole:
             return None
         raise CrossedError(f"Found no table at the start of {file.path}. Check skiprows= and sep=.")
-    scan = _Scan(file, options, encoding, layout, tuple(wanted), options.decimal)
-    if not scan.decimal and (columns := scan.fields(_skip_lines(sample, layout.skip)[0])):
-        numbers = pa.chunked_array(of_kind(Kind.NUMBER, wanted, columns), pa.string())
-        decimal = guess_decimal(numbers.combine_chunks(), layout.sep, f" in {file.path}")
-        scan = replace(scan, decimal=decimal)
+    scan = _Scan(file, options, encoding, layout, (), options.decimal)
+    columns = scan.fields(_skip_lines(sample, layout.skip)[0]) or [pa.array([], pa.string())] * len(
+        wanted
+    )
+    types = first.types if first else tuple(map(partial(_type, options), wanted, columns))
+    numbers = [text for text, kind in zip(columns, types, strict=True) if kind == pa.float64()]
+    text = pa.chunked_array(numbers, pa.string()).combine_chunks()
+    decimal = scan.decimal or guess_decimal(text, layout.sep, f" in {file.path}")
+    scan = replace(scan, types=types, decimal=decimal)
     n_lines = max(sample.count(b"\n"), sample.count(b"\r"))
     can_split = plain and encodings.can_enter(encoding) and not layout.multiline and b"\n" in start
     return _Plan(scan, int(n_lines / share_read), can_split)
+
+
+def _type(options: TextOptions, column: Column, sample: pa.Array) -> pa.DataType:
+    if column.kind is Kind.COVARIATE:
+        return covariate_type(sample, options.missing)
+    return pa.float64() if column.kind is Kind.NUMBER else pa.large_string()
 
 
 def _fragments(scan: _Scan, n_records: int, can_split: bool) -> list[Fragment]:

@@ -1,0 +1,8 @@
+"""What the options can be. The command lists these without importing anything that is slow."""
+
+MISSING = ("drop", "error")
+REPEATS = ("auto", "replicates", "mean", "error")
+STRATEGIES = ("auto", "broadcast", "shuffle")
+SOLVERS = ("auto", "direct", "iterative")
+METHODS = ("robust", "model")
+DISTRIBUTIONS = ("normal", "laplace", "uniform", "exponential")

@@ -1,0 +1,50 @@
+"""Results that stay where they are, for many quick passes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import reduce
+from operator import add
+from typing import Any, Generic, TypeVar
+
+import dask
+from dask.delayed import Delayed
+
+from dask_crossed.engine.graph import constant, task, tree
+from dask_crossed.engine.runner import Runner
+
+_Part = TypeVar("_Part")
+_T = TypeVar("_T")
+
+
+def add_up(values: Sequence[Any]) -> Any:
+    """Their sum. Tuples and lists are added item by item."""
+    first = values[0]
+    if not isinstance(first, tuple | list):
+        return reduce(add, values)
+    return getattr(type(first), "_make", type(first))(map(add_up, zip(*values, strict=True)))
+
+
+class Resident(Generic[_Part]):
+    """What a run has kept: on the workers of a cluster, or else in this process or on its disk."""
+
+    def __init__(self, runner: Runner, parts: Sequence[Delayed]) -> None:
+        self.runner, self.parts, self.n_passes = runner, parts, 0
+        self._quiet = replace(runner, progress=None, in_process=True)
+        # A graph for a single part would cost more than many a pass.
+        self._only = [self._quiet.fetch(parts[0])] if len(parts) == 1 and not runner.client else []
+
+    def total(self, name: str, function: Callable[[_Part], _T]) -> _T:
+        """The sum of a function over the parts. Only the function and its results travel."""
+        self.n_passes += 1
+        if self._only:
+            return function(*self._only)
+        shared = constant(f"{name}-input", function)
+        root = tree(name, add_up, [task(name, _apply, shared, part) for part in self.parts])
+        # The function's arguments are new in each pass, so they have to travel with the graph.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            total: _T = self._quiet.fetch(root)
+        return total
+
+
+def _apply(function: Callable[[_Part], _T], part: _Part) -> _T:
+    return function(part)

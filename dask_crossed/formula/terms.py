@@ -1,0 +1,215 @@
+"""A formula's parts: the response, the fixed terms, the offsets and the random terms."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import formulaic
+from formulaic.errors import FormulaicError
+
+from dask_crossed.errors import CrossedError, first_line
+from dask_crossed.formula.arguments import options, whole_number
+from dask_crossed.formula.expressions import columns_used
+from dask_crossed.formula.factors import MAX_COLUMNS, too_many_columns
+from dask_crossed.formula.syntax import Call, Literal, Name, Node, Operation, Sum, bare, parse, walk
+
+MAX_GROUPS = 20
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Products of variables, each of which is a column or a call.
+
+    Formulaic expands the operators. It would evaluate what it is given, so it sees only
+    placeholders: variable k is ``v<k>``.
+    """
+
+    variables: tuple[Node, ...]
+    products: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, node: Node) -> Self:
+        variables: dict[Node, int] = {}
+        skeleton, _ = _skeleton(node, variables)
+        try:
+            expanded = formulaic.Formula(skeleton)
+        except FormulaicError as error:
+            raise CrossedError(f"Cannot expand {node}: {first_line(error)}.") from None
+        nodes = list(variables)
+        found = [[nodes[int(f.expr[1:])] for f in t.factors if f.expr[0] == "v"] for t in expanded]
+        return cls.from_products(found)
+
+    @classmethod
+    def from_products(cls, products: Sequence[Sequence[Node]]) -> Self:
+        used = {node: None for product in products for node in product}
+        position = {node: i for i, node in enumerate(used)}
+        numbered = (tuple(position[node] for node in product) for product in products)
+        return cls(tuple(used), tuple(dict.fromkeys(numbered)))
+
+    def apart(self) -> list[Self]:
+        """Each term on its own."""
+        return [self.from_products([[self.variables[i] for i in p]]) for p in self.products]
+
+
+@dataclass(frozen=True)
+class Group:
+    """A grouping factor, which may combine several columns, and its random terms.
+
+    The effects within a term are correlated; those of different terms are not.
+    """
+
+    columns: tuple[str, ...]
+    terms: tuple[Terms, ...]
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.columns)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A formula, checked."""
+
+    text: str
+    response: Node
+    fixed: Terms
+    offsets: tuple[Node, ...]
+    groups: tuple[Group, ...]
+
+    @classmethod
+    def parse(cls, text: object) -> Self:
+        tree = parse(text) if isinstance(text, str) else None
+        if not (isinstance(tree, Operation) and tree.operator == "~"):
+            given = repr(text[:80]) if isinstance(text, str) else f"a {type(text).__name__}"
+            raise CrossedError(
+                f"The formula must be a text like 'y ~ x + (1 | g)', not {given}. It comes first, "
+                "and the data second."
+            )
+        response, right = tree.operands
+        fixed, bars = [], []
+        offsets: list[Node] = []
+        for sign, node in _summands(right):
+            inner = bare(node)
+            if sign == "+" and isinstance(inner, Operation) and inner.operator in ("|", "||"):
+                bars.append(inner)
+            elif sign == "+" and isinstance(inner, Call) and inner.function == "offset":
+                options(inner, ())
+                offsets += inner.arguments
+            else:
+                fixed.append((sign, node))
+        signs, operands = zip(("+", Literal(1.0, "1")), *fixed, strict=True)
+        formula = cls(
+            str(text), response, Terms.of(Sum(signs, operands)), tuple(offsets), _groups(bars)
+        )
+        if not bars:
+            raise CrossedError(
+                "The formula has no random term. Add one such as (1 | user); for a model without "
+                "any, use ordinary regression."
+            )
+        if not dict(columns_used(response, True)):
+            raise CrossedError(f"The response {response} uses no column. Name one before the ~.")
+        formula.columns()
+        return formula
+
+    def variables(self, with_groups: Sequence[Group] | None = None) -> list[Node]:
+        """The variables of the fixed terms, and of all the groups or just these."""
+        groups = self.groups if with_groups is None else with_groups
+        terms = [self.fixed, *(term for group in groups for term in group.terms)]
+        return list(dict.fromkeys(node for some in terms for node in some.variables))
+
+    def columns(
+        self, with_response: bool = True, with_groups: Sequence[Group] | None = None
+    ) -> dict[str, bool]:
+        """The columns that are used other than as labels, and whether as numbers only."""
+        numeric = [*[self.response] * with_response, *self.offsets]
+        uses = [use for node in numeric for use in columns_used(node, True)]
+        uses += [use for node in self.variables(with_groups) for use in columns_used(node, False)]
+        return dict(uses) | {name: False for name, as_number in uses if not as_number}
+
+
+def _summands(node: Node) -> Iterator[tuple[str, Node]]:
+    """What is added or subtracted, also within parentheses around random terms."""
+    pairs = zip(node.signs, node.operands, strict=True) if isinstance(node, Sum) else [("+", node)]
+    for sign, operand in pairs:
+        inner = bare(operand)
+        if sign == "+" and isinstance(inner, Sum) and any(map(_is_bar, walk(inner))):
+            yield from _summands(inner)
+        elif _is_bar(operand):
+            raise CrossedError(f"Put each random term of {operand} in parentheses, as in (1 | g).")
+        else:
+            yield sign, operand
+
+
+def _is_bar(node: Node) -> bool:
+    return isinstance(node, Operation) and node.operator in ("|", "||")
+
+
+def _groups(bars: Sequence[Operation]) -> tuple[Group, ...]:
+    groups: dict[frozenset[str], Group] = {}
+    for bar in bars:
+        left, right = bar.operands
+        terms = Terms.of(left)
+        if not terms.products:
+            raise CrossedError(f"The random term ({bar}) has no effects. Write (1 | {right}).")
+        for columns in _groupings(right):
+            earlier = groups.get(frozenset(columns), Group(columns, ()))
+            more = terms.apart() if bar.operator == "||" else [terms]
+            groups[frozenset(columns)] = Group(earlier.columns, (*earlier.terms, *more))
+    if len(groups) > MAX_GROUPS:
+        raise CrossedError(f"A formula can have {MAX_GROUPS} groups, not {len(groups)}. Drop some.")
+    return tuple(groups.values())
+
+
+def _groupings(node: Node) -> list[tuple[str, ...]]:
+    """``a/b`` is ``a`` and ``a:b``."""
+    match bare(node):
+        case Name(name) | Call("factor" | "as.factor" | "C", (Name(name),), ()):
+            return [(name,)]
+        case Operation(":" | "/" as operator, (left, right)):
+            outer = _groupings(left)
+            within = [tuple(dict.fromkeys(outer[-1] + inner)) for inner in _groupings(right)]
+            return (outer if operator == "/" else outer[:-1]) + within
+    raise CrossedError(
+        f"Cannot group by {node}. After the | comes a column, a:b or a/b; give each further "
+        "group a term of its own."
+    )
+
+
+def _skeleton(node: Node, variables: dict[Node, int]) -> tuple[str, int]:
+    """The operators over placeholders, and a bound on the number of terms that they give."""
+    match node:
+        case Literal(float(value)) if value in (0, 1):
+            return str(int(value)), 0
+        case Call("(", (inner,), ()):
+            text, count = _skeleton(inner, variables)
+            return f"({text})", count
+        case Operation("-" | "+" as sign, (inner,)):
+            text, count = _skeleton(inner, variables)
+            return f"{sign} {text}", count
+        case Sum(signs, operands):
+            texts, counts = zip(*(_skeleton(o, variables) for o in operands), strict=True)
+            text = " ".join(f"{s} {t}" for s, t in zip(signs, texts, strict=True))
+            text, count = text.replace("+ -", "-").removeprefix("+ "), sum(counts)
+        case Operation("^" | "**", (base, exponent)):
+            text, size = _skeleton(base, variables)
+            power = min(whole_number({"A power": exponent}, "A power", 1, 40), max(size, 1))
+            # Formulaic forms every ordered choice before it drops the repeats.
+            count = sum(math.comb(size, k + 1) for k in range(power)) + size**power // 10**5 * 10**5
+            text = f"{text} ** {power}"
+        case Operation("*" | ":" | "/" | "%in%" as operator, (left, right)):
+            (first, m), (second, n) = _skeleton(left, variables), _skeleton(right, variables)
+            text = f"{first} {operator} {second}"
+            count = {"*": m + n + m * n, ":": m * n}.get(operator, m + n)
+        case Name("."):
+            raise CrossedError("A formula cannot use the dot for all other columns. Name them.")
+        case Name() | Call():
+            return f"v{variables.setdefault(node, len(variables))}", 1
+        case _:
+            raise CrossedError(
+                f"{node} is not a term. Put a calculation inside I(...), and add each random term "
+                "on its own, as in + (1 | g)."
+            )
+    if count > MAX_COLUMNS:
+        raise too_many_columns("The formula's terms")
+    return text, count

@@ -1,0 +1,188 @@
+"""The functions that depend on all the records: scale, center, poly and the splines."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+from scipy.interpolate import BSpline
+from scipy.linalg import eigh_tridiagonal
+
+from dask_crossed.engine.jit import Floats
+from dask_crossed.errors import CrossedError
+from dask_crossed.formula.arguments import constant, numbers, options, whole_number
+from dask_crossed.formula.syntax import Call
+
+_MAX_DEGREE = 20
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """Some numbers in summary: their range, and a Gauss rule that has their first moments.
+
+    Such rules merge without the cancellation that sums of powers would suffer.
+    """
+
+    nodes: Floats
+    counts: Floats
+    degree: int
+    lowest: float
+    highest: float
+
+    @classmethod
+    def of(cls, values: Floats, degree: int) -> Self:
+        whole = cls(values, np.ones(len(values)), degree, values.min(), values.max())
+        return whole._compressed()
+
+    def __add__(self, other: Self) -> Self:
+        nodes, counts = np.append(self.nodes, other.nodes), np.append(self.counts, other.counts)
+        ends = min(self.lowest, other.lowest), max(self.highest, other.highest)
+        return type(self)(nodes, counts, self.degree, *ends)._compressed()
+
+    def recurrence(self) -> tuple[Floats, Floats]:
+        """The a and b of b_k p_(k+1) = (x − a_k) p_k − b_(k−1) p_(k−1), for orthonormal p.
+
+        They end early if there are too few distinct numbers for the degree.
+        """
+        x, width = self.nodes - self.lowest, self.highest - self.lowest
+        before, now = np.zeros(len(x)), np.sqrt(self.counts / self.counts.sum())
+        a, b = [float((x * now * now).sum())], [0.0]
+        for _ in range(self.degree):
+            following = (x - a[-1]) * now - b[-1] * before
+            size = float(np.sqrt((following * following).sum()))
+            if size <= 1e-8 * width or not width:
+                break
+            before, now = now, following / size
+            a.append(float((x * now * now).sum()))
+            b.append(size)
+        return self.lowest + np.array(a), np.array(b[1:])
+
+    def _compressed(self) -> Self:
+        a, b = self.recurrence()
+        nodes, vectors = (
+            eigh_tridiagonal(a - self.lowest, b) if len(b) else (a - self.lowest, [[1]])
+        )
+        counts = self.counts.sum() * np.square(vectors[0])
+        return type(self)(self.lowest + nodes, counts, self.degree, self.lowest, self.highest)
+
+
+class Transform(Protocol):
+    """Columns made from one column, given a state of a few numbers."""
+
+    @property
+    def width(self) -> int:
+        """How many columns."""
+
+    @property
+    def degree(self) -> int | None:
+        """That of the `Distribution` to learn from, or None if there is nothing to learn."""
+
+    def learn(self, found: Distribution) -> list[float]:
+        """The state."""
+
+    def __call__(self, x: Floats, state: list[float]) -> Floats:
+        """A line for each record."""
+
+
+class _Scale:
+    width, degree = 1, 1
+
+    def __init__(self, call: Call) -> None:
+        given = options(call, () if call.function == "center" else ("center", "scale"))
+        self._call = call
+        self._center = constant(given["center"]) if "center" in given else True
+        self._scale = constant(given["scale"]) if "scale" in given else call.function != "center"
+        if isinstance(self._center, str) or isinstance(self._scale, str):
+            raise CrossedError(f"In {call}, center and scale are TRUE, FALSE or numbers.")
+
+    def learn(self, found: Distribution) -> list[float]:
+        n, (a, b) = found.counts.sum(), found.recurrence()
+        center = a[0] if self._center is True else float(self._center)
+        spread = np.sqrt(((b * b).sum() + (a[0] - center) ** 2) * n / max(n - 1, 1))
+        scale = spread if self._scale is True else float(self._scale or 1)
+        if not scale:
+            raise CrossedError(f"{self._call} divides by 0, as the column is constant. Drop it.")
+        return [float(center), float(scale)]
+
+    def __call__(self, x: Floats, state: list[float]) -> Floats:
+        center, scale = state
+        return ((x - center) / scale)[:, None]
+
+
+class _Polynomial:
+    def __init__(self, call: Call) -> None:
+        given = options(call, ("degree", "raw"))
+        self._call, self.width = call, whole_number(given, "degree", 1, _MAX_DEGREE)
+        self.degree = None if "raw" in given and constant(given["raw"]) else self.width
+
+    def learn(self, found: Distribution) -> list[float]:
+        a, b = found.recurrence()
+        if len(b) < self.width:
+            raise CrossedError(
+                f"{self._call} needs {self.width + 1} distinct values, and there are {len(a)}. "
+                "Lower the degree."
+            )
+        return [float(found.counts.sum()), *a[:-1].tolist(), *b.tolist()]
+
+    def __call__(self, x: Floats, state: list[float]) -> Floats:
+        if self.degree is None:
+            return x[:, None] ** np.arange(1.0, self.width + 1)
+        n, a, b = state[0], state[1 : self.width + 1], [0.0, *state[self.width + 1 :]]
+        columns = [np.zeros(len(x)), np.full(len(x), n**-0.5)]
+        for k in range(self.width):
+            columns.append(((x - a[k]) * columns[-1] - b[k] * columns[-2]) / b[k + 1])
+        return np.column_stack(columns[2:])
+
+
+class _Spline:
+    """R's bs and ns, without their intercepts."""
+
+    degree = 0
+
+    def __init__(self, call: Call) -> None:
+        self._call, self._natural = call, call.function.endswith("ns")
+        names = ("df", "knots", *["degree"] * (not self._natural))
+        given = options(call, (*names, "Boundary.knots", "lower_bound", "upper_bound"))
+        if "df" in given or "knots" not in given:
+            raise CrossedError(
+                f"{call} needs explicit knots, since quantiles would need the records sorted. "
+                f"Write {call.function}({call.arguments[0]}, knots=c(1, 2, 3)), without df."
+            )
+        self._knots = sorted(numbers(given["knots"]))
+        self._order = whole_number(given, "degree", 3, _MAX_DEGREE)
+        self._ends = {k: numbers(v) for k, v in given.items() if k not in ("knots", "degree")}
+        self.width = len(self._knots) + (1 if self._natural else self._order)
+
+    def learn(self, found: Distribution) -> list[float]:
+        lower = self._ends.get("lower_bound", [float(found.lowest)])
+        upper = self._ends.get("upper_bound", [float(found.highest)])
+        ends = self._ends.get("Boundary.knots", lower + upper)
+        if (
+            len(ends) != 2
+            or ends[0] >= ends[1]
+            or not all(ends[0] < k < ends[1] for k in self._knots)
+        ):
+            raise CrossedError(f"The knots of {self._call} must lie between its ends, {ends}.")
+        return ends
+
+    def __call__(self, x: Floats, state: list[float]) -> Floats:
+        lower, upper = state
+        knots = [lower] * (self._order + 1) + self._knots + [upper] * (self._order + 1)
+        basis = np.eye(len(knots) - self._order - 1)[:, 1:]
+        if not self._natural:
+            return np.asarray(BSpline(knots, basis, self._order)(x))
+        curvature = BSpline(knots, basis, self._order)(state, 2)
+        straight_at_ends = np.linalg.qr(curvature.T, mode="complete").Q[:, 2:]
+        spline = BSpline(knots, basis @ straight_at_ends, self._order)
+        within = np.clip(x, lower, upper)
+        return np.asarray(spline(within) + (x - within)[:, None] * spline(within, 1))
+
+
+TRANSFORMS: dict[str, Callable[[Call], Transform]] = {
+    "scale": _Scale,
+    "standardize": _Scale,
+    "center": _Scale,
+    "poly": _Polynomial,
+    "bs": _Spline,
+    "ns": _Spline,
+}

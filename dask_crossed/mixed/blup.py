@@ -1,0 +1,122 @@
+"""The effects of intercept terms for given variances, on the iterative solver."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from dask_crossed.engine.graph import task
+from dask_crossed.engine.jit import Floats
+from dask_crossed.engine.runner import Runner
+from dask_crossed.errors import CrossedError
+from dask_crossed.levels.tables import LevelTable
+from dask_crossed.mixed.passes.coding import Coded, Coding, Reader, shard_records
+from dask_crossed.mixed.passes.preparing import prepare
+from dask_crossed.mixed.solvers.blocks import Shrinkage, Stack
+from dask_crossed.mixed.solvers.conjugate import Iterate, Preconditioned
+from dask_crossed.mixed.solvers.shard import Padded, Shard
+from dask_crossed.sources.source import Source
+
+# The effects are less accurate than the residual, so a few more steps are taken than it asks for.
+_MARGIN = 30
+# Larger ratios change the effects by less than rounding would.
+_LARGEST_RATIO = 1e9
+
+
+class Solution(NamedTuple):
+    """The GLS mean, each group's levels with their effects, sizes and totals, and how it ended."""
+
+    mean: float
+    tables: tuple[LevelTable, LevelTable]
+    iterations: int
+    residual: float
+
+
+class Request(NamedTuple):
+    """Two groups, the absorbed one first, and the response as the only value.
+
+    Attributes
+    ----------
+    labels
+        The levels of the second group.
+    variances
+        Those of the two groups and of the residual.
+    """
+
+    read: Reader
+    labels: pa.Array
+    n: int
+    variances: Sequence[float]
+    stranger: Callable[[], CrossedError]
+
+
+@dataclass(frozen=True)
+class _MeanOnly:
+    width: int = 2
+    widths: tuple[int, ...] = (1, 1)
+    has_z: bool = False
+
+    def y(self, values: Floats) -> Floats:
+        return np.column_stack([np.ones(len(values)), values])
+
+    def z(self, values: Floats) -> Floats:
+        return np.ones((len(values), 2))
+
+
+def solve(source: Source, runner: Runner, request: Request, tol: float, max_iter: int) -> Solution:
+    """Read the source once, and solve to a relative residual of `tol`."""
+    stack = Stack((len(request.labels),), (1,))
+    coding = Coding(request.read, [request.labels], stack, request.n, 1, request.stranger)
+    sharded = shard_records(source, runner, coding, _count)
+    if sharded.summary != request.n:
+        raise request.stranger()
+    equations, shards, *_ = prepare(sharded, runner, stack, _MeanOnly(), request.n)
+    *variances, noise = request.variances
+    noise = max(noise, max(variances) / _LARGEST_RATIO) or 1.0
+    inner = Preconditioned(equations, [np.full((1, 1), v / noise) for v in variances])
+    absorbed = equations.absorb(inner.absorbed_root)
+
+    def is_done(at: Iterate) -> np.ndarray:
+        if runner.progress:
+            runner.progress(f"iteration {len(at.steps)}", 0, 0)
+        return _relative_residuals(at) <= tol / _MARGIN
+
+    found = inner.solve(inner.start(inner.right_side(absorbed.sums)), is_done, max_iter)
+    (ones, cross), _ = absorbed.gram - found.quadratic()
+    mean = float(cross / ones) if ones > 0 else 0.0
+    net = np.array([[-mean], [1.0]])
+    effects = inner.effects(found.solution) @ net
+    table = partial(_absorbed_table, inner.absorbed_root, net, Padded.of(effects))
+    parts = [
+        task("effects", table, *pair) for pair in zip(sharded.shards, shards.parts, strict=True)
+    ]
+    first: LevelTable = runner.fetch(task("effects", LevelTable.concat, parts))
+    second = LevelTable(request.labels, np.hstack([effects, equations.sums]))
+    # Each group's exact effects sum to 0. Trading a constant with the mean converges last.
+    tables = [LevelTable(t.labels, t.values.copy()) for t in (first, second)]
+    for values in (t.values for t in tables):
+        mean += (constant := float(values[:, 0].mean()))
+        values[:, 0] -= constant
+    return Solution(
+        mean, (tables[0], tables[1]), len(found.steps), float(_relative_residuals(found).max())
+    )
+
+
+def _count(coded: Coded) -> int:
+    return len(coded.values)
+
+
+def _relative_residuals(at: Iterate) -> Floats:
+    sizes = np.linalg.norm(at.right, axis=0)
+    relative: Floats = np.linalg.norm(at.residual, axis=0) / np.where(sizes, sizes, 1)
+    return relative
+
+
+def _absorbed_table(
+    root: Floats, net: Floats, effects: Padded, coded: Coded, shard: Shard
+) -> LevelTable:
+    own = Shrinkage(shard.grams, root).shrinkers * shard.net_sums(net, effects)
+    return LevelTable(coded.labels, np.hstack([own[:, 0], shard.sums[:, 0]]))

@@ -1,0 +1,236 @@
+"""Everything that follows from a fit's estimates: errors, intervals and tests."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from dask_crossed import intervals
+from dask_crossed.choices import METHODS
+from dask_crossed.engine.jit import Floats
+from dask_crossed.errors import check_choice
+from dask_crossed.formula.constraints import Constraints
+from dask_crossed.formula.matrix import INTERCEPT, Matrices
+from dask_crossed.mixed.estimators.estimates import Estimates, GroupEstimates
+from dask_crossed.mixed.estimators.reporting import correlated_pairs
+
+RESIDUAL = "residual"
+
+
+class Variance(NamedTuple):
+    """That of one effect of a group, or with no group the residual's."""
+
+    group: GroupEstimates | None
+    effect: str
+
+    @property
+    def name(self) -> str:
+        if self.group is None:
+            return RESIDUAL
+        return self.group.name if self.effect == INTERCEPT else f"{self.effect} | {self.group.name}"
+
+
+class Correlation(NamedTuple):
+    """Of two effects of a group. The numbers are positions among the variance estimates."""
+
+    group: str
+    effects: tuple[str, str]
+    variances: tuple[int, int]
+    covariance: int
+
+
+class WaldTest(NamedTuple):
+    """An F statistic, its two degrees of freedom, and its p-value."""
+
+    statistic: float
+    n_constraints: int
+    df: float
+    p_value: float
+
+
+@dataclass(frozen=True)
+class Inference:
+    """Estimates and their uncertainty, as arrays."""
+
+    estimates: Estimates
+    matrices: Matrices
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Of the coefficients."""
+        return [self.matrices.fixed.names[j] for j in self.estimates.coefficients.kept]
+
+    @property
+    def terms(self) -> list[str]:
+        """The term of each coefficient."""
+        return [self.matrices.fixed.terms[j] for j in self.estimates.coefficients.kept]
+
+    @property
+    def aliased(self) -> list[str]:
+        kept = set(self.estimates.coefficients.kept)
+        return [name for j, name in enumerate(self.matrices.fixed.names) if j not in kept]
+
+    @property
+    def deviance(self) -> float:
+        return float(self.estimates.deviances.mean())
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.names) + len(self.variances) + len(self.correlations)
+
+    @property
+    def aic(self) -> float:
+        return self.deviance + 2 * self.n_parameters
+
+    @property
+    def bic(self) -> float:
+        return self.deviance + self.n_parameters * math.log(self.estimates.n)
+
+    def coefficient_covariance(self, method: str) -> Floats:
+        root = self.estimates.coefficients.root
+        covariance: Floats = root @ self._meat(method) @ root.T
+        return (covariance + covariance.T) / 2
+
+    def coefficient_errors(self, method: str) -> Floats:
+        errors: Floats = np.sqrt(np.diag(self.coefficient_covariance(method)))
+        return errors
+
+    def coefficient_freedoms(self, method: str) -> Floats:
+        return self._freedoms(self.estimates.coefficients.root, method)
+
+    def coefficient_intervals(self, level: float, method: str) -> Floats:
+        intervals.quantile(level)
+        t = [intervals.quantile(level, freedom) for freedom in self.coefficient_freedoms(method)]
+        reach = t * self.coefficient_errors(method)
+        return self.estimates.coefficients.values[:, None] + np.outer(reach, [-1, 1])
+
+    def wald(self, constraints: Constraints, method: str) -> WaldTest:
+        """With several constraints, the degrees of freedom are Fai and Cornelius's."""
+        coefficients, count = self.estimates.coefficients, len(constraints.values)
+        contrasts = constraints.matrix @ coefficients.root
+        basis, triangle = np.linalg.qr(contrasts.T)
+        gaps = constraints.matrix @ coefficients.values - constraints.values
+        gaps = linalg.solve_triangular(triangle, gaps, trans="T")
+        statistic = (
+            float(gaps @ np.linalg.solve(basis.T @ self._meat(method) @ basis, gaps)) / count
+        )
+        each = self._freedoms(np.linalg.svd(contrasts, full_matrices=False).Vh, method)
+        mean = float(np.mean(each / (each - 2))) if each.min() > 2 else math.inf
+        freedom = 2 * mean / (mean - 1) if 1 < mean < math.inf else float(each.min())
+        return WaldTest(statistic, count, freedom, float(special.fdtrc(count, freedom, statistic)))
+
+    @cached_property
+    def variances(self) -> list[Variance]:
+        groups = self.estimates.groups
+        return [*(Variance(g, effect) for g in groups for effect in g.effects), Variance(None, "")]
+
+    @cached_property
+    def correlations(self) -> list[Correlation]:
+        found: list[Correlation] = []
+        start = 0
+        for group in self.estimates.groups:
+            for i, j in correlated_pairs(group.term_widths):
+                effects, place = (
+                    (group.effects[i], group.effects[j]),
+                    len(self.variances) + len(found),
+                )
+                found.append(Correlation(group.name, effects, (start + i, start + j), place))
+            start += len(group.effects)
+        return found
+
+    @property
+    def variance_values(self) -> Floats:
+        return np.maximum(self.estimates.variances.values[: len(self.variances)], 0)
+
+    def variance_covariance(self, method: str) -> Floats:
+        return self._of_estimates(method)[: len(self.variances), : len(self.variances)]
+
+    def variance_errors(self, method: str) -> Floats:
+        errors: Floats = np.sqrt(np.diag(self.variance_covariance(method)))
+        return errors
+
+    def variance_intervals(self, level: float, method: str) -> Floats:
+        lines = zip(self.variance_values, self.variance_errors(method), self.variances, strict=True)
+        return np.array(
+            [
+                intervals.variance_interval(v, error, self._support(i, of.group, method), level)
+                for i, (v, error, of) in enumerate(lines)
+            ]
+        )
+
+    def correlation(self, pair: Correlation, level: float, method: str) -> Floats:
+        """The estimate, its error, and its interval on Fisher's scale. NaN where there is none."""
+        places = [*pair.variances, pair.covariance]
+        first, second, covariance = self.estimates.variances.values[places]
+        if min(first, second) <= 0:
+            return np.full(4, np.nan)
+        scale = math.sqrt(first * second)
+        r = float(np.clip(covariance / scale, -1, 1))
+        if abs(r) > 1 - 1e-9:
+            return np.array([round(r), np.nan, np.nan, np.nan])
+        gradient = np.array([-r / (2 * first), -r / (2 * second), 1 / scale])
+        error = math.sqrt(gradient @ self._of_estimates(method)[np.ix_(places, places)] @ gradient)
+        reach = intervals.quantile(level) * error / (1 - r * r)
+        return np.array(
+            [r, error, math.tanh(math.atanh(r) - reach), math.tanh(math.atanh(r) + reach)]
+        )
+
+    def shares(self, level: float) -> Floats:
+        """For each group and the residual: its share of the variance, the error, and both ends."""
+        groups, size = self.estimates.groups, len(self.estimates.variances.values)
+        places = [*range(size - len(groups), size), len(self.variances) - 1]
+        totals = self.estimates.variances.values[places]
+        covariance = self._of_estimates("robust")[np.ix_(places, places)]
+        supports = [
+            self._support(*pair, "robust") for pair in zip(places, [*groups, None], strict=True)
+        ]
+        lines = []
+        for unit, share in zip(np.eye(len(totals)), totals / totals.sum(), strict=True):
+            gradient = (unit - share) / totals.sum()
+            error = math.sqrt(max(gradient @ covariance @ gradient, 0))
+            # A share is as rough as the variance that moves it most.
+            support = supports[int(np.argmax(gradient**2 * np.diag(covariance)))]
+            lines.append([share, error, *intervals.share_interval(share, error, support, level)])
+        return np.array(lines)
+
+    def _support(self, place: int, group: GroupEstimates | None, method: str) -> intervals.Support:
+        estimates = self.estimates
+        count = group.n_levels if group else estimates.n
+        freedom = estimates.variances.freedoms[place] if method == "robust" else math.inf
+        return intervals.Support(count, float(freedom))
+
+    def _of_estimates(self, method: str) -> Floats:
+        check_choice("method", method, METHODS)
+        variances = self.estimates.variances
+        covariance = variances.robust if method == "robust" else variances.model
+        return (covariance + covariance.T) / 2
+
+    def _meat(self, method: str) -> Floats:
+        check_choice("method", method, METHODS)
+        parts = self.estimates.coefficients.parts
+        meat: Floats = parts.sum(axis=0) if method == "robust" else np.eye(len(self.names))
+        return meat
+
+    def _freedoms(self, contrasts: Floats, method: str) -> Floats:
+        """Satterthwaite's, for the model. A sandwich has no more than its parts' levels give it."""
+
+        def forms(matrices: Floats) -> Floats:
+            values: Floats = ((unit @ matrices) * unit).sum(axis=-1)
+            return values
+
+        check_choice("method", method, METHODS)
+        coefficients = self.estimates.coefficients
+        unit = contrasts / np.linalg.norm(contrasts, axis=1, keepdims=True)
+        slopes = forms(coefficients.slopes)
+        scatter = ((coefficients.parameter_covariance @ slopes) * slopes).sum(axis=0) / 2
+        if method == "robust":
+            parts = forms(coefficients.parts)
+            counts = np.array(
+                [*(group.n_levels for group in self.estimates.groups), self.estimates.n]
+            )
+            scatter = np.maximum(scatter, (1 / (counts - 1)) @ (parts / parts.sum(axis=0)) ** 2)
+        freedoms: Floats = np.clip(1 / scatter, 1, self.estimates.n)
+        return freedoms

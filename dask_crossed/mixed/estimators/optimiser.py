@@ -1,0 +1,155 @@
+"""Finding the covariances that minimise the deviance."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_crossed.engine.jit import Floats
+from dask_crossed.mixed.estimators.likelihood import Likelihood
+from dask_crossed.mixed.estimators.parameters import Parameters
+from dask_crossed.mixed.estimators.steps import best_covariance, inverse
+from dask_crossed.mixed.solvers.equations import Solver
+
+MAX_ITERATIONS = 200
+# In standard errors: the last step of an exact solver and of one with probes,
+_EXACT_STEP, PROBED_STEP = 1e-4, 1e-2
+# and the Monte Carlo error that is promised. It is itself estimated, so probes aim well below it.
+MONTE_CARLO_LIMIT = 0.05
+_MAX_PROBES = 1024
+_MAX_HALVINGS = 12
+# Beyond this ratio of variances, rounding swamps the residual.
+_LARGEST_RATIO = 1e11
+
+
+class Optimum(NamedTuple):
+    """Where the search ended, and why if that is no optimum."""
+
+    likelihood: Likelihood
+    iterations: int
+    failure: str | None
+
+
+@dataclass
+class Search:
+    """Newton's method, from any start."""
+
+    solver: Solver
+    parameters: Parameters
+    reml: bool
+    on_iteration: Callable[[int], None]
+
+    def at(self, covariance: Floats, accuracy: float = 1.0) -> Likelihood:
+        system = self.solver.at(self.parameters.by_group(covariance), accuracy)
+        return Likelihood(self.solver.equations, self.parameters, self.reml, covariance, system)
+
+    def descend(self, point: Likelihood) -> Optimum:
+        """From a point that `at` gave, until a step is a tiny part of a standard error."""
+        parameters, is_exact = self.parameters, not self.solver.n_probes
+        smallest = _EXACT_STEP if is_exact else PROBED_STEP
+        accuracy, before = 0.0 if is_exact else 1.0, None
+        for iteration in range(1, MAX_ITERATIONS + 1):
+            self.on_iteration(iteration)
+            # The first steps are too rough to be trusted with a variance of 0.
+            target, size = self._step(point, before, 0.01 if iteration < 3 else 0.0)
+            if size < 1 and self._add_probes(point):
+                point, before = self.at(point.covariance, accuracy), None
+                continue
+            settled = parameters.ranks(target) == parameters.ranks(point.covariance)
+            if size < smallest and accuracy <= smallest and settled and iteration >= 3:
+                return Optimum(point, iteration - 1, None)
+            if abs(target).max() > _LARGEST_RATIO:
+                return Optimum(point, iteration, "the effects fit the response almost exactly")
+            accuracy = 0.0 if is_exact else max(smallest, size / 50)
+            if not (reached := self._towards(point, target, size, accuracy)):
+                stuck = "no step lowers the deviance, which is too flat or too rounded here"
+                return Optimum(point, iteration, stuck if size > 100 * smallest else None)
+            # A change of gradient tells of the curvature, if it is local and not mere noise.
+            point, before = reached, _Secant(point) if 20 * accuracy < size < 1 else None
+        return Optimum(point, MAX_ITERATIONS, f"it was still moving after {MAX_ITERATIONS} steps")
+
+    def _step(
+        self, point: Likelihood, before: "_Secant | None", floor: float
+    ) -> tuple[Floats, float]:
+        """Where the quadratic model is least, and how many standard errors away that is."""
+        parameters, hessian = self.parameters, point.hessian
+        if before:
+            hessian = before.corrected(hessian, point)
+        levels = np.repeat(point.equations.n_levels, [g.stop - g.start for g in parameters.groups])
+        unit = parameters.by_term(point.level_precision / np.sqrt(levels), lambda x: x**-0.5)
+        current = point.covariance
+        target = best_covariance(
+            parameters, current, floor * current, point.gradient, hessian, unit
+        )
+        step = parameters.vector(target - current)
+        return target, math.sqrt(abs(step @ point.hessian @ step) / 2)
+
+    def _towards(
+        self, point: Likelihood, target: Floats, size: float, accuracy: float
+    ) -> Likelihood | None:
+        """Halve the step until it is no worse than staying."""
+        for _ in range(_MAX_HALVINGS):
+            try:
+                reached = self.at(target, accuracy)
+                if self._is_better(reached, point, size):
+                    return reached
+            except np.linalg.LinAlgError:
+                pass
+            target, size = (target + point.covariance) / 2, size / 2
+        return None
+
+    def _is_better(self, reached: Likelihood, point: Likelihood, size: float) -> bool:
+        if not self.solver.n_probes:
+            return bool(reached.deviances[0] <= point.deviances[0] + 1e-12 * point.freedom)
+        # A probed deviance is too noisy to steer by. Over a short step, its slopes tell the change.
+        step = self.parameters.vector(reached.covariance - point.covariance)
+        return bool((reached.gradient + point.gradient) @ step <= 0 or not 0.1 < size < 2)
+
+    def _add_probes(self, point: Likelihood) -> bool:
+        count, error = self.solver.n_probes, monte_carlo_error(point)
+        if error <= 0.7 * MONTE_CARLO_LIMIT or count >= _MAX_PROBES:
+            return False
+        wanted = count * (error / (0.55 * MONTE_CARLO_LIMIT)) ** 2
+        self.solver.n_probes = min(4 * math.ceil(wanted / 4), _MAX_PROBES)
+        return True
+
+
+class _Secant:
+    """An earlier point, without the memory that its solution holds."""
+
+    def __init__(self, point: Likelihood) -> None:
+        self._covariance, self._gradient = point.covariance, point.gradient
+
+    def corrected(self, hessian: Floats, point: Likelihood) -> Floats:
+        """BFGS's update. In small samples the information is far from the true Hessian."""
+        step = point.parameters.vector(point.covariance - self._covariance)
+        change, predicted = point.gradient - self._gradient, hessian @ step
+        if not step @ predicted > 0:
+            return hessian
+        # Powell's damping, which lets a step grow tenfold at most where the deviance is flat.
+        ratio = float(step @ change / (step @ predicted))
+        if ratio < 0.1:
+            change = predicted + 0.9 / (1 - ratio) * (change - predicted)
+        gained, lost = np.outer(change, change) / (step @ change), np.outer(predicted, predicted)
+        corrected: Floats = hessian + gained - lost / (step @ predicted)
+        return corrected
+
+
+def variance_map(point: Likelihood) -> Floats:
+    """From changes of Γ and log σ² to those of σ²Γ and σ², over σ²."""
+    jacobian = np.eye(len(point.parameters) + 1)
+    jacobian[:-1, -1] = point.parameters.vector(point.covariance)
+    return jacobian
+
+
+def monte_carlo_error(point: Likelihood) -> float:
+    """The largest that the probes give to a variance, as a share of its standard error."""
+    gradients = point.gradients
+    if len(gradients) == 1:
+        return 0.0
+    jacobian = variance_map(point)
+    influence = jacobian @ inverse(point.information)
+    scatter = (gradients @ influence[:, :-1].T).var(axis=0, ddof=1) / len(gradients)
+    return float(np.sqrt(scatter / np.diag(2 * influence @ jacobian.T)).max())

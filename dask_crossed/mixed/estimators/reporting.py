@@ -1,0 +1,109 @@
+"""From the whitened optimum back to the user's columns and units."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from dask_crossed.engine.jit import Floats
+from dask_crossed.mixed.estimators.estimates import CoefficientEstimates, VarianceEstimates
+from dask_crossed.mixed.estimators.likelihood import Likelihood
+from dask_crossed.mixed.estimators.optimiser import variance_map
+from dask_crossed.mixed.estimators.sandwich import Sandwich
+from dask_crossed.mixed.estimators.steps import inverse
+from dask_crossed.mixed.estimators.whitening import Whitening
+
+
+def correlated_pairs(term_widths: Sequence[int]) -> Iterator[tuple[int, int]]:
+    """The pairs of a group's effects that share a term."""
+    start = 0
+    for width in term_widths:
+        yield from combinations(range(start, start := start + width), 2)
+
+
+@dataclass(frozen=True)
+class Unwhitened:
+    """A likelihood with what whitened its columns. Lists are in the solver's order.
+
+    Attributes
+    ----------
+    order
+        The solver's number for each of the formula's groups.
+    """
+
+    point: Likelihood
+    fixed: Whitening
+    random: Sequence[Floats]
+    term_widths: Sequence[Sequence[int]]
+    order: Sequence[int]
+    mean_weight: float
+    log_weights: float
+
+    @cached_property
+    def _combinations(self) -> Floats:
+        """The likelihood's, of the given [X y]."""
+        return (self.fixed.matrix @ self.point.combinations)[self.fixed.kept]
+
+    @property
+    def sigma(self) -> float:
+        return float(1 / self._combinations[-1, -1])
+
+    @property
+    def deviances(self) -> Floats:
+        *columns, response = self.fixed.log_scales()
+        shift = 2 * (self.point.freedom * response + self.point.reml * sum(columns))
+        deviances: Floats = self.point.deviances + shift - self.log_weights
+        return deviances
+
+    def coefficients(self, sandwich: Sandwich) -> CoefficientEstimates:
+        point, scaled = self.point, self.sigma * self._combinations[:-1]
+        theta, identity = point.parameters.vector(point.covariance), np.eye(len(scaled))
+        explained = point.parameters.by_group(point.covariance * point.traces.mean(axis=0))
+        shares = np.array([block.sum() for block in explained]) / point.equations.n
+        return CoefficientEstimates(
+            self.fixed.kept[:-1],
+            -scaled[:, -1],
+            scaled[:, :-1],
+            np.concatenate([*(sums.slopes for sums in sandwich.groups), identity[None]]),
+            2 * inverse(point.information),
+            sandwich.coefficient_parts(theta, shares)[[*self.order, -1]],
+        )
+
+    @cached_property
+    def influence(self) -> Floats:
+        """How each reported variance moves with the scores of σ²Γ's parameters and of σ²."""
+        jacobian = variance_map(self.point)
+        return self._reported @ jacobian @ inverse(self.point.information) @ jacobian.T
+
+    def variances(self, sandwich: Sandwich) -> VarianceEstimates:
+        jacobian, influence = variance_map(self.point), self.influence
+        back = np.linalg.inv(jacobian)
+        robust = (
+            influence @ sandwich.variance_meat(back.T @ self.point.information @ back) @ influence.T
+        )
+        return VarianceEstimates(
+            self._reported @ jacobian[:, -1],
+            2 * influence @ self._reported.T,
+            robust,
+            sandwich.freedoms(influence, np.diag(robust)),
+        )
+
+    @cached_property
+    def _reported(self) -> Floats:
+        """The reported variances as linear functions of Γ's parameters and of 1."""
+        parameters = self.point.parameters
+        variances, covariances, totals = [], [], []
+        for k in self.order:
+            basis = parameters.basis[:, parameters.groups[k], parameters.groups[k]]
+            given = np.moveaxis(self.random[k] @ basis @ self.random[k].T, 0, -1)
+            variances += [given[i, i] for i in range(len(given))]
+            covariances += [given[pair] for pair in correlated_pairs(self.term_widths[k])]
+            totals.append(np.trace(basis, axis1=1, axis2=2) / self.mean_weight)
+        lines = np.pad(
+            [*variances, np.zeros(len(parameters)), *covariances, *totals], ((0, 0), (0, 1))
+        )
+        lines[len(variances), -1] = 1
+        reported: Floats = self.sigma**2 * lines
+        return reported

@@ -1,0 +1,206 @@
+"""Errors that hold when the model's variances do not: a sandwich over the levels of every group.
+
+Everything is in the likelihood's `combinations`, where the coefficients' bread is the identity and
+their model-based covariance is too. A score has a coefficients' part ψ and a variances' part t:
+
+    record r:   ψ = x̃ ε            t = ε² − h_r, for the residual
+    level l:    ψ = F_xᵀ Γ e       t = eᵀE_s e − tr(E_s h_l), for each of its group's parameters
+
+Here x̃ and ε are the record's lines of V⁻¹X and Py, F_x and e their sums over the level, and h is
+what the square should be. A level's vector is its own score, plus those of its records and of the
+levels nested in it.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_crossed.engine.jit import Floats
+from dask_crossed.mixed.estimators.parameters import Parameters
+from dask_crossed.mixed.estimators.steps import inverse
+from dask_crossed.mixed.solvers.blocks import outer_products, spectral, times
+
+# With fewer levels than this, a group's part is no smaller than the model's.
+FEW_LEVELS = 100
+
+
+class LevelSums(NamedTuple):
+    """Sums over a group's levels.
+
+    Attributes
+    ----------
+    outer
+        Of each level's vector with itself.
+    fourth
+        The fourth powers of each level's influence on each reported variance.
+    alone
+        What the model expects of t², for each of the group's parameters.
+    slopes
+        F_xᵀE_sF_x for each of them, by which the coefficients' covariance grows with it.
+    """
+
+    outer: Floats
+    fourth: Floats
+    alone: Floats
+    slopes: Floats
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """Forms the scores of one group's levels.
+
+    Attributes
+    ----------
+    basis, places
+        The group's E_s, and where their t are in a vector.
+    influence
+        Turns the t of a vector into changes of the reported variances.
+    """
+
+    covariance: Floats
+    basis: Floats
+    places: np.ndarray
+    influence: Floats
+    reml: bool
+
+    def expected(self, sums: Floats, precision: Floats) -> Floats:
+        """h_l, from [F_x e] and Z_lᵀV⁻¹Z_l."""
+        fixed = sums[:, :, :-1]
+        return precision - outer_products(fixed, fixed) if self.reml else precision
+
+    def own_scores(self, sums: Floats, precision: Floats) -> Floats:
+        fixed, residual = sums[:, :, :-1], sums[:, :, -1:]
+        scores = np.zeros((len(sums), fixed.shape[2] + self.influence.shape[1]))
+        scores[:, : fixed.shape[2]] = (fixed * times(self.covariance, residual)).sum(axis=1)
+        excess = outer_products(residual, residual) - self.expected(sums, precision)
+        scores[:, fixed.shape[2] + self.places] = np.tensordot(excess, self.basis, ((1, 2), (1, 2)))
+        return scores
+
+    def level_sums(self, vectors: Floats, sums: Floats, precision: Floats) -> LevelSums:
+        n, d, p = sums[:, :, :-1].shape
+        squares = (vectors[:, p:] @ self.influence.T) ** 2
+        h, fixed = (
+            self.expected(sums, precision).reshape(n, d * d),
+            sums[:, :, :-1].reshape(n, d * p),
+        )
+        alone = np.einsum("sab,bcda,scd->s", self.basis, (h.T @ h).reshape(d, d, d, d), self.basis)
+        slopes = np.tensordot(self.basis, (fixed.T @ fixed).reshape(d, p, d, p), ((1, 2), (0, 2)))
+        return LevelSums(vectors.T @ vectors, (squares * squares).sum(axis=0), 2 * alone, slopes)
+
+
+def with_records(own: Floats, of_records: Floats) -> Floats:
+    """Add the sums of the records' scores, which have no t but the residual's."""
+    own[:, : of_records.shape[1] - 1] += of_records[:, :-1]
+    own[:, -1] += of_records[:, -1]
+    return own
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """Puts the sums together.
+
+    Attributes
+    ----------
+    records
+        The sum of each record's score with itself.
+    nested
+        The pairs of an inner group and an outer one.
+    """
+
+    parameters: Parameters
+    n_levels: Sequence[int]
+    groups: Sequence[LevelSums]
+    records: Floats
+    nested: Collection[tuple[int, int]]
+
+    @property
+    def n_fixed(self) -> int:
+        return len(self.records) - 1
+
+    def coefficient_parts(self, theta: Floats, absorbed_shares: Floats) -> Floats:
+        """Each group's part of the coefficients' covariance, and last the records' own.
+
+        `absorbed_shares` is how much of the residuals' variance each group's effects take up.
+        """
+        p = self.n_fixed
+        thetas = [theta[self.parameters.owners == k] for k in range(len(self.groups))]
+        models = [
+            np.tensordot(t, sums.slopes, 1) for t, sums in zip(thetas, self.groups, strict=True)
+        ]
+        residual, parts = (
+            np.eye(p) - np.sum(models, axis=0),
+            self._parts(slice(p), self.records[:p, :p]),
+        )
+        for k, count in enumerate(self.n_levels):
+            floor = (count < FEW_LEVELS) * (models[k] + absorbed_shares[k] * residual)
+            parts[k] = _at_least(parts[k], floor)
+        if max(self.n_levels) < FEW_LEVELS:
+            parts[-1] += _at_least(parts.sum(axis=0), np.eye(p)) - parts.sum(axis=0)
+        return parts
+
+    def variance_meat(self, information: Floats) -> Floats:
+        """The covariance of the t, given the deviance's Hessian in Γ's parameters and σ²."""
+        model, owners = 2 * information, np.append(self.parameters.owners, -1)
+        records = np.zeros(model.shape)
+        records[-1, -1] = self.records[-1, -1]
+        parts = self._parts(slice(self.n_fixed, None), records)
+        meat = parts.sum(axis=0) + np.diag(np.maximum(-np.diagonal(parts, 0, 1, 2), 0).sum(axis=0))
+        # Levels of crossed groups are in no vector together, so there the model must speak.
+        few = np.append(np.less(self.n_levels, FEW_LEVELS), False)
+        modelled = ~self._together()[np.ix_(owners, owners)] | few[owners] | few[owners, None]
+        meat = np.where(modelled & (owners != owners[:, None]), model, meat)
+        for k, sums in enumerate(self.groups):
+            own = np.ix_(owners == k, owners == k)
+            if few[k]:
+                meat[own] = _no_less(meat[own], model[own])
+            elif not any(inner == k for inner, _ in self.nested):  # as must it for pairs of levels
+                meat[own] += np.diag(np.maximum(np.diag(model[own]) - sums.alone, 0))
+        if few[:-1].all():
+            meat[-1, -1] = max(meat[-1, -1], model[-1, -1])
+        return _no_less(meat, model / 100)
+
+    def freedoms(self, influence: Floats, variances: Floats) -> Floats:
+        """Satterthwaite's degrees of freedom for the variance of each reported estimate."""
+        scatter, p = np.zeros(len(influence)), self.n_fixed
+        for count, sums in zip(self.n_levels, self.groups, strict=True):
+            one_way = np.einsum("is,st,it->i", influence, sums.outer[p:, p:], influence)
+            scatter += sums.fourth - one_way**2 / count
+        most = sum(self.n_levels)
+        return np.clip(
+            2 * variances**2 / np.maximum(scatter, 1e-300 + variances**2 / most), 1, most
+        )
+
+    def _parts(self, entries: slice, records: Floats) -> Floats:
+        """What each group's levels add to their records and to the groups nested in them."""
+        parts = np.zeros((len(self.groups) + 1, *records.shape))
+        parts[-1] = records
+        for k in np.argsort(self.n_levels)[::-1]:
+            inner = [j for j, outer in self.nested if outer == k]
+            count = self.n_levels[k]
+            own = self.groups[k].outer[entries, entries] * count / (count - 1)
+            parts[k] = own - records - parts[inner].sum(axis=0)
+        return parts
+
+    def _together(self) -> np.ndarray:
+        """Which groups, and last the records, have their scores in some level's vector."""
+        count = len(self.groups)
+        within = np.vstack([np.eye(count), np.ones(count)])
+        for inner, outer in self.nested:
+            within[inner, outer] = self.n_levels[outer] >= FEW_LEVELS
+        together: np.ndarray = within @ within.T > 0
+        return together
+
+
+def _at_least(matrix: Floats, floor: Floats) -> Floats:
+    """The floor, plus the positive part of the matrix's excess over it."""
+    return floor + spectral(matrix - floor, lambda values: np.maximum(values, 0))
+
+
+def _no_less(matrix: Floats, floor: Floats) -> Floats:
+    """As `_at_least`, in coordinates where the floor is the identity."""
+    scales = np.outer(*[np.sqrt(np.diag(floor))] * 2)
+    root = spectral(floor / scales, lambda values: np.sqrt(np.maximum(values, 1e-12)))
+    unit = inverse(root) @ (matrix / scales) @ inverse(root)
+    return root @ _at_least(unit, np.eye(len(unit))) @ root * scales

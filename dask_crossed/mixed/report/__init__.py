@@ -1,0 +1,1 @@
+"""What a mixed fit shows: its figures, notes, summary and plots."""

@@ -1,0 +1,91 @@
+"""What a reader must know about a mixed fit, a plain sentence each."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dask_crossed.formula.matrix import INTERCEPT
+from dask_crossed.mixed.estimators.estimates import GroupEstimates
+from dask_crossed.mixed.estimators.inference import Inference
+from dask_crossed.mixed.estimators.optimiser import MONTE_CARLO_LIMIT
+from dask_crossed.report.notes import on_dropped, on_few_levels
+
+# Robust errors this many times the model's, or as many times smaller, deserve a sentence.
+_MUCH = 1.5
+
+
+def warnings(inference: Inference) -> Iterator[str]:
+    """The notes that cannot wait for someone to read the summary."""
+    estimates, convergence = inference.estimates, inference.estimates.convergence
+    if not convergence.converged:
+        yield (
+            f"The fit did not converge: {convergence.reason}. Its figures are those of the last "
+            "step. Check the data, or try simpler random terms."
+        )
+    if convergence.monte_carlo_error > MONTE_CARLO_LIMIT:
+        yield (
+            f"The Monte Carlo error is still {convergence.monte_carlo_error:.2f} standard errors "
+            f"with {convergence.probes} probes. Use solver='direct' if the memory allows."
+        )
+    lacking = "a missing entry or a weight of 0" if estimates.weights else "a missing entry"
+    yield from on_dropped(estimates.n_dropped, lacking)
+    if aliased := inference.aliased:
+        more = f" and {len(aliased) - 20} more" if aliased[20:] else ""
+        yield (
+            "Aliased columns were dropped, as the earlier columns determine them: "
+            f"{', '.join(aliased[:20])}{more}."
+        )
+
+
+def notes(inference: Inference) -> list[str]:
+    """Every note, the gravest first."""
+    groups = inference.estimates.groups
+    return [
+        *warnings(inference),
+        *(note for group in groups for note in _on_singular_terms(group)),
+        *_on_errors(inference),
+        *(note for group in groups for note in on_few_levels(group.name, group.n_levels)),
+    ]
+
+
+def _on_singular_terms(group: GroupEstimates) -> Iterator[str]:
+    start = 0
+    for width, rank in zip(group.term_widths, group.ranks, strict=True):
+        effects = group.effects[start : (start := start + width)]
+        slopes = [name for name in effects if name != INTERCEPT]
+        left = " + ".join(["1" if INTERCEPT in effects else "0", *slopes])
+        if not rank:
+            yield (
+                f"The fit is singular: the variance of ({left} | {group.name}) is exactly 0. Those "
+                "levels differ no more than chance would make them, and leaving the term out "
+                "gives the same estimates."
+            )
+        elif rank < width:
+            is_factor = any("[" in name for name in slopes)
+            simpler = f"(1 | {group.name}) + (1 | {group.name}:{slopes[0].partition('[')[0]})"
+            yield (
+                f"The fit is singular: the {width} effects of ({left} | {group.name}) vary in only "
+                f"{rank} direction{'s' * (rank > 1)}, so some are perfectly correlated. Try "
+                f"{simpler if is_factor else f'({left} || {group.name})'}, or (1 | {group.name})."
+            )
+
+
+def _on_errors(inference: Inference) -> Iterator[str]:
+    fixed = inference.coefficient_errors("robust") / inference.coefficient_errors("model")
+    random = inference.variance_errors("robust") / inference.variance_errors("model")
+    if fixed.max(initial=1) > _MUCH:
+        j, parts = int(fixed.argmax()), inference.estimates.coefficients.parts[:-1]
+        line = inference.estimates.coefficients.root[j]
+        group, term = inference.estimates.groups[np.argmax(parts @ line @ line)], inference.terms[j]
+        untried = term != INTERCEPT and inference.names[j] not in group.effects
+        slope = f"its effect varies by {group.name}, as ({term} | {group.name}) would allow, or "
+        yield (
+            f"The robust error of {inference.names[j]} is {fixed[j]:.1f} times the model's, which "
+            f"suggests that {slope * untried}the noise is uneven."
+        )
+    elif max(random.max(), 1 / random.min()) > _MUCH:
+        i = int(abs(np.log(random)).argmax())
+        yield (
+            f"The robust error of the {inference.variances[i].name} variance is {random[i]:.1f} "
+            "times the model's, which suggests that the response is far from Gaussian."
+        )

@@ -1,0 +1,76 @@
+"""What the summary of a mixed fit says."""
+
+import math
+
+from dask_crossed.mixed.estimators.inference import Inference
+from dask_crossed.mixed.report import tables
+from dask_crossed.mixed.report.notes import notes
+from dask_crossed.report.summary import Summary, Table, number, number_beside, summarise
+
+
+def summary(inference: Inference, method: str) -> Summary:
+    """The fit, for people."""
+    estimates = inference.estimates
+    criterion, convergence = "REML" if estimates.reml else "ML", estimates.convergence
+    levels = (f"{group.n_levels:,} levels of {group.name}" for group in estimates.groups)
+    weights = [f"weighted by {estimates.weights}"] if estimates.weights else []
+    error = f" ± {convergence.deviance_error:.1f}" if convergence.probes else ""
+    below = [
+        f"{criterion} deviance {inference.deviance:,.1f}{error}, AIC {inference.aic:,.1f}, "
+        f"BIC {inference.bic:,.1f}.",
+        "Standard errors and intervals are robust; method='model' gives lme4's."
+        if method == "robust"
+        else "Standard errors and intervals trust the model, as lme4's do.",
+    ]
+    if convergence.probes:
+        below.append(
+            f"The iterative solver's Monte Carlo error is {convergence.monte_carlo_error:.2g} "
+            "standard errors."
+        )
+    return summarise(
+        f"Linear mixed model by {criterion}: {' '.join(estimates.formula.split())}",
+        ", ".join([f"{estimates.n:,} records", *levels, *weights]),
+        [_random(inference, method), *[_fixed(inference, method)] * bool(inference.names)],
+        below,
+        notes(inference),
+    )
+
+
+def _random(inference: Inference, method: str) -> Table:
+    shares, before = iter(inference.shares(0.95)[:, 0]), object()
+    lines = [["Random effects", "variance", "95% interval", "std. dev.", "share", "correlation"]]
+    figures = zip(
+        inference.variances, tables.variances(inference, 0.95, method).itertuples(), strict=True
+    )
+    for i, (variance, line) in enumerate(figures):
+        pairs = (pair for pair in inference.correlations if pair.variances[1] == i)
+        correlations = (inference.correlation(pair, 0.95, method)[0] for pair in pairs)
+        lines.append(
+            [
+                variance.name,
+                number(line.estimate),
+                f"{number(line.lower)} to {number(line.upper)}",
+                number(math.sqrt(line.estimate)),
+                "" if variance.group is before else f"{next(shares):.1%}",
+                " ".join("-" if math.isnan(r) else f"{r:.2f}" for r in correlations),
+            ]
+        )
+        before = variance.group
+    return lines if inference.correlations else [line[:-1] for line in lines]
+
+
+def _fixed(inference: Inference, method: str) -> Table:
+    return [
+        ["Fixed effects", "estimate", "std. error", "df", "t", "p"],
+        *(
+            [
+                line.Index,
+                number_beside(line.estimate, line.std_error),
+                number(line.std_error, 3),
+                f"{line.df:,.{int(line.df < 100)}f}",
+                f"{line.statistic:,.2f}",
+                f"{line.p_value:.4f}" if line.p_value >= 1e-4 else "<0.0001",
+            ]
+            for line in tables.coefficients(inference, 0.95, method).itertuples()
+        ),
+    ]

@@ -1,0 +1,120 @@
+"""A mixed fit's figures as one table, and as plain values."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dask_crossed.choices import METHODS
+from dask_crossed.mixed.estimators.inference import RESIDUAL, Inference
+from dask_crossed.mixed.report.notes import notes
+from dask_crossed.report.values import plain
+
+_COLUMNS = [
+    "effect",
+    "group",
+    "term",
+    "estimate",
+    "std_error",
+    "df",
+    "statistic",
+    "p_value",
+    "lower",
+    "upper",
+]
+
+
+def coefficients(inference: Inference, level: float, method: str) -> pd.DataFrame:
+    """A line for each coefficient."""
+    values, errors = inference.estimates.coefficients.values, inference.coefficient_errors(method)
+    freedoms, ends = (
+        inference.coefficient_freedoms(method),
+        inference.coefficient_intervals(level, method),
+    )
+    p_values = 2 * special.stdtr(freedoms, -abs(values / errors))
+    figures = np.column_stack([values, errors, freedoms, values / errors, p_values, ends])
+    return pd.DataFrame(figures, inference.names, _COLUMNS[3:])
+
+
+def variances(inference: Inference, level: float, method: str) -> pd.DataFrame:
+    """A line for each variance."""
+    ends = inference.variance_intervals(level, method)
+    figures = np.column_stack([inference.variance_values, inference.variance_errors(method), ends])
+    names = [variance.name for variance in inference.variances]
+    return pd.DataFrame(figures, names, ["estimate", "std_error", "lower", "upper"])
+
+
+def shares(inference: Inference, level: float) -> pd.DataFrame:
+    """A line for each group, and one for the residual."""
+    names = [*(group.name for group in inference.estimates.groups), RESIDUAL]
+    return pd.DataFrame(inference.shares(level), names, ["estimate", "std_error", "lower", "upper"])
+
+
+def covariances(inference: Inference) -> dict[str, pd.DataFrame]:
+    """That of each group's effects."""
+    return {
+        g.name: pd.DataFrame(g.whitener @ g.covariance @ g.whitener.T, g.effects, g.effects)
+        for g in inference.estimates.groups
+    }
+
+
+def tidy(inference: Inference, level: float, method: str) -> pd.DataFrame:
+    """The coefficients, the variances and the correlations."""
+    fixed, random = coefficients(inference, level, method), variances(inference, level, method)
+    lines = [{"effect": "fixed", "term": name, **line} for name, line in fixed.iterrows()]
+    for (group, effect), (_, line) in zip(inference.variances, random.iterrows(), strict=True):
+        names = (
+            {"group": group.name, "term": effect}
+            if group
+            else {"group": RESIDUAL, "term": RESIDUAL}
+        )
+        lines.append({"effect": "variance", **names, **line})
+    for pair in inference.correlations:
+        figures = dict(zip(random.columns, inference.correlation(pair, level, method), strict=True))
+        lines.append(
+            {
+                "effect": "correlation",
+                "group": pair.group,
+                "term": ", ".join(pair.effects),
+                **figures,
+            }
+        )
+    return pd.DataFrame(lines, columns=_COLUMNS)
+
+
+def to_dict(inference: Inference) -> dict[str, Any]:
+    """Values that JSON can hold."""
+    estimates = inference.estimates
+    fixed = {method: coefficients(inference, 0.95, method) for method in METHODS}
+    random = {method: variances(inference, 0.95, method) for method in METHODS}
+    values = {
+        "formula": estimates.formula,
+        "reml": estimates.reml,
+        "weights": estimates.weights,
+        "coefficients": fixed["model"]["estimate"].to_dict(),
+        "variances": random["model"]["estimate"].to_dict(),
+        "covariances": {name: table.to_dict() for name, table in covariances(inference).items()},
+        "shares": shares(inference, 0.95)["estimate"].to_dict(),
+        **{
+            method: {
+                "coefficients": fixed[method].to_dict("index"),
+                "variances": random[method].to_dict("index"),
+            }
+            for method in METHODS
+        },
+        "deviance": inference.deviance,
+        "log_likelihood": -inference.deviance / 2,
+        "aic": inference.aic,
+        "bic": inference.bic,
+        "design": {
+            "n": estimates.n,
+            "n_dropped": estimates.n_dropped,
+            "n_levels": {group.name: group.n_levels for group in estimates.groups},
+            "aliased": inference.aliased,
+        },
+        "convergence": asdict(estimates.convergence),
+        "notes": notes(inference),
+    }
+    return {name: plain(value) for name, value in values.items()}

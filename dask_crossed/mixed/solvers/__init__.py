@@ -1,0 +1,1 @@
+"""The mixed model's equations, and two ways to solve them. Knows no Dask."""

@@ -1,0 +1,114 @@
+"""A shard: whole levels of the absorbed group, with their records as codes of the other groups.
+
+The absorbed group is the one with the most levels. Z_a holds its columns and B those of the others,
+stacked. Y is [X y], whitened. All three are scaled by the root of the weights.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dask_crossed.engine.arrays import frozen, zeros
+from dask_crossed.engine.jit import Codes, Floats, Ints
+from dask_crossed.mixed.kernels import products
+from dask_crossed.mixed.solvers.blocks import Shrinkage, flat
+
+# Working arrays of this many numbers stay in cache.
+CHUNK_NUMBERS = 1 << 17
+
+
+class Pattern(NamedTuple):
+    """The first arguments of the kernels, which `kernels.products` explains."""
+
+    starts: Ints
+    codes: Codes
+    z: Floats | None
+    widths: Ints
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Some absorbed levels.
+
+    Attributes
+    ----------
+    grams, sums
+        Z_iᵀZ_i and Z_iᵀY for each level.
+    """
+
+    starts: Ints
+    codes: Codes
+    z: Floats | None
+    widths: Ints
+    grams: Floats
+    sums: Floats
+
+    def __len__(self) -> int:
+        return len(self.grams)
+
+    def __sizeof__(self) -> int:
+        return sum(array.nbytes for array in vars(self).values() if array is not None)
+
+    def __getitem__(self, levels: slice) -> Self:
+        starts = self.starts[levels.start : levels.stop + 1]
+        return replace(self, starts=starts, grams=self.grams[levels], sums=self.sums[levels])
+
+    @property
+    def pattern(self) -> Pattern:
+        z = None if self.z is None else frozen(self.z)
+        return Pattern(frozen(self.starts), frozen(self.codes), z, frozen(self.widths))
+
+    def chunks(self, root: Floats, n_columns: int = 1) -> Iterator[tuple[Self, Shrinkage]]:
+        """Runs of levels that are small with so many columns, and what Γ_a does to them."""
+        step = max(CHUNK_NUMBERS // (len(root) * max(n_columns, len(root), 1)), 256)
+        for start in range(0, len(self), step):
+            chunk = self[start : start + step]
+            yield chunk, Shrinkage(chunk.grams, root)
+
+    def gather(self, vectors: "Padded") -> Floats:
+        """Z_aᵀB vectors, level by level."""
+        out = np.zeros((len(self), self.widths[0], vectors.array.shape[1]))
+        products.gather(*self.pattern, vectors.array, flat(out))
+        return out[:, :, : vectors.n_columns]
+
+    def scatter(self, lines: Floats, out: "Padded") -> None:
+        """Add BᵀZ_a lines to `out`."""
+        products.scatter(*self.pattern, Padded.of(flat(lines)).array, out.array)
+
+    def net_sums(self, combinations: Floats, effects: "Padded") -> Floats:
+        """Z_aᵀ(Y combinations − B effects), level by level."""
+        sums = flat(self.sums) @ combinations
+        return sums.reshape(*self.sums.shape[:2], -1) - self.gather(effects)
+
+
+class Padded(NamedTuple):
+    """Vectors as the kernels take them: on cache lines, with a multiple of four columns."""
+
+    array: Floats
+    n_columns: int
+
+    @classmethod
+    def zeros(cls, size: int, n_columns: int) -> "Padded":
+        return cls(zeros((size, -(-n_columns // 4) * 4)), n_columns)
+
+    @classmethod
+    def of(cls, vectors: Floats) -> "Padded":
+        padded = cls.zeros(*vectors.shape)
+        padded.vectors[:] = vectors
+        return padded
+
+    @property
+    def vectors(self) -> Floats:
+        return self.array[:, : self.n_columns]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Padded.of, (self.vectors,)
+
+
+def level_runs(starts: Ints, n_records: int) -> list[slice]:
+    """Runs of whole levels with about so many records each."""
+    edges = np.searchsorted(starts, np.arange(0, starts[-1], max(n_records, 1)))
+    return [slice(*pair) for pair in pairwise(np.unique([*edges, len(starts) - 1]).tolist())]

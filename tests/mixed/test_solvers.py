@@ -1,0 +1,130 @@
+"""The iterative solver, on hard patterns and against the exact one."""
+
+import dask.dataframe as dd
+import numpy as np
+import pytest
+from mixed_oracle import pupils_and_teachers, with_effects, workers_and_firms
+from numpy.testing import assert_allclose
+
+import dask_crossed as dc
+from dask_crossed.mixed.estimators import optimiser
+from dask_crossed.mixed.passes import coding
+
+
+def crossed(rng, n=6000):
+    return {"a": rng.integers(900, size=n), "b": rng.integers(300, size=n)}
+
+
+def islands(rng):
+    groups, island = crossed(rng), rng.integers(30, size=6000)
+    return {"a": island * 30 + groups["a"] % 30, "b": island * 10 + groups["b"] % 10}
+
+
+def with_few_levels(rng):
+    groups = crossed(rng)
+    return groups | {"c": groups["b"] % 14, "d": rng.integers(5, size=6000)}
+
+
+def formula_for(groups, effects="1"):
+    return "y ~ x + " + " + ".join(f"({effects}|{name})" for name in groups)
+
+
+def assert_near(model, exact):
+    assert (model.convergence.converged, exact.convergence.converged) == (True, True)
+    assert model.convergence.probes > 0
+    assert model.convergence.monte_carlo_error < 0.05
+    for of in ("coefficients", "variances"):
+        gaps = (getattr(model, of) - getattr(exact, of)) / exact.std_errors("model", of=of)
+        assert_allclose(gaps, 0, atol=0.1)
+    assert abs(model.deviance - exact.deviance) < 4 * model.convergence.deviance_error
+
+
+def both(formula, frame, **options):
+    return (dc.lmer(formula, frame, solver=s, **options) for s in ("iterative", "direct"))
+
+
+@pytest.mark.parametrize(
+    "pattern", [workers_and_firms, pupils_and_teachers, islands, with_few_levels]
+)
+def test_hard_patterns(pattern):
+    groups = pattern(rng := np.random.default_rng(1))
+    assert_near(*both(formula_for(groups), with_effects(rng, groups)))
+
+
+@pytest.mark.parametrize(
+    "variances", [(1e6, 1e6), (1e6, 1e-6), (1e-6, 1e6), (1e-6, 1e-6), (1e3, 1e-2)]
+)
+def test_extreme_ratios(variances):
+    groups = crossed(rng := np.random.default_rng(2))
+    model, exact = both(formula_for(groups), with_effects(rng, groups, variances))
+    assert_near(model, exact)
+    truth = np.array([*variances, 1])
+    assert_allclose(
+        (exact.variances - truth) / exact.std_errors("model", of="variances"), 0, atol=4
+    )
+
+
+@pytest.mark.parametrize("spread", [0, 0.7])
+@pytest.mark.parametrize("pattern", [crossed, with_few_levels])
+def test_slopes_and_weights(pattern, spread, monkeypatch):
+    monkeypatch.setattr(coding, "_MIN_SHARD", 1000)
+    groups = pattern(rng := np.random.default_rng(3))
+    frame = with_effects(rng, groups).assign(w=rng.uniform(0.5, 2, 6000))
+    for name in groups:
+        frame["y"] += rng.normal(0, spread, 900)[frame[name]] * frame["x"]
+    assert_near(*both(formula_for(groups, "x"), frame, weights="w", reml=False))
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_epoch_seconds_and_a_huge_mean(solver):
+    groups = crossed(rng := np.random.default_rng(4))
+    frame = with_effects(rng, groups).round({"x": 2, "y": 4})
+    moved = frame.assign(x=1.7e9 + 100 * frame["x"], y=frame["y"] + 1e9)
+    one, other = (dc.lmer(formula_for(groups), data, solver=solver) for data in (frame, moved))
+    assert_allclose(other.variances, one.variances, rtol=1e-6)
+    assert other.coefficients["x"] * 100 == pytest.approx(one.coefficients["x"], rel=1e-7)
+    assert other.std_errors()["x"] * 100 == pytest.approx(one.std_errors()["x"], rel=1e-6)
+    assert_allclose(other.residuals(moved), one.residuals(frame), atol=1e-5)
+
+
+def test_the_reported_monte_carlo_errors_are_the_actual_ones():
+    groups = pupils_and_teachers(rng := np.random.default_rng(5), 60)
+    frame, formula = with_effects(rng, groups), formula_for(groups)
+    fits = [dc.lmer(formula, frame, solver="iterative", seed=seed) for seed in range(30)]
+    exact = dc.lmer(formula, frame, solver="direct")
+    gaps = [
+        (m.variances - exact.variances) / exact.std_errors("model", of="variances") for m in fits
+    ]
+    reported = [(m.convergence.monte_carlo_error, m.convergence.deviance_error) for m in fits]
+    actual = (
+        np.sqrt(np.mean(np.square(gaps), 0)).max(),
+        np.sqrt(np.mean([(m.deviance - exact.deviance) ** 2 for m in fits])),
+    )
+    assert_allclose(np.log(np.mean(reported, 0) / actual), 0, atol=np.log(1.5))
+
+
+def test_neither_order_nor_partitions_matter(monkeypatch):
+    groups = pupils_and_teachers(rng := np.random.default_rng(6), 100)
+    frame = with_effects(rng, groups).astype({"teacher": str})
+    one = dc.lmer(formula_for(groups), frame, solver="iterative")
+    monkeypatch.setattr(coding, "_MIN_SHARD", 500)
+    shuffled = dd.from_pandas(frame.sample(frac=1, random_state=0), npartitions=5, sort=False)
+    other = dc.lmer(formula_for(groups), shuffled, solver="iterative")
+    assert_allclose(
+        other.tidy()[["estimate", "std_error"]], one.tidy()[["estimate", "std_error"]], rtol=1e-6
+    )
+    assert other.deviance == pytest.approx(one.deviance, abs=1e-4)
+    assert dc.lmer(
+        formula_for(groups), frame, solver="iterative", seed=1
+    ).deviance != pytest.approx(one.deviance, abs=1e-4)
+
+
+def test_a_fit_that_stops_short_says_why(monkeypatch):
+    groups = crossed(rng := np.random.default_rng(7), 2000)
+    frame = with_effects(rng, groups)
+    additive = frame.assign(y=np.sin(frame["a"]) + np.cos(frame["b"]))
+    with pytest.warns(dc.CrossedWarning, match="did not converge"):
+        assert not dc.lmer(formula_for(groups), additive).convergence.converged
+    monkeypatch.setattr(optimiser, "MAX_ITERATIONS", 1)
+    with pytest.warns(dc.CrossedWarning, match="did not converge: it was still moving"):
+        assert "did not converge" in str(dc.lmer(formula_for(groups), frame))
