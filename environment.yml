@@ -13,6 +13,7 @@ dependencies:
   - pandas>=2.2
   - pyarrow>=18
   - scipy>=1.13
+  - threadpoolctl>=3.5
   - matplotlib>=3.9
   - pip
   - pip:

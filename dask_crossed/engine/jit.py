@@ -1,4 +1,4 @@
-"""How inner loops are compiled, and three machine operations that Numba has no name for."""
+"""How inner loops are compiled, and two machine operations that Numba has no name for."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
@@ -53,7 +53,7 @@ def inline(function: _Function) -> _Function:
     return cast(_Function, numba.njit(**options)(function))
 
 
-def _address(
+def line_address(
     context: BaseContext,
     builder: ir.IRBuilder,
     kinds: Sequence[types.Type],
@@ -66,15 +66,20 @@ def _address(
     return builder.gep(builder.bitcast(array.data, cgutils.voidptr_t), [offset])
 
 
+def start_loading(builder: ir.IRBuilder, address: ir.Value) -> None:
+    """Ask for the cache line at this address."""
+    int32 = ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, int32, int32, int32])
+    call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    read, keep, data = int32(0), int32(3), int32(1)
+    builder.call(call, [address, read, keep, data])
+
+
 def _prefetch(_: object, array: types.Array, index: types.Integer) -> _Generated:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
     ) -> ir.Value:
-        int32 = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, int32, int32, int32])
-        call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        read, keep, data = int32(0), int32(3), int32(1)
-        builder.call(call, [_address(context, builder, signature.args, args), read, keep, data])
+        start_loading(builder, line_address(context, builder, signature.args, args))
         return context.get_dummy_value()
 
     return types.void(array, index), generate
@@ -84,43 +89,13 @@ def _load_word(_: object, array: types.Array, index: types.Integer) -> _Generate
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
     ) -> ir.Value:
-        address = _address(context, builder, signature.args, args)
+        address = line_address(context, builder, signature.args, args)
         return builder.load(builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
 
     return types.uint64(array, index), generate
-
-
-def _add_scaled(
-    _: object,
-    out: types.Array,
-    i: types.Integer,
-    x: types.Array,
-    j: types.Integer,
-    weight: types.Float,
-) -> _Generated:
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
-    ) -> ir.Value:
-        four = ir.VectorType(ir.DoubleType(), 4)
-        lines = (_address(context, builder, signature.args[k:], args[k:]) for k in (0, 2))
-        target, source = (builder.bitcast(line, four.as_pointer()) for line in lines)
-        weights = four(ir.Undefined)
-        for k in range(4):
-            weights = builder.insert_element(weights, args[4], ir.IntType(32)(k))
-        width = builder.extract_value(context.make_array(out)(context, builder, args[0]).shape, 1)
-        with cgutils.for_range(builder, builder.lshr(width, width.type(2))) as loop:
-            at, given = (builder.gep(line, [loop.index]) for line in (target, source))
-            more = builder.fmul(weights, builder.load(given, align=8), flags=["contract"])
-            total = builder.fadd(builder.load(at, align=8), more, flags=["contract"])
-            builder.store(total, at, align=8)
-        return context.get_dummy_value()
-
-    return types.void(out, i, x, j, types.float64), generate
 
 
 # Start loading `array[index]` into the cache. Harmless out of bounds.
 prefetch: Callable[[NDArray[Any], Index], None] = intrinsic(_prefetch)
 # The eight bytes from `array[index]` on, as one integer.
 load_word: Callable[[Bytes, Index], Word] = intrinsic(_load_word)
-# ``out[i] += weight * x[j]``, four numbers at a time and with none of a general loop's checks.
-add_scaled: Callable[[Floats, Index, Floats, Index, float], None] = intrinsic(_add_scaled)

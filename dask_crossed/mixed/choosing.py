@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import pyarrow as pa
 from dask.utils import format_bytes
 
@@ -38,14 +37,14 @@ def maximise(
     # With few effects beyond the absorbed ones, the iterative solver would carry them all exactly.
     if not is_direct and equations.stack.size > FEW_COLUMNS:
         words = [Keys(some).words for some in labels]
-        solver = Iterative(equations, words, seed, 32 if equations.n <= _FEW_RECORDS else 10)
+        solver = Iterative(equations, words, seed, 32 if equations.n <= _FEW_RECORDS else 6)
 
     def announce(iteration: int) -> None:
         if progress:
             progress(f"iteration {iteration}", 0, 0)
 
     search = Search(solver, parameters, reml, announce)
-    start = search.at(np.eye(parameters.size))
+    start = search.start()
     check_against_fixed(names, start)
     optimum = search.descend(start)
     del start

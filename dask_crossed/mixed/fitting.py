@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from dask_crossed.choices import MISSING, SOLVERS
+from dask_crossed.engine import blas
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError, check_choice, warn
 from dask_crossed.formula.terms import Formula
@@ -100,7 +101,7 @@ def lmer(
         )
     inputs = Inputs(Formula.parse(formula), weights)
     source = open_source(data, inputs.wanted).records(missing)
-    with progress_bar(progress) as show:
+    with progress_bar(progress) as show, blas.single_threaded():
         runner = Runner.current(show, source.needs)
         model = _fit(source, runner, inputs, bool(reml), solver, int(seed))
     for message in notes.warnings(model._inference):

@@ -31,6 +31,7 @@ class Likelihood:
     reml: bool
     covariance: Floats
     system: System
+    known_information: Floats | None = None
 
     @cached_property
     def _lower(self) -> Floats:
@@ -112,6 +113,8 @@ class Likelihood:
         changes nothing at an inner optimum. Far from it, it makes the step Fisher's, which crosses
         orders of magnitude where the plain one would only double a variance.
         """
+        if self.known_information is not None:
+            return self.known_information
         parameters, precision = self.parameters, self.level_precision
         half = parameters.by_term(precision, np.sqrt)
         inverse_half = parameters.by_term(precision, lambda values: values**-0.5)

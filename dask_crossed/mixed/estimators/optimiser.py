@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -41,15 +41,23 @@ class Search:
     reml: bool
     on_iteration: Callable[[int], None]
 
+    def start(self) -> Likelihood:
+        """Γ = I, which is some √levels standard errors from the optimum."""
+        return self.at(np.eye(self.parameters.size), self._first_accuracy)
+
+    @property
+    def _first_accuracy(self) -> float:
+        return max(math.sqrt(min(self.solver.equations.n_levels)) / 10, 1)
+
     def at(self, covariance: Floats, accuracy: float = 1.0) -> Likelihood:
         system = self.solver.at(self.parameters.by_group(covariance), accuracy)
         return Likelihood(self.solver.equations, self.parameters, self.reml, covariance, system)
 
     def descend(self, point: Likelihood) -> Optimum:
-        """From a point that `at` gave, until a step is a tiny part of a standard error."""
+        """From the start, until a step is a tiny part of a standard error."""
         parameters, is_exact = self.parameters, not self.solver.n_probes
         smallest = _EXACT_STEP if is_exact else PROBED_STEP
-        accuracy, before = 0.0 if is_exact else 1.0, None
+        accuracy, before = 0.0 if is_exact else self._first_accuracy, None
         for iteration in range(1, MAX_ITERATIONS + 1):
             self.on_iteration(iteration)
             # The first steps are too rough to be trusted with a variance of 0.
@@ -77,7 +85,7 @@ class Search:
         parameters, hessian = self.parameters, point.hessian
         if before:
             hessian = before.corrected(hessian, point)
-        levels = np.repeat(point.equations.n_levels, [g.stop - g.start for g in parameters.groups])
+        levels = _level_counts(point)
         unit = parameters.by_term(point.level_precision / np.sqrt(levels), lambda x: x**-0.5)
         current = point.covariance
         target = best_covariance(
@@ -93,6 +101,8 @@ class Search:
         for _ in range(_MAX_HALVINGS):
             try:
                 reached = self.at(target, accuracy)
+                if self.solver.n_probes and _is_close(reached, point):
+                    reached = replace(reached, known_information=point.information)
                 if self._is_better(reached, point, size):
                     return reached
             except np.linalg.LinAlgError:
@@ -114,6 +124,18 @@ class Search:
         wanted = count * (error / (0.55 * MONTE_CARLO_LIMIT)) ** 2
         self.solver.n_probes = min(4 * math.ceil(wanted / 4), _MAX_PROBES)
         return True
+
+
+def _is_close(one: Likelihood, other: Likelihood) -> bool:
+    """Whether the information, which takes several passes, has changed by less than it errs."""
+    half = other.parameters.by_term(other.level_precision / _level_counts(other), np.sqrt)
+    return bool(abs(half @ (one.covariance - other.covariance) @ half).max() < 2e-3)
+
+
+def _level_counts(point: Likelihood) -> Floats:
+    """For each line of Γ."""
+    widths = [group.stop - group.start for group in point.parameters.groups]
+    return np.repeat(np.array(point.equations.n_levels, float), widths)
 
 
 class _Secant:

@@ -8,7 +8,48 @@ have a multiple of four columns.
 
 import numpy as np
 
-from dask_crossed.engine.jit import AHEAD, Codes, Floats, Ints, add_scaled, inline, kernel, prefetch
+from dask_crossed.engine.jit import AHEAD, Codes, Floats, Index, Ints, inline, kernel, prefetch
+from dask_crossed.engine.vectors import Size, load_panel, plus, prefetch_panel, store_panel
+
+
+@inline
+def _add_line(out: Floats, i: Index, weight: float, lines: Floats, j: Index) -> None:
+    for first in range(0, out.shape[1], 4):
+        total = plus(load_panel(out, i, first, (0,)), weight, load_panel(lines, j, first, (0,)))
+        store_panel(out, i, first, total)
+
+
+@inline
+def _exchange_panel(
+    codes: Codes,
+    z: Floats | None,
+    records: tuple[int, int],
+    entries: tuple[int, int, int, int],
+    stacked: Floats,
+    lines: Floats,
+    line: int,
+    first: int,
+    size: Size,
+    gathering: bool,
+) -> None:
+    """`entries` are a group, one of its effects, and the two columns of z that give the weight."""
+    group, effect, own, other = entries
+    k, last, held = (
+        np.uint64(group),
+        np.uint64(len(codes) - 1),
+        load_panel(lines, line, first, size),
+    )
+    for r in range(np.uint64(records[0]), np.uint64(records[1])):
+        prefetch_panel(stacked, codes[min(r + np.uint64(AHEAD), last), k] + effect, first, size)
+        weight = 1.0 if z is None else z[r, np.uint64(own)] * z[r, np.uint64(other)]
+        code = codes[r, k] + effect
+        theirs = load_panel(stacked, code, first, size)
+        if gathering:
+            held = plus(held, weight, theirs)
+        else:
+            store_panel(stacked, code, first, plus(theirs, weight, held))
+    if gathering:
+        store_panel(lines, line, first, held)
 
 
 @inline
@@ -23,30 +64,57 @@ def _exchange(
     gathering: bool,
 ) -> None:
     """Add the records' stacked lines to their absorbed level's lines, or the other way round."""
-    last = np.uint64(len(codes) - 1)
-    for record in range(*records):
-        r, column = np.uint64(record), widths[0]
-        ahead = min(r + np.uint64(AHEAD), last)
-        for k in range(codes.shape[1]):
-            soon, code = codes[ahead, np.uint64(k)], codes[r, np.uint64(k)]
-            if z is None:
-                prefetch(stacked, soon)
-                _add(stacked, code, lines, first_line, 1.0, gathering)
-                continue
-            for c in range(widths[k + 1]):
-                prefetch(stacked, soon + c)
-                for a in range(widths[0]):
-                    weight = z[r, np.uint64(a)] * z[r, np.uint64(column + c)]
-                    _add(stacked, code + c, lines, first_line + a, weight, gathering)
-            column += widths[k + 1]
-
-
-@inline
-def _add(stacked: Floats, j: int, lines: Floats, i: int, weight: float, gathering: bool) -> None:
-    if gathering:
-        add_scaled(lines, i, stacked, j, weight)
-    else:
-        add_scaled(stacked, j, lines, i, weight)
+    column = widths[0]
+    for k in range(codes.shape[1]):
+        for c in range(1 if z is None else widths[k + 1]):
+            for a in range(1 if z is None else widths[0]):
+                entries, line = (k, c, a, column + c), first_line + a
+                for first in range(0, lines.shape[1], 16):
+                    left = lines.shape[1] - first
+                    if left == 4:
+                        _exchange_panel(
+                            codes, z, records, entries, stacked, lines, line, first, (0,), gathering
+                        )
+                    elif left == 8:
+                        _exchange_panel(
+                            codes,
+                            z,
+                            records,
+                            entries,
+                            stacked,
+                            lines,
+                            line,
+                            first,
+                            (0, 0),
+                            gathering,
+                        )
+                    elif left == 12:
+                        _exchange_panel(
+                            codes,
+                            z,
+                            records,
+                            entries,
+                            stacked,
+                            lines,
+                            line,
+                            first,
+                            (0, 0, 0),
+                            gathering,
+                        )
+                    else:
+                        _exchange_panel(
+                            codes,
+                            z,
+                            records,
+                            entries,
+                            stacked,
+                            lines,
+                            line,
+                            first,
+                            (0, 0, 0, 0),
+                            gathering,
+                        )
+        column += widths[k + 1]
 
 
 @kernel
@@ -86,7 +154,7 @@ def through_levels(
         _exchange(codes, z, widths, records, vectors, work, 0, True)
         for a in range(d):
             for b in range(d):
-                add_scaled(work, d + a, work, b, -shrinkers[i, a, b])
+                _add_line(work, d + a, -shrinkers[i, a, b], work, b)
         _exchange(codes, z, widths, records, out, work, d, False)
 
 
@@ -104,9 +172,9 @@ def between_groups(
                 if j == k:
                     continue
                 if z is None:
-                    add_scaled(out, codes[r, j], vectors, codes[r, k], 1.0)
+                    _add_line(out, codes[r, j], 1.0, vectors, codes[r, k])
                     continue
                 for a in range(widths[j + 1]):
                     for b in range(widths[k + 1]):
                         weight = z[r, columns[j] + a] * z[r, columns[k] + b]
-                        add_scaled(out, codes[r, j] + a, vectors, codes[r, k] + b, weight)
+                        _add_line(out, codes[r, j] + a, weight, vectors, codes[r, k] + b)

@@ -90,8 +90,8 @@ class _ExactSpread:
         return cells.quadratic_forms(*chunk.pattern, frozen(np.ascontiguousarray(self.covariance)))
 
     def summed(self, chunk: Shard, remainders: Floats) -> Floats:
-        blocks = outer_products(times(remainders, self.by_level(chunk)), remainders)
-        return blocks.sum(axis=0, keepdims=True)
+        blocks: Floats = outer_products(times(remainders, self.by_level(chunk)), remainders)
+        return np.asarray(blocks.sum(axis=0, keepdims=True))
 
 
 class _System:
