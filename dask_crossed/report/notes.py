@@ -1,6 +1,6 @@
 """Sentences that either estimator may have to say."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 _FEW_LEVELS = 30
 
@@ -12,10 +12,13 @@ def on_dropped(count: int, lacking: str) -> Iterator[str]:
         yield f"{count:,} {records} with {lacking} {were} dropped."
 
 
-def on_few_levels(name: str, count: int) -> Iterator[str]:
-    """If a variance rests on few levels."""
-    if count < _FEW_LEVELS:
-        yield (
-            f"There are few levels of {name}, only {count}, so its variance and that variance's "
-            "standard error are both rough."
+def on_few_levels(n_levels: Mapping[str, int]) -> Iterator[str]:
+    """If variances rest on few levels."""
+    few = [f"of {name}, only {count}" for name, count in n_levels.items() if count < _FEW_LEVELS]
+    if few:
+        rough = (
+            "their variances and the errors of those are"
+            if few[1:]
+            else "its variance and that variance's standard error are both"
         )
+        yield f"There are few levels {', and '.join(few)}, so {rough} rough."

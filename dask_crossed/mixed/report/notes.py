@@ -44,7 +44,7 @@ def notes(inference: Inference) -> list[str]:
         *warnings(inference),
         *(note for group in groups for note in _on_singular_terms(group)),
         *_on_errors(inference),
-        *(note for group in groups for note in on_few_levels(group.name, group.n_levels)),
+        *on_few_levels({group.name: group.n_levels for group in groups}),
     ]
 
 

@@ -56,7 +56,7 @@ def _on_design(sums: Sums) -> Iterator[str]:
     if sums.n_averaged:
         yield f"Repeated cells were averaged: {sums.n_averaged:,} records make {n:,} cell means."
     for name, margin in zip(sums.names, sums.first.margins, strict=False):
-        yield from on_few_levels(name, margin.n_levels)
+        yield from on_few_levels({name: margin.n_levels})
         if margin.largest > n * max(_LARGE_SHARE, 2 / margin.n_levels):
             yield (
                 f"One level of {name} holds {margin.largest / n:.0%} of the records, so the "
