@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from scipy import special
 
-from dask_crossed.errors import CrossedError
+from dask_crossed.errors import CrossedError, warn
 
 _MAX_EXPONENT = 3
 _MANY_LEVELS = 200
@@ -19,8 +19,13 @@ class Support(NamedTuple):
 
 
 def check_level(level: float) -> float:
-    """A user's level of coverage."""
+    """A user's level of coverage, which statsmodels would have as its complement."""
     quantile(level)
+    if level < 0.25:
+        warn(
+            f"level={level:g} asks for intervals that cover {level:.0%} of the time. For the usual "
+            f"kind, give level={1 - level:g}."
+        )
     return level
 
 

@@ -1,10 +1,12 @@
 """What the subcommands do."""
 
+import ast
 import json
+import re
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields
 from typing import Any
 
@@ -14,11 +16,13 @@ from distributed import Client, KilledWorker
 import dask_crossed as dc
 from dask_crossed.cli import output
 from dask_crossed.errors import CrossedError, first_line
+from dask_crossed.scoring.frames import as_typed
 from dask_crossed.sources.columns import ROLES, Wanted, in_roles
 from dask_crossed.sources.files import Options
+from dask_crossed.sources.lakes.filters import Digits
 from dask_crossed.sources.opening import Files
 from dask_crossed.sources.reading import to_frame
-from dask_crossed.sources.text.layout import TextOptions
+from dask_crossed.sources.text.options import TextOptions
 from dask_crossed.store import folders
 
 # A subcommand's options, by name.
@@ -53,7 +57,7 @@ def predict(path: str, records: Sequence[str], given: Given) -> None:
     """The columns that were used, and beside them the predictions."""
     with _connected(given["scheduler"]):
         model = dc.load(path, storage_options=given["storage_options"])
-        files = _files(records, given)
+        files = as_typed(_files(records, given))
         wanted, names = _columns(model, files, given)
         source = files.open(wanted)
         frame = to_frame(source).rename(columns=dict(zip(source.names, names, strict=True)))
@@ -125,14 +129,33 @@ def _print(model: "dc.CrossedFit | dc.MixedFit", given: Given) -> None:
 
 def _files(paths: Sequence[str], given: Given) -> Files:
     text = {f.name: given[f.name] for f in fields(TextOptions) if given[f.name] is not None}
-    for name in ("compression", "quotechar", "blocksize"):
+    for name in ("compression", "quotechar", "escapechar", "blocksize"):
         if text.get(name, "-").lower() in ("none", ""):
             text[name] = None
+    text["na_labels"] = text["na_labels"] or None
     if "names" in text:
         text["names"] = text["names"].split(",")
     return Files(
-        paths, given["filters"], given["storage_options"], given["format"], TextOptions(**text)
+        paths,
+        _filters(given["filters"]),
+        given["storage_options"],
+        given["format"],
+        TextOptions(**text),
     )
+
+
+def _filters(terms: Sequence[tuple[str, str, str]]) -> list[tuple[str, str, object]]:
+    return [(name, op, _value(text)) for name, op, text in terms]
+
+
+def _value(text: str) -> object:
+    """A literal of Python's, in which numbers may start with 0; or else a word."""
+    if re.fullmatch(r"0[0-9]+", text):
+        return Digits(text)
+    for spelling in (text, re.sub(r"(?<![\w.])[0-9]+(?![\w.])", r"'\g<0>'", text)):
+        with suppress(ValueError, SyntaxError):
+            return ast.literal_eval(spelling)
+    return text
 
 
 @contextmanager

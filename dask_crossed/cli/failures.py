@@ -1,5 +1,6 @@
 """How the command tells of errors and warnings, and how it ends when it is told to."""
 
+import re
 import signal
 import sys
 import threading
@@ -10,6 +11,16 @@ from contextlib import contextmanager, suppress
 import click
 
 from dask_crossed.errors import CrossedError, CrossedWarning, first_line
+
+# Not within a path or a quoted label.
+_START = r"(?<![\w/'\"=-])"
+_SWITCH = re.compile(rf"{_START}(header|numeric_labels|reml)=(True|False)")
+_ROLE = re.compile(rf"{_START}(row|col|value)=(?=[,.])")
+_ARGUMENT = re.compile(
+    rf"{_START}(sep|header|names|skiprows|decimal|encoding|compression|quotechar|escapechar|blocksize"
+    r"|na_values|na_labels|format|passes|missing|repeats|strategy|solver|method|level|weights)"
+    r"(?:=('[^']*'|None|[0-9]+(?:\.[0-9]+)?)?|(?= must ))"
+)
 
 
 class Commands(click.Group):
@@ -22,16 +33,35 @@ class Commands(click.Group):
             try:
                 return super().invoke(ctx)
             except CrossedError as error:
-                raise click.ClickException(str(error)) from None
+                raise click.ClickException(in_flags(str(error))) from None
             except BrokenPipeError:
                 raise
             except OSError as error:
                 raise click.ClickException(first_line(error)) from None
 
 
+def in_flags(message: str) -> str:
+    """A message of the library's, with the command's flags in place of Python's arguments."""
+    message = _SWITCH.sub(
+        lambda m: f"--{'no-' * (m[2] == 'False')}{m[1].replace('_', '-')}", message
+    )
+    message = _ARGUMENT.sub(_flag, _ROLE.sub(r"--\1", message))
+    return message.replace("dask_crossed.fit", "dask-crossed fit").replace(
+        "storage_options", "--storage-options"
+    )
+
+
+def _flag(match: re.Match[str]) -> str:
+    value = match[2] or ""
+    value = (
+        value.lower() if value == "None" else value.strip("'") if value[1:-1].isalnum() else value
+    )
+    return f"--{match[1].replace('_', '-')} {value}".rstrip()
+
+
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     with suppress(BrokenPipeError):  # a reader that has gone must not cost the work
-        click.echo(f"Warning: {message}", err=True)
+        click.echo(f"Warning: {in_flags(str(message))}", err=True)
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """The options that the subcommands share."""
 
-import ast
 import json
 import re
 from collections.abc import Callable, Sequence
@@ -8,7 +7,7 @@ from typing import Any
 
 import click
 
-from dask_crossed.choices import MISSING
+from dask_crossed.choices import FORMATS, MISSING
 
 _Command = Callable[..., None]
 _Decorator = Callable[[_Command], _Command]
@@ -18,17 +17,13 @@ _FILTER = re.compile(r"\s*(.+?)\s*(==|!=|<=|>=|=|<|>| not in | in )\s*(.+?)\s*")
 
 def _filters(
     _: click.Context, __: click.Parameter, texts: Sequence[str]
-) -> list[tuple[str, str, object]] | None:
+) -> list[tuple[str, str, str]]:
     terms = []
     for text in texts:
         if not (match := _FILTER.fullmatch(text)):
             raise click.BadParameter(f"{text!r} is not like 'year >= 2020'.")
-        try:
-            value = ast.literal_eval(match[3])
-        except (ValueError, SyntaxError):
-            value = match[3]
-        terms.append((match[1], match[2].strip(), value))
-    return terms or None
+        terms.append((match[1], match[2].strip(), match[3]))
+    return terms
 
 
 def _json_object(_: click.Context, __: click.Parameter, text: str | None) -> dict[str, Any] | None:
@@ -76,7 +71,7 @@ input_options = _stack(
         help="Keep matching records, as in 'year >= 2020'. Repeat it for AND.",
     ),
     storage_option,
-    click.option("--format", type=click.Choice(["parquet", "text"]), help="[default: guessed]"),
+    click.option("--format", type=click.Choice(FORMATS), help="[default: guessed]"),
     click.option("--sep", help="Text: the separator; ' ' is any run of spaces."),
     click.option(
         "--header/--no-header", default=None, help="Text: whether a line names the columns."
@@ -88,5 +83,12 @@ input_options = _stack(
     click.option("--compression", help="Text: gzip, bz2, xz, zstd, lz4, zip or none."),
     click.option("--quotechar", help="Text: the quote character, or none."),
     click.option("--na-values", multiple=True, help="Text: a spelling of a missing response."),
+    click.option("--escapechar", help="Text: what comes before a quote within quotes, or none."),
+    click.option("--na-labels", multiple=True, help="Text: a spelling of a missing label."),
+    click.option(
+        "--numeric-labels/--no-numeric-labels",
+        default=None,
+        help="Text: whether the label 7.0 is 7.",
+    ),
     click.option("--blocksize", help="Text: bytes per task, as in 32MiB, or none."),
 )

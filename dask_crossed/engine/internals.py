@@ -48,6 +48,23 @@ def parquet_files(frame: dd.DataFrame, columns: Collection[object]) -> StoredFil
         return None
 
 
+def parquet_folders(frame: dd.DataFrame) -> list[StoredFiles]:
+    """The files of each `dd.read_parquet` of a folder or a glob, anywhere behind the frame."""
+    try:
+        reads = [e for e in frame.expr.walk() if type(e).__name__ == "ReadParquetFSSpec"]
+        found = [
+            (read.path, StoredFiles(read._dataset_info["fs"], read._dataset_info["ds"].files))
+            for read in reads
+        ]
+    except (AttributeError, KeyError, ValueError):
+        return []
+    return [
+        files
+        for path, files in found
+        if not isinstance(path, list | tuple) and not files.fs.isfile(str(path))
+    ]
+
+
 def standalone_calls(parts: Sequence[Delayed]) -> list[Callable[[], pd.DataFrame]] | None:
     """A call that computes each partition, if each is a chain of tasks that shares none.
 

@@ -34,7 +34,8 @@ class Address(NamedTuple):
         except FileNotFoundError:
             raise CrossedError(
                 f"The temporary file {self.file} is gone, or is on another machine. To use a model "
-                "in another process or on a cluster, save it and load it there."
+                "elsewhere, save it and load it there. To read a stream on a cluster, set Dask's "
+                "temporary-directory to a folder that the workers share, or write it to Parquet."
             ) from None
 
 

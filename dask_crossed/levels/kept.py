@@ -19,13 +19,12 @@ from numpy.typing import ArrayLike
 from dask_crossed.engine import graph
 from dask_crossed.engine.cluster import active_client, current_task
 from dask_crossed.engine.held import held, is_alive
-from dask_crossed.engine.resident import add_up
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError
-from dask_crossed.levels.combining import part_of
+from dask_crossed.levels.spellings import spellings
 from dask_crossed.levels.tables import IndexedTables, LevelTable, Tables, join, no_tables
 from dask_crossed.sources.labels import LabelType, from_keys, to_pandas
-from dask_crossed.sources.matching import Matcher, Spelling, spelling_of
+from dask_crossed.sources.matching import Matcher, Spelling
 
 _T = TypeVar("_T")
 # Names the columns that users see of a table. They may run through its levels several times.
@@ -143,24 +142,23 @@ class Levels:
         parts = [graph.task("level-frame", convert, shard) for shard in self.parts()]
         return graph.frame("levels", parts, convert(no_tables(self.widths)))
 
-    def matchers(self, schema: pa.Schema, factors: Collection[int]) -> list[list[Matcher]]:
+    def matchers(self, names: Sequence[str], factors: Collection[int]) -> list[list[Matcher]]:
         """For each factor, what matches its columns to the fitted labels; nothing if it is unused.
 
-        The columns of the used factors are the first of the schema.
+        The columns of the used factors come first among the names.
         """
-        fields = iter(schema)
+        fields = iter(names)
         matchers: list[list[Matcher]] = [[] for _ in self.types]
         for factor in factors:
             for part, fitted in enumerate(self.types[factor].parts or [self.types[factor]]):
-                matcher = Matcher((field := next(fields)).name, fitted)
-                if matcher.needs_spelling(field.type):
-                    matcher = Matcher(field.name, fitted, self._spellings[factor][part])
-                matchers[factor].append(matcher)
+                matchers[factor].append(
+                    Matcher(next(fields), fitted, self._spellings[factor][part])
+                )
         return matchers
 
     @cached_property
     def _spellings(self) -> list[list[Spelling]]:
-        return self.reduce("spelling", partial(_spell, self.types), lambda *both: add_up(both))
+        return spellings(self.types, self.reduce)
 
 
 def fits_in_one_shard(n_bytes: int, runner: Runner) -> bool:
@@ -179,14 +177,6 @@ def check_alive(futures: Sequence[Future[Tables]]) -> None:
 
 def _size(tables: Tables) -> int:
     return sum(table.__sizeof__() for table in tables)
-
-
-def _spell(types: Sequence[LabelType], tables: Tables) -> list[list[Spelling]]:
-    return [
-        [spelling_of(part_of(table.labels, i)) for i in range(len(kind.parts))]
-        or [spelling_of(table.labels)]
-        for kind, table in zip(types, tables, strict=True)
-    ]
 
 
 def _to_frame(factor: int, kind: pa.DataType, columns: Columns, tables: Tables) -> pd.DataFrame:

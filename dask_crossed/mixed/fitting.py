@@ -12,6 +12,7 @@ from dask_crossed.engine import blas
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError, check_choice, warn
 from dask_crossed.formula.terms import Formula
+from dask_crossed.levels.spellings import on_spaces
 from dask_crossed.levels.tally import data_changed
 from dask_crossed.mixed.choosing import maximise
 from dask_crossed.mixed.columns import RawColumns, WhiteColumns
@@ -104,7 +105,11 @@ def lmer(
     with progress_bar(progress) as show, blas.single_threaded():
         runner = Runner.current(show, source.needs)
         model = _fit(source, runner, inputs, bool(reml), solver, int(seed))
-    for message in notes.warnings(model._inference):
+    names, levels = list(model.design.n_levels), model._levels
+    for message in (
+        *notes.warnings(model._inference),
+        *on_spaces(names, levels.types, levels.reduce),
+    ):
         warn(message)
     return model
 

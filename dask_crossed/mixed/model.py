@@ -21,7 +21,7 @@ from dask_crossed.mixed.predictions import Predictor, effect_columns, layouts
 from dask_crossed.mixed.ranking import ranked_effects
 from dask_crossed.mixed.report import plots, tables
 from dask_crossed.mixed.report.summary import summary
-from dask_crossed.scoring.frames import Frame, Series, as_series, has_columns
+from dask_crossed.scoring.frames import Frame, Series, as_series, has_columns, inspectable
 from dask_crossed.scoring.lookup import Scorer, Scores, score
 from dask_crossed.sources.files import Options, Path
 from dask_crossed.store import folders
@@ -328,7 +328,7 @@ class MixedFit:
             `prediction`; its `mse` against a new response; `lower` and `upper`; and for each group
             a flag `new_<group>`. A new level widens the interval by its group's variance.
         """
-        predictor = self._predictor_for(new)
+        predictor = self._predictor_for(new := inspectable(new))
         return self._score(new, predictor, partial(predictor.details, check_level(level)), keep)
 
     def residuals(self, data: object) -> Series:

@@ -53,7 +53,7 @@ def blup(
         if sums.n_averaged:
             source, _ = count_cells(source, runner, average=True)
         fitted = levels.whole()
-        matchers = [matcher for (matcher,) in levels.matchers(source.schema(), range(2))]
+        matchers = [matcher for (matcher,) in levels.matchers(source.names, range(2))]
         read, variances = (
             partial(_read, matchers, order, total.mean),
             inference.variances[[*order, 2]],

@@ -9,6 +9,7 @@ from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError, check_choice, warn
 from dask_crossed.levels.kept import Levels
 from dask_crossed.levels.kernels.sums import N_MOMENTS
+from dask_crossed.levels.spellings import on_spaces
 from dask_crossed.moments.estimators import moments
 from dask_crossed.moments.estimators.inference import Inference
 from dask_crossed.moments.model import CrossedFit
@@ -17,6 +18,7 @@ from dask_crossed.moments.passes.first import Gathered, first_pass
 from dask_crossed.moments.passes.second import second_pass
 from dask_crossed.moments.report import notes
 from dask_crossed.moments.sums import Sums
+from dask_crossed.moments.wide import on_wide_table
 from dask_crossed.report.progress import progress_bar
 from dask_crossed.sources.columns import in_roles
 from dask_crossed.sources.opening import open_source
@@ -102,7 +104,9 @@ def fit(
             sums = replace(sums, second=second)
     widths = (N_MOMENTS + (passes == 2),) * 2
     levels = Levels.kept(gathered.tally.types, widths, shards, runner, gathered.n_bytes)
-    for message in notes.warnings(Inference(sums)):
+    wide = on_wide_table(sums, levels) if (row, col, value) == (None,) * 3 else ()
+    spaces = on_spaces(sums.names, levels.types, levels.reduce)
+    for message in (*wide, *notes.warnings(Inference(sums)), *spaces):
         warn(message)
     return CrossedFit(sums, levels)
 

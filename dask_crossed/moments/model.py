@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from dask_crossed.engine.jit import Floats
 from dask_crossed.errors import CrossedError, check_choice, warn
-from dask_crossed.intervals import quantile
+from dask_crossed.intervals import check_level, quantile
 from dask_crossed.levels.kept import Levels
 from dask_crossed.levels.kernels.sums import COUNT, MEAN, SUM_SQUARES
 from dask_crossed.levels.tables import LevelTable
@@ -156,7 +156,9 @@ class CrossedFit:
         pandas.DataFrame
             With `lower` and `upper`.
         """
-        return pd.DataFrame(self._inference.conf_int(level, method), COMPONENTS, ["lower", "upper"])
+        return pd.DataFrame(
+            self._inference.conf_int(check_level(level), method), COMPONENTS, ["lower", "upper"]
+        )
 
     def shares(self, level: float = 0.95) -> pd.DataFrame:
         """Give each component's share of the total variance: the intraclass correlations.
@@ -172,7 +174,7 @@ class CrossedFit:
             With `estimate`, and the jackknife's `std_error`, `lower` and `upper`. Where the fit
             has no jackknife, those three are NaN and a warning says why.
         """
-        quantile(level)
+        check_level(level)
         try:
             errors = self._inference.share_intervals(level)
         except CrossedError as error:
@@ -205,7 +207,7 @@ class CrossedFit:
             With `term, estimate, std_error, lower, upper, share, raw_estimate, std_error_plugin,
             kurtosis`; NaN where the fit cannot give a figure.
         """
-        return tables.tidy(self._inference, level)
+        return tables.tidy(self._inference, check_level(level))
 
     def to_dict(self) -> dict[str, Any]:
         """Gather the figures and notes as values that JSON can hold.
@@ -258,7 +260,9 @@ class CrossedFit:
             `prediction`; its `mse` against a new response; `lower` and `upper`; `weight_mean`,
             `weight_row` and `weight_col` on the three means; and the flags `new_row`, `new_col`.
         """
-        function = partial(predictions.details, self._inference.shrinkage_model, quantile(level))
+        function = partial(
+            predictions.details, self._inference.shrinkage_model, quantile(check_level(level))
+        )
         return score(self._levels, pairs, in_roles(self.names[:2]), function, keep=keep)
 
     def smooth(self, records: object) -> Frame:

@@ -4,6 +4,7 @@ import uuid
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import dask.dataframe as dd
 import numpy as np
@@ -20,10 +21,10 @@ from dask_crossed.errors import CrossedError
 from dask_crossed.levels.kept import Levels, check_alive
 from dask_crossed.levels.tables import IndexedTables, Responses, Tables, no_tables
 from dask_crossed.scoring import requests
-from dask_crossed.scoring.frames import Frame, as_frame
+from dask_crossed.scoring.frames import Frame, as_frame, is_polars, with_polars
 from dask_crossed.scoring.records import NULL, Records, read_records
 from dask_crossed.sources.columns import Wanted, find
-from dask_crossed.sources.frames import frame_columns, narrowed, to_table
+from dask_crossed.sources.frames import frame_columns, narrowed
 from dask_crossed.sources.source import PARTITION_RECORDS
 
 
@@ -102,14 +103,19 @@ def score(
 
     The first columns wanted are the labels of the `factors` in use, which by default are all.
     """
-    frame = as_frame(data, wanted)
+    keep = [keep] if isinstance(keep, str) else keep
+    if is_polars(data):
+        options: dict[str, Any] = {"keep": keep, "factors": factors, "pool_cells": pool_cells}
+        each = partial(score, levels, wanted=wanted, function=function, **options)
+        scored: Frame = with_polars(data, each, in_batches=not pool_cells)
+        return scored
+    frame = as_frame(data, wanted, keep)
     sample = graph.no_records(frame)
     columns = frame_columns(sample, wanted)
-    keep = [keep] if isinstance(keep, str) else keep
     keep = [sample.columns[find(name, list(sample.columns), " to keep")] for name in keep]
     factors = range(len(levels.types)) if factors is None else factors
     read = partial(
-        read_records, columns, levels.matchers(to_table(sample, columns).schema, factors)
+        read_records, columns, levels.matchers([str(column.name) for column in columns], factors)
     )
     job = _Job(read, function, keep, pool_cells)
     meta = job(sample, IndexedTables.of(no_tables(levels.widths)))

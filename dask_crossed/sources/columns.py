@@ -11,6 +11,7 @@ from dask_crossed.errors import CrossedError
 
 _T = TypeVar("_T")
 
+WIDE_TABLES = "If each rater has a column, melt the table to one rating a line."
 ROLES = ("row", "col", "value")
 
 
@@ -40,6 +41,12 @@ Wanted = Sequence[Column]
 
 def in_roles(names: Sequence[Hashable | None]) -> list[Column]:
     """The row and column labels, and the value if there is a third name."""
+    for role, name in zip(ROLES, names, strict=False):
+        if hasattr(name, "__len__") and not isinstance(name, str | bytes | tuple):
+            raise CrossedError(
+                f"{role} must be the name of a column, not a {type(name).__name__}. Pass the table "
+                "first and then the names, as in fit(table, 'user', 'item', 'rating')."
+            )
     kinds = Kind.LABEL, Kind.LABEL, Kind.NUMBER
     return [Column(*column) for column in zip(names, kinds, ROLES, strict=False)]
 
@@ -88,7 +95,7 @@ def choose(
         if len(left) != len(open_roles):
             raise CrossedError(
                 f"Cannot tell which columns to use among {_listing(names)}. Name them with "
-                f"{', '.join(f'{wanted[role].role}=' for role in open_roles)}."
+                f"{', '.join(f'{wanted[role].role}=' for role in open_roles)}. {WIDE_TABLES}"
             )
         found.update(zip(open_roles, left, strict=True))
     return [found[role] for role in range(len(wanted))]

@@ -4,29 +4,28 @@ import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from glob import escape, has_magic
-from typing import Any
+from itertools import takewhile
+from typing import Any, BinaryIO
 
 import fsspec
+import pyarrow as pa
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from dask_crossed.errors import CrossedError, first_line
+from dask_crossed.sources.lakes.logs import refuse_table_formats
 
 Path = str | os.PathLike[str]
 Paths = Path | Sequence[Path]
 # What an fsspec file system is made with.
 Options = Mapping[str, Any] | None
 
-_PARQUET = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
-_TEXT = re.compile(r"\.(csv|tsv|tab)(\.\w+)?$", re.IGNORECASE)
 _NOT_DATA = re.compile(
-    r"(\.(crc|md5|sha1|sha256|sha512|md|json|tmp)|_\$folder\$|(^|/)(readme|manifest|(md5|sha\d+)sums)(\.txt)?)$",
+    r"(\.(crc|md5|sha1|sha256|sha512|md|tmp|metadata)|_\$folder\$|(^|/)(readme|manifest|(md5|sha\d+)sums)(\.txt)?)$",
     re.IGNORECASE,
 )
-# These folders list which of the files are current; reading all of them would be wrong.
-_TABLE_LOGS = ("/_delta_log/", "/.hoodie/", ".metadata.json")
 _STORE_LIBRARIES = ("aiobotocore", "aiohttp", "azure", "botocore", "gcsfs", "google", "requests")
 
 
@@ -37,10 +36,25 @@ class File:
     fs: AbstractFileSystem
     path: str
     size: int
+    # The folders below this one are the lake's own.
+    root: str = ""
 
     @property
     def is_local(self) -> bool:
         return type(self.fs) is LocalFileSystem
+
+    @contextmanager
+    def handle(self, kind: str) -> Iterator[BinaryIO]:
+        """For Arrow to read a file of this kind from."""
+        with self.blame(kind, pa.ArrowException):
+            # Arrow's own files do not take the GIL; exact ranges spare remote stores a read-ahead.
+            handle = (
+                pa.OSFile(self.path)
+                if self.is_local
+                else self.fs.open(self.path, cache_type="none")
+            )
+            with handle:
+                yield handle
 
     @contextmanager
     def blame(self, kind: str, *failures: type[Exception]) -> Iterator[None]:
@@ -97,22 +111,9 @@ def list_files(paths: Paths, storage_options: Options) -> list[File]:
         files.update((file.fs.unstrip_protocol(file.path), file) for file in found)
     if not (filled := [file for file in files.values() if file.size]):
         raise CrossedError(f"There are no records in {paths}: every file is empty.")
-    return filled
-
-
-def is_parquet(files: list[File]) -> bool:
-    """Whether the files are Parquet or text, by their names or else by their first bytes."""
-    parquet = [file for file in files if _PARQUET.search(file.path)]
-    text = [file for file in files if _TEXT.search(file.path)]
-    if parquet and text:
-        raise CrossedError(
-            f"Found both Parquet ({parquet[0].path}) and text ({text[0].path}). Use a glob that "
-            "picks one kind."
-        )
-    if parquet or text:
-        return bool(parquet)
-    with files[0].blame("data"), files[0].fs.open(files[0].path) as handle:
-        return bool(handle.read(4) == b"PAR1")
+    levels = zip(*(root.split("/") for root in {file.root for file in filled}), strict=False)
+    root = "/".join(names[0] for names in takewhile(lambda names: len(set(names)) == 1, levels))
+    return [replace(file, root=root) for file in filled]
 
 
 def _expand(fs: AbstractFileSystem, path: str) -> list[File]:
@@ -124,16 +125,14 @@ def _expand(fs: AbstractFileSystem, path: str) -> list[File]:
                 fs.find(match, detail=True) if info["type"] == "directory" else {match: info}
             )
     elif fs.isfile(path):
-        return [_file(fs, path, fs.info(path))]
+        return [_file(fs, path, fs.info(path), path.rpartition("/")[0])]
     else:
         root, found = path.rstrip("/"), fs.find(path, detail=True)
-        if log := next((name for name in found if any(x in name for x in _TABLE_LOGS)), None):
-            raise CrossedError(
-                f"{path} is a Delta, Iceberg or Hudi table ({log}), where old files may lie beside "
-                "current ones. Read it with that format's reader and pass the frame."
-            )
     names = sorted((name for name in found if _is_data(name[len(root) :])), key=_natural)
-    return [_file(fs, name, found[name]) for name in names]
+    refuse_table_formats(fs, root, found, names)
+    # Beside other files, JSON describes the data.
+    names = [name for name in names if not name.lower().endswith(".json")] or names
+    return [_file(fs, name, found[name], root) for name in names]
 
 
 def _literal_root(fs: AbstractFileSystem, pattern: str) -> str:
@@ -145,13 +144,13 @@ def _literal_root(fs: AbstractFileSystem, pattern: str) -> str:
     return "/".join(folders)
 
 
-def _file(fs: AbstractFileSystem, path: str, info: dict[str, Any]) -> File:
+def _file(fs: AbstractFileSystem, path: str, info: dict[str, Any], root: str) -> File:
     if info.get("islink") and os.path.isdir(path):
         raise CrossedError(f"{path} is a link to a folder. List that folder as a path of its own.")
     size = info["size"]
     if size is None or (not size and info["type"] == "other"):
         raise CrossedError(f"{path} is a stream, and the data are read twice. Save it to a file.")
-    return File(fs, path, size)
+    return File(fs, path, size, root)
 
 
 def _is_data(relative: str) -> bool:

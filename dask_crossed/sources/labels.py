@@ -1,5 +1,6 @@
 """Labels of any type, as keys of two kinds: 64-bit integers, or bytes."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -8,9 +9,12 @@ import pandas as pd
 import pyarrow as pa
 
 from dask_crossed.errors import CrossedError
+from dask_crossed.sources.columns import WIDE_TABLES
+from dask_crossed.sources.spelling import is_uuid, uuid_text
 
 _INT64, _UINT64, _BYTES = pa.int64(), pa.uint64(), pa.large_binary()
 _TEXT = (pa.string(), pa.large_string(), pa.string_view())
+RESPELT, WORDS = "respelt", "words"
 _BINARY = (pa.binary(), _BYTES, pa.binary_view())
 
 
@@ -25,17 +29,21 @@ class LabelType:
         a factor that held both would confuse them.
     parts
         For labels that combine several columns, the type of each.
+    guesses
+        For a text column that was taken for whole numbers: RESPELT, WORDS, or neither.
     """
 
     arrow: pa.DataType = field(default_factory=pa.null)
     top_bit: bool = False
     parts: tuple["LabelType", ...] = ()
+    guesses: frozenset[str] = frozenset()
 
     def merge(self, other: Self, name: str) -> Self:
         """The type of a column that has this type in one place and `other` in another."""
         if self == other:
             return self
-        top_bit = self.top_bit or other.top_bit
+        top_bit, guesses = self.top_bit or other.top_bit, self.guesses | other.guesses
+        check_guesses(guesses, name)
         unsigned, signed = (self, other) if self.arrow == _UINT64 else (other, self)
         if unsigned.arrow == _UINT64 and pa.types.is_signed_integer(signed.arrow):
             if unsigned.top_bit and signed.top_bit:
@@ -44,7 +52,17 @@ class LabelType:
                     "integer type holds both. Cast it to strings."
                 )
             return type(self)(_UINT64 if unsigned.top_bit else _INT64, top_bit)
-        return type(self)(common_type(self.arrow, other.arrow, name), top_bit)
+        return type(self)(common_type(self.arrow, other.arrow, name), top_bit, (), guesses)
+
+
+def check_guesses(guesses: Collection[str], name: str) -> None:
+    """Labels such as 7.0 or NA may be changed only if no label anywhere is a word."""
+    if {RESPELT, WORDS} <= set(guesses):
+        raise CrossedError(
+            f"Column {name!r} starts with whole numbers, among which 7.0 is 7 and NA is missing, "
+            "but further on it has other labels. Say which is meant: numeric_labels=False takes "
+            "every label as it is typed, and numeric_labels=True respells the numbers."
+        )
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -61,6 +79,8 @@ def shown_type(kind: pa.DataType) -> pa.DataType:
     """The type in which labels stored as `kind` are given back."""
     if pa.types.is_dictionary(kind):
         return shown_type(kind.value_type)
+    if is_uuid(kind):
+        return pa.large_string()
     if isinstance(kind, pa.BaseExtensionType):
         return shown_type(kind.storage_type)
     if is_bytes(kind):
@@ -97,11 +117,7 @@ def to_keys(labels: pa.Array, name: str) -> tuple[pa.Array, LabelType]:
         if is_bytes(words.type) and not words.null_count and 0 < len(words) <= len(labels) // 2:
             keys = pa.DictionaryArray.from_arrays(labels.indices, words.cast(_BYTES), safe=False)
             return keys, LabelType(shown_type(words.type))
-        labels = labels.dictionary_decode()
-    if isinstance(labels.type, pa.BaseExtensionType):
-        labels = labels.storage
-    if pa.types.is_floating(labels.type) or pa.types.is_decimal(labels.type):
-        labels = whole_numbers(labels, name)
+    labels = plain_labels(labels, name)
     if labels.null_count == len(labels):
         return pa.nulls(len(labels), _INT64), LabelType()
     shown = shown_type(labels.type)
@@ -128,8 +144,20 @@ def from_keys(keys: pa.Array, shown: pa.DataType) -> pa.Array:
     return keys.view(shown) if shown == _UINT64 else keys.cast(shown)
 
 
-def whole_numbers(labels: pa.Array, name: str) -> pa.Array:
-    """Integers that a null turned into floats, or a database into decimals, as integers again."""
+def plain_labels(labels: pa.Array, name: str) -> pa.Array:
+    """UUIDs as text, and as integers those that a null made floats or a database made decimals."""
+    if pa.types.is_dictionary(labels.type):
+        words = labels.dictionary  # Arrow cannot take from string views
+        labels = (words.cast(shown_type(words.type)) if is_bytes(words.type) else words).take(
+            labels.indices
+        )
+    if isinstance(labels.type, pa.BaseExtensionType):
+        labels = uuid_text(labels.storage) if is_uuid(labels.type) else labels.storage
+    is_number = pa.types.is_floating(labels.type) or pa.types.is_decimal(labels.type)
+    return _whole_numbers(labels, name) if is_number else labels
+
+
+def _whole_numbers(labels: pa.Array, name: str) -> pa.Array:
     if pa.types.is_floating(labels.type):
         floats = labels.to_numpy(zero_copy_only=False)
         exact_below = 2.0 ** (np.finfo(floats.dtype).nmant + 1)
@@ -139,13 +167,15 @@ def whole_numbers(labels: pa.Array, name: str) -> pa.Array:
                 "integer labels apart. Store the labels as nullable integers or strings."
             )
         labels = pa.array(floats.astype(np.float64), from_pandas=True)
+    elif labels.type.bit_width < 128:  # Arrow casts only the wide decimals to integers
+        labels = labels.cast(pa.decimal128(38, labels.type.scale))
     try:
         return labels.cast(_INT64)
     except pa.ArrowInvalid:
         odd = next(x for x in labels.drop_null().to_pylist() if x % 1 or abs(x) >= 2**63)
         raise CrossedError(
             f"Column {name!r} holds numbers such as {odd}, which are not integer labels. If it is "
-            "the response, name it as value; if it is a factor, cast it to strings."
+            f"the response, name it as value; if it is a factor, cast it to strings. {WIDE_TABLES}"
         ) from None
 
 

@@ -6,7 +6,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.sources.labels import LabelType, from_keys, is_bytes, shown_type, to_keys
+from dask_crossed.sources.labels import LabelType, from_keys, is_bytes, is_text, to_keys
+from dask_crossed.sources.spelling import UUID, as_whole_numbers, uuid_bytes, uuid_text
 
 _INTEGER = r"^(0|-?[1-9][0-9]*)$"
 _NUMBER = r"^\s*[+-]?[0-9]+(\.0*)?\s*$"
@@ -15,23 +16,38 @@ _DATE = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}$"
 
 @dataclass(frozen=True)
 class Spelling:
-    """How a fit's text labels would read as integers or dates.
+    """How a fit's text labels would read as integers, dates or UUIDs.
 
     Attributes
     ----------
     odd_integer
         A label such as 007, which an integer might or might not mean.
+    all_numbers, all_uuids, all_16_bytes
+        Whether every label is such.
+    respelt
+        If all are whole numbers: those that text files no longer give, such as 7.0 or NA.
+    aliases
+        Of those, the ones whose plain spelling is no label of its own.
     """
 
     has_integers: bool = False
     odd_integer: str | None = None
     has_dates: bool = False
+    all_numbers: bool = True
+    all_uuids: bool = True
+    all_16_bytes: bool = True
+    respelt: tuple[bytes, ...] = ()
+    aliases: tuple[bytes, ...] = ()
 
     def __add__(self, other: "Spelling") -> "Spelling":
         return Spelling(
             self.has_integers or other.has_integers,
             self.odd_integer or other.odd_integer,
             self.has_dates or other.has_dates,
+            self.all_numbers and other.all_numbers,
+            self.all_uuids and other.all_uuids,
+            self.all_16_bytes and other.all_16_bytes,
+            self.respelt + other.respelt,
         )
 
 
@@ -42,8 +58,16 @@ def spelling_of(keys: pa.Array) -> Spelling:
     numbers = keys.filter(pc.match_substring_regex(keys, _NUMBER))
     odd = numbers.filter(pc.invert(pc.match_substring_regex(numbers, _INTEGER)))
     has_dates = bool(pc.any(pc.match_substring_regex(keys, _DATE)).as_py())
+    plain, all_numbers = as_whole_numbers(keys)
+    changed = pc.not_equal(plain, keys).fill_null(True)
     return Spelling(
-        len(numbers) > len(odd), odd[0].as_py().decode() if len(odd) else None, has_dates
+        len(numbers) > len(odd),
+        odd[0].as_py().decode() if len(odd) else None,
+        has_dates,
+        all_numbers,
+        not pc.match_substring_regex(keys, UUID).false_count,
+        not pc.equal(pc.binary_length(keys), 16).false_count,
+        tuple(keys.filter(changed).to_pylist()) if all_numbers else (),
     )
 
 
@@ -53,10 +77,7 @@ class Matcher:
 
     name: str
     fitted: LabelType
-    spelling: Spelling | None = None
-
-    def needs_spelling(self, given: pa.DataType) -> bool:
-        return is_bytes(self.fitted.arrow) and not is_bytes(shown_type(given))
+    spelling: Spelling
 
     def __call__(self, labels: pa.Array) -> tuple[pa.Array, pa.Array | None]:
         """The keys, and a mask of those that are certainly new although a key may look known."""
@@ -64,7 +85,9 @@ class Matcher:
 
     def from_keys(self, keys: pa.Array, given: LabelType) -> tuple[pa.Array, pa.Array | None]:
         mine, theirs = self.fitted.arrow, given.arrow
-        if pa.types.is_null(theirs) or mine == theirs or (is_bytes(mine) and is_bytes(theirs)):
+        if is_bytes(mine) and is_bytes(theirs):
+            return self._as_fitted(keys, theirs), None
+        if pa.types.is_null(theirs) or mine == theirs:
             return keys, None
         if pa.types.is_integer(mine) and pa.types.is_integer(theirs):
             crossed = given.top_bit and (mine == pa.uint64()) != (theirs == pa.uint64())
@@ -84,8 +107,31 @@ class Matcher:
             pass
         raise self._refusal(theirs, "")
 
+    def _as_fitted(self, keys: pa.Array, given: pa.DataType) -> pa.Array:
+        """Text in the fit's spelling. A label that the fit has is never changed."""
+        spelling = self.spelling
+        if not (spelling.all_numbers or spelling.all_uuids or spelling.all_16_bytes):
+            return keys
+        keys = keys.cast(pa.large_binary())
+        if spelling.all_numbers:
+            aliases = pa.array(spelling.aliases, keys.type)
+            plain, _ = as_whole_numbers(keys)
+            if not spelling.respelt:
+                return plain
+            found = pc.index_in(plain, as_whole_numbers(aliases)[0], skip_nulls=True)
+            is_own = pc.is_in(keys, pa.array(spelling.respelt, keys.type))
+            return pc.if_else(is_own, keys, pc.coalesce(aliases.take(found), plain))
+        if spelling.all_uuids and not is_text(given):
+            is_raw = pc.equal(pc.binary_length(keys), 16).fill_null(False)
+            return pc.replace_with_mask(
+                keys, is_raw, uuid_text(keys.filter(is_raw)).cast(keys.type)
+            )
+        return (
+            uuid_bytes(keys) if spelling.all_16_bytes and not is_text(self.fitted.arrow) else keys
+        )
+
     def _as_text(self, labels: pa.Array) -> pa.Array:
-        spelling, kind = self.spelling or Spelling(), labels.type
+        spelling, kind = self.spelling, labels.type
         if pa.types.is_integer(kind) and spelling.odd_integer:
             raise self._refusal(kind, f" (the fit has the label {spelling.odd_integer!r})")
         if pa.types.is_integer(kind) and spelling.has_integers:
@@ -100,6 +146,7 @@ class Matcher:
         mine = self.fitted.arrow
         if not pa.types.is_integer(mine):
             return text.cast(mine)
+        text, _ = as_whole_numbers(text)
         if len(odd := text.filter(pc.invert(pc.match_substring_regex(text, _INTEGER)))):
             raise self._refusal(text.type, f" ({odd[0].as_py()!r} is no plain integer)")
         negative = pc.any(pc.starts_with(text, "-")).as_py()

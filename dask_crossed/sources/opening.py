@@ -8,19 +8,27 @@ from typing import NamedTuple, TypeGuard
 import dask.dataframe as dd
 import pandas as pd
 import pyarrow as pa
+import pyarrow.dataset as ds
 from dask.base import tokenize
 
+from dask_crossed.choices import FORMATS
 from dask_crossed.engine.graph import no_records
-from dask_crossed.engine.internals import parquet_files
+from dask_crossed.engine.internals import parquet_files, parquet_folders
 from dask_crossed.errors import CrossedError, check_choice
 from dask_crossed.sources.columns import Wanted
-from dask_crossed.sources.files import File, Options, Paths, is_parquet, list_files
-from dask_crossed.sources.filters import Filters
+from dask_crossed.sources.files import File, Options, Paths, list_files
+from dask_crossed.sources.foreign import Stream, adopted, spooled
+from dask_crossed.sources.formats import format_of
 from dask_crossed.sources.frames import frame_columns, from_dask, from_pandas, from_table
+from dask_crossed.sources.lakes import delta
+from dask_crossed.sources.lakes.arrow import from_arrow_files, from_dataset
+from dask_crossed.sources.lakes.filters import Filter, Filters
+from dask_crossed.sources.lakes.logs import refuse_table_formats
 from dask_crossed.sources.lakes.parquet import from_parquet
 from dask_crossed.sources.source import Source
-from dask_crossed.sources.text.layout import TextOptions
-from dask_crossed.sources.text.scan import from_text
+from dask_crossed.sources.text.delimited import from_text
+from dask_crossed.sources.text.json_lines import from_json
+from dask_crossed.sources.text.options import TextOptions
 
 _ORIGIN = "_crossed_source"
 
@@ -36,11 +44,18 @@ class Files:
     text: TextOptions = field(default_factory=TextOptions)
 
     def open(self, wanted: Wanted) -> Source:
-        check_choice("format", self.format, (None, "parquet", "text", "csv"))
+        check_choice("format", self.format, (None, *FORMATS, "csv"))
+        condition = Filter.of(self.filters)
+        paths = [self.paths] if isinstance(self.paths, str | os.PathLike) else self.paths
+        if len(paths) == 1 and (table := delta.table_at(paths[0], self.storage_options)):
+            return from_dataset(delta.current_files(table), wanted, condition)
         files = list_files(self.paths, self.storage_options)
-        if self.format == "parquet" if self.format else is_parquet(files):
-            return from_parquet(files, wanted, self.filters)
-        return from_text(files, wanted, self.filters, self.text)
+        format = self.format or format_of(files, self.text.compression)
+        if format == "parquet":
+            return from_parquet(files, wanted, condition)
+        if format in ("arrow", "orc"):
+            return from_arrow_files(files, format, wanted, condition)
+        return (from_json if format == "json" else from_text)(files, wanted, condition, self.text)
 
 
 class _Origin(NamedTuple):
@@ -51,20 +66,25 @@ class _Origin(NamedTuple):
 
 def open_source(data: object, wanted: Wanted) -> Source:
     """The wanted columns of a frame, a table or some files."""
+    data = adopted(data)
+    if isinstance(data, Stream):
+        return spooled(data, wanted)
+    if isinstance(data, ds.FileSystemDataset):
+        return from_dataset(data, wanted, Filter())
     if isinstance(data, Files):
         return data.open(wanted)
     if isinstance(data, dd.DataFrame):
         return _open_dask(data, wanted)
     if isinstance(data, pd.DataFrame):
         return from_pandas(data, wanted)
-    if isinstance(data, pa.Table | pa.RecordBatch):
-        return from_table(pa.table(data), wanted)
+    if isinstance(data, pa.Table):
+        return from_table(data, wanted)
     if is_paths(data):
         return Files(data).open(wanted)
     kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}"
     raise CrossedError(
-        f"Cannot read data of type {kind}. Pass a Dask or pandas DataFrame, an "
-        "Arrow table, or the path of Parquet or text files."
+        f"Cannot read data of type {kind}. Pass a table of Dask, pandas, Polars, DuckDB or "
+        "Arrow, a dict of arrays, a sparse matrix, or the path of some files."
     )
 
 
@@ -79,6 +99,12 @@ def remember(frame: dd.DataFrame, source: Source, files: Files) -> None:
     object.__setattr__(frame, _ORIGIN, _Origin(tokenize(frame), source, files))
 
 
+def refuse_stale_files(frame: dd.DataFrame) -> None:
+    """Fail if the frame reads every file of a table that has a log."""
+    for stored in parquet_folders(frame):
+        refuse_table_formats(stored.fs, "The folder given to read_parquet", (), stored.paths)
+
+
 def _open_dask(frame: dd.DataFrame, wanted: Wanted) -> Source:
     """The files themselves, if the frame is an untouched `dask_crossed.read` or `dd.read_parquet`.
 
@@ -88,8 +114,9 @@ def _open_dask(frame: dd.DataFrame, wanted: Wanted) -> Source:
     origin: _Origin | None = vars(frame).get(_ORIGIN)
     if origin and origin.token == tokenize(frame):
         return origin.source if origin.source.columns == columns else origin.files.open(columns)
+    refuse_stale_files(frame)
     if files := _files_behind(frame, [column.name for column in columns]):
-        return from_parquet(files, columns)
+        return from_parquet(files, columns, Filter())
     return from_dask(frame, wanted)
 
 

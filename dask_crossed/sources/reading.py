@@ -11,11 +11,11 @@ from dask_crossed.engine import graph
 from dask_crossed.errors import CrossedError
 from dask_crossed.sources.columns import Column, Kind, in_roles
 from dask_crossed.sources.files import Options, Paths
-from dask_crossed.sources.filters import Filters
-from dask_crossed.sources.labels import to_pandas, whole_numbers
+from dask_crossed.sources.labels import plain_labels, to_pandas
+from dask_crossed.sources.lakes.filters import Filters
 from dask_crossed.sources.opening import Files, is_paths, remember
 from dask_crossed.sources.source import Source
-from dask_crossed.sources.text.layout import TextOptions
+from dask_crossed.sources.text.options import TextOptions
 from dask_crossed.sources.values import to_floats
 
 _MIN_PARTITIONS = 16
@@ -39,10 +39,13 @@ def read(
     encoding: str | None = None,
     compression: str | None = "infer",
     quotechar: str | None = '"',
+    escapechar: str | None = "infer",
     na_values: Sequence[str] | str = (),
+    na_labels: Sequence[str] | str | None = None,
+    numeric_labels: bool | None = None,
     blocksize: int | str | None = "32MiB",
 ) -> dd.DataFrame:
-    """Open Parquet or text files as a lazy frame.
+    r"""Open files or a Delta table as a lazy frame.
 
     Parameters
     ----------
@@ -54,10 +57,9 @@ def read(
         In place of those three, any columns: for `lmer`, say.
     filters : list or pyarrow.compute.Expression, optional
         Which records to keep, as ``[("year", ">=", 2020), ...]``; a list of such lists is an OR.
-        In text files they can name the chosen columns only.
     storage_options : dict, optional
         For the fsspec file system.
-    format : {"parquet", "text"}, optional
+    format : {"parquet", "text", "arrow", "orc", "json"}, optional
         By default, told from the files. The remaining options are for text.
     sep : str, optional
         The separator; ``" "`` means any run of spaces and tabs. Guessed by default.
@@ -75,8 +77,16 @@ def read(
         Inferred from the first bytes.
     quotechar : str or None, default '"'
         None takes quotes as ordinary characters.
+    escapechar : str or None, default "infer"
+        What comes before a quote within quotes, if not another quote. A backslash is guessed.
     na_values : list of str, optional
         Further spellings of a missing response. They do not apply to labels.
+    na_labels : list of str, optional
+        The spellings of a missing label. By default an empty field is, and among whole numbers so
+        are NA, NULL and \N.
+    numeric_labels : bool, optional
+        Whether labels are whole numbers, so that 7.0 is 7. By default they are if the first lines
+        of every file have no other labels.
     blocksize : int, str or None, default "32MiB"
         How much of a plain file one task reads. None keeps files whole.
 
@@ -84,7 +94,7 @@ def read(
     -------
     dask.dataframe.DataFrame
         The row labels, the column labels and the float64 response, under their own names.
-        Labels from text are strings, just as typed. With `columns`, those of text files that hold
+        Labels from text are strings. With `columns`, those of text files that hold
         numbers are float64.
 
     Raises
@@ -98,16 +108,19 @@ def read(
             "straight to fit."
         )
     text = TextOptions(
-        sep,
-        header,
-        names,
-        skiprows,
-        decimal,
-        encoding,
-        compression,
-        quotechar,
-        na_values,
-        blocksize,
+        sep=sep,
+        header=header,
+        names=names,
+        skiprows=skiprows,
+        decimal=decimal,
+        encoding=encoding,
+        compression=compression,
+        quotechar=quotechar,
+        escapechar=escapechar,
+        na_values=na_values,
+        na_labels=na_labels,
+        numeric_labels=numeric_labels,
+        blocksize=blocksize,
     )
     wanted = in_roles((row, col, value))
     if columns is not None:
@@ -141,8 +154,7 @@ def _gather(tables: Iterable[pa.Table], schema: pa.Schema) -> pd.DataFrame:
 
 
 def _labels(labels: pa.Array, name: str, kind: pa.DataType) -> pa.Array:
-    if pa.types.is_floating(labels.type) or pa.types.is_decimal(labels.type):
-        labels = whole_numbers(labels, name)
+    labels = plain_labels(labels, name)
     try:
         return labels.cast(kind)
     except pa.ArrowInvalid:

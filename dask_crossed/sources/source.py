@@ -13,8 +13,9 @@ from dask_crossed.engine.graph import task
 from dask_crossed.engine.jit import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.sources.columns import Column, Kind, Wanted, of_kind
-from dask_crossed.sources.labels import LabelType, to_keys
+from dask_crossed.sources.labels import RESPELT, WORDS, LabelType, to_keys
 from dask_crossed.sources.values import to_values
+from dask_crossed.sources.windows import Windows
 
 # Small enough for the working arrays to stay in cache, large enough to hide Python.
 BATCH_RECORDS = 1 << 17
@@ -166,7 +167,7 @@ def _joined(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
             and not any(map(pa.types.is_dictionary, table.schema.types))
         )
         fits = small and size + len(table) <= BATCH_RECORDS
-        if waiting and not (fits and table.schema == waiting[0].schema):
+        if waiting and not (fits and table.schema.equals(waiting[0].schema, check_metadata=True)):
             yield pa.concat_tables(waiting).combine_chunks()
             waiting, size = [], 0
         if small:
@@ -179,29 +180,12 @@ def _joined(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
 
 
 def _cut(fragment: Fragment) -> list[Fragment]:
-    """Share out a fragment that cannot be entered midway, such as a large gzip file.
-
-    Each share reads from the start, trading time for bounded memory.
-    """
-    size = fragment.n_records or 0
-    step = 4 * PARTITION_RECORDS
+    """Share out a fragment that cannot be entered midway, such as a large gzip file."""
+    size, step = fragment.n_records or 0, 4 * PARTITION_RECORDS
     if size < 2 * step or fragment.needs:
         return [fragment]
-    starts = range(0, size, step)
-    stops = [*starts[1:], None]  # the size is an estimate, so the last share runs to the end
-    return [
-        Fragment(partial(_window, fragment.read, start, stop), step)
-        for start, stop in zip(starts, stops, strict=True)
-    ]
-
-
-def _window(read: Reader, start: int, stop: int | None) -> Iterator[pa.Table]:
-    seen = 0
-    for table in read():
-        yield table[max(start - seen, 0) : None if stop is None else stop - seen]
-        seen += len(table)
-        if stop is not None and seen >= stop:
-            return
+    windows = Windows(fragment.read, step, math.ceil(size / step))
+    return [Fragment(partial(windows.tables, number), step) for number in range(windows.count)]
 
 
 def _batches(table: pa.Table, columns: Wanted, missing: str) -> Iterator[Batch]:
@@ -210,10 +194,12 @@ def _batches(table: pa.Table, columns: Wanted, missing: str) -> Iterator[Batch]:
         if not len(chunk):
             continue
         arrays, types = [], []
-        for column, name, array in zip(columns, names, chunk.columns, strict=True):
+        for column, field, array in zip(columns, table.schema, chunk.columns, strict=True):
+            name = field.name
             if column.kind is Kind.LABEL:
                 array, label_type = to_keys(array, name)
-                types.append(label_type)
+                guesses = frozenset(key.decode() for key in field.metadata or ()) & {RESPELT, WORDS}
+                types.append(replace(label_type, guesses=guesses))
             else:
                 array = to_values(array, name, column.kind)
             arrays.append(array)

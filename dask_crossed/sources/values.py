@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 
 from dask_crossed.errors import CrossedError
 from dask_crossed.sources.columns import Kind
-from dask_crossed.sources.labels import is_bytes, shown_type
+from dask_crossed.sources.labels import is_bytes, plain_labels, shown_type
 
 # What R, NumPy and databases write for a missing number.
 MISSING_TEXT = ("", "NA", "NaN", "nan", "NULL", "null", "\\N")
@@ -32,7 +32,7 @@ def to_covariates(values: pa.Array, name: str) -> pa.Array:
             f"Column {name!r} has type {kind}, which cannot serve in a formula. Cast it to numbers "
             "or strings."
         )
-    return values.cast(shown_type(kind))
+    return plain_labels(values, name).cast(shown_type(kind))
 
 
 def to_floats(values: pa.Array, name: str) -> pa.Array:
@@ -42,7 +42,14 @@ def to_floats(values: pa.Array, name: str) -> pa.Array:
     kind = values.type
     if is_bytes(kind) or pa.types.is_decimal(kind):
         # Arrow rounds decimals correctly by way of text only.
-        values = parse_numbers(values.cast(pa.large_string()), name)
+        try:
+            text = values.cast(pa.large_string())
+        except pa.ArrowInvalid:
+            raise CrossedError(
+                f"Column {name!r} holds bytes that are neither numbers nor text. Decode them, or "
+                "name another column."
+            ) from None
+        values = parse_numbers(text, name)
     elif not (pa.types.is_primitive(kind) or pa.types.is_null(kind)) or pa.types.is_temporal(kind):
         raise CrossedError(
             f"Column {name!r} has type {kind}, but a weight, a term or the response must be a "
@@ -75,7 +82,7 @@ def parse_numbers(text: pa.Array, name: str, where: str = "") -> pa.Array:
         example = text.filter(pc.invert(pc.match_substring_regex(text, _NUMBER)))[0].as_py()
         raise CrossedError(
             f"Column {name!r}{where} holds {example[:60]!r}, which is not a number. Correct it, "
-            "make it missing (in text files, with na_values), or name another column."
+            "make it missing (in text files, with na_values=), or name another column."
         ) from None
 
 

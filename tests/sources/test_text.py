@@ -12,8 +12,8 @@ from support import DATA, assert_same_fit, assert_small
 
 import dask_crossed as dc
 from dask_crossed.sources import source
+from dask_crossed.sources.text import blocks as text
 from dask_crossed.sources.text import encoding
-from dask_crossed.sources.text import scan as text
 
 CSV = (DATA / "small.csv").read_text()
 BODY = CSV.partition("\n")[2]

@@ -90,7 +90,8 @@ def check_identified(sums: FirstPass, names: Sequence[str], n_dropped: int) -> N
         if margin.n_levels == n:
             raise CrossedError(
                 f"Every level of {name!r} is seen only once, so its variance cannot be told from "
-                "the residual. Use a column whose levels recur."
+                "the residual. Use a column whose levels recur. If each rater has a column, melt "
+                "the table to one rating a line."
             )
     matrix = moment_matrix(sums)
     adjugate, determinant = _adjugate(matrix)

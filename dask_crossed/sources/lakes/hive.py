@@ -1,6 +1,5 @@
 """Columns that live in folder names, as in ``lake/year=2024/part.parquet``."""
 
-import datetime
 import re
 from collections.abc import Sequence
 from urllib.parse import unquote
@@ -8,6 +7,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from dask_crossed.sources.files import File
+from dask_crossed.sources.spelling import as_whole_numbers
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -15,25 +15,23 @@ _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 Keys = dict[str, pa.Scalar]
 
 
-def partition_keys(files: Sequence[File]) -> list[Keys]:
-    """Each file's keys: integers if every folder spells one plainly, so 007 stays apart from 7."""
-    texts = [_parse(file.path) for file in files]
-    types = {}
+def keys_of(files: Sequence[File]) -> list[Keys]:
+    """Those of the folders below the files' root."""
+    return partition_keys([file.path[len(file.root) :] for file in files])
+
+
+def partition_keys(paths: Sequence[str]) -> list[Keys]:
+    """Each path's keys: integers if every folder spells one plainly, so 007 stays apart from 7."""
+    texts = list(map(_parse, paths))
+    columns = {}
     for name in dict.fromkeys(name for keys in texts for name in keys):
-        spellings = {keys.get(name) for keys in texts}
-        plain = all(text is None or _PLAIN_INTEGER.fullmatch(text) for text in spellings)
-        types[name] = pa.int64() if plain else pa.string()
-    return [
-        {name: pa.scalar(text, pa.string()).cast(types[name]) for name, text in keys.items()}
-        for keys in texts
-    ]
-
-
-def comparable(key: pa.Scalar, example: object) -> pa.Scalar:
-    """A key in the type of the value that a filter compares it with: month=01 equals 1."""
-    if isinstance(example, datetime.date | str | bool | int | float):
-        return key.cast(pa.string()).cast(pa.scalar(example).type)
-    return key
+        column = pa.array([keys.get(name) for keys in texts], pa.string())
+        numbers, all_numbers = as_whole_numbers(column)
+        if all_numbers and numbers.null_count < len(numbers):
+            column = numbers
+        is_plain = all(map(_PLAIN_INTEGER.fullmatch, column.drop_null().to_pylist()))
+        columns[name] = column.cast(pa.int64()) if is_plain else column
+    return [{name: columns[name][i] for name in keys} for i, keys in enumerate(texts)]
 
 
 def _parse(path: str) -> dict[str, str | None]:

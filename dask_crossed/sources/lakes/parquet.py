@@ -2,10 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache, partial, reduce
-from operator import and_
+from functools import cache, partial
 from typing import BinaryIO, TypeVar
 
 import pyarrow as pa
@@ -14,12 +12,11 @@ import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.sources import filters as filtering
-from dask_crossed.sources.columns import Column, Kind, Wanted, choose, find, of_kind, spelt
+from dask_crossed.sources.columns import Kind, Wanted, fold, of_kind
 from dask_crossed.sources.files import File
-from dask_crossed.sources.frames import match_time_units
-from dask_crossed.sources.labels import common_type, shown_type
-from dask_crossed.sources.lakes.hive import Keys, partition_keys
+from dask_crossed.sources.lakes.filters import Filter
+from dask_crossed.sources.lakes.hive import keys_of, partition_keys
+from dask_crossed.sources.lakes.selection import Selection, chosen, common_schema
 from dask_crossed.sources.source import BATCH_RECORDS, PARTITION_RECORDS, Fragment, Source
 
 _T = TypeVar("_T")
@@ -27,149 +24,132 @@ _T = TypeVar("_T")
 # Footers are read up front only where splitting can pay: in large files, or when there are few.
 _FEW_FILES = 64
 _LARGE_BYTES = 16 << 20
-_MIN_PIECES = 8
-_TIME_UNITS = ("s", "ms", "us", "ns")
+_MIN_FRAGMENTS = 8
 
 
 @dataclass(frozen=True)
 class _Scan:
-    """What to take from one file."""
+    """Some row groups of one file, or all.
+
+    Attributes
+    ----------
+    int96_unit
+        For Spark's timestamps, which in nanoseconds wrap round beyond the year 2262.
+    """
 
     file: File
-    keys: Keys
-    condition: pc.Expression | bool
-    columns: tuple[Column, ...] = ()
+    selection: Selection
     groups: list[int] | None = None
-    declared: pa.Schema | None = None
+    int96_unit: str = "us"
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(str(column.name) for column in self.columns)
-
-    @contextmanager
-    def handle(self) -> Iterator[BinaryIO]:
-        file = self.file
-        with file.blame("Parquet", pa.ArrowException):
-            # Arrow's own files do not take the GIL; exact ranges spare remote stores a read-ahead.
-            handle = (
-                pa.OSFile(file.path)
-                if file.is_local
-                else file.fs.open(file.path, cache_type="none")
-            )
-            with handle:
-                yield handle
+    def selecting(self, **changes: object) -> "_Scan":
+        return replace(self, selection=replace(self.selection, **changes))  # type: ignore[arg-type]
 
     def footer(self) -> pq.FileMetaData:
-        with self.handle() as handle:
+        with self.file.handle("Parquet") as handle:
             return pq.read_metadata(handle)
 
-    def spell(self, stored: Sequence[str]) -> list[str]:
-        """The wanted names as this file has them."""
-        known = [*stored, *(key for key in self.keys if key not in stored)]
-        return [known[find(name, known, f" in {self.file.path}")] for name in self.names]
-
     def types(self) -> list[pa.DataType]:
-        schema = self.footer().schema.to_arrow_schema()
-        return [
-            schema.field(name).type if name in schema.names else self.keys[name].type
-            for name in self.spell(schema.names)
-        ]
+        with self.file.handle("Parquet") as handle:
+            return self.selection.types(self._reader(handle).schema_arrow)
 
     def __call__(self) -> Iterator[pa.Table]:
-        with self.handle() as handle:
-            reader = pq.ParquetFile(handle, pre_buffer=False)
-            stored = reader.schema_arrow.names
-            if not reader.metadata.num_rows:
+        with self.file.handle("Parquet") as handle:
+            reader, selection = self._reader(handle), self.selection
+            footer, stored = reader.metadata, reader.schema_arrow
+            if not footer.num_rows:
                 return
-            names = self.spell(stored)
-            columns = [name for name in dict.fromkeys(names) if name in stored]
-            read = self._everything if self.condition is True else self._matching
-            for batch in read(handle, reader, columns):
-                table = batch if isinstance(batch, pa.Table) else pa.Table.from_batches([batch])
-                if tuple(table.schema.names) != self.names:
-                    arrays = [
-                        table[name] if name in stored else pa.repeat(self.keys[name], len(table))
-                        for name in names
-                    ]
-                    table = pa.table(arrays, names=self.names)
-                yield match_time_units(table, self.declared) if self.declared else table
+            columns = selection.needs(stored.names)
+            labels = of_kind(Kind.LABEL, selection.columns, selection.spell(stored.names))
+            coded = _dictionary_coded(footer, labels) if selection.filter.keeps_all else []
+            if coded or not self.file.is_local:
+                reader = self._reader(handle, metadata=footer, read_dictionary=coded)
+            # A row group at a time, since Arrow keeps all that one call has buffered.
+            for group in self._possible(handle, footer, stored):
+                if footer.row_group(group).num_rows <= BATCH_RECORDS:
+                    yield selection(reader.read_row_group(group, columns, use_threads=False))
+                    continue
+                for batch in reader.iter_batches(
+                    BATCH_RECORDS, [group], columns, use_threads=False
+                ):
+                    yield selection(pa.Table.from_batches([batch]))
 
-    def _everything(
-        self, handle: BinaryIO, reader: pq.ParquetFile, columns: list[str]
-    ) -> Iterator[pa.Table | pa.RecordBatch]:
-        footer = reader.metadata
-        coded = _dictionary_coded(
-            footer, of_kind(Kind.LABEL, self.columns, self.spell(reader.schema_arrow.names))
+    def _reader(self, handle: BinaryIO, **options: object) -> pq.ParquetFile:
+        return pq.ParquetFile(
+            handle,
+            pre_buffer=not self.file.is_local,
+            coerce_int96_timestamp_unit=self.int96_unit,
+            **options,
         )
-        if coded or not self.file.is_local:
-            reader = pq.ParquetFile(
-                handle, metadata=footer, read_dictionary=coded, pre_buffer=not self.file.is_local
-            )
-        # A row group at a time, since Arrow keeps all that one call has buffered.
-        for group in self.groups or range(footer.num_row_groups):
-            if footer.row_group(group).num_rows <= BATCH_RECORDS:
-                yield reader.read_row_group(group, columns, use_threads=False)
-            else:
-                yield from reader.iter_batches(BATCH_RECORDS, [group], columns, use_threads=False)
 
-    def _matching(
-        self, handle: BinaryIO, reader: pq.ParquetFile, columns: list[str]
-    ) -> Iterator[pa.Table | pa.RecordBatch]:
-        schema = reader.schema_arrow
-        keys = {name: key for name, key in self.keys.items() if name not in schema.names}
-        fragment = ds.ParquetFileFormat().make_fragment(handle, partition_expression=_facts(keys))
-        schema = pa.schema([*schema, *((name, key.type) for name, key in keys.items())])
+    def _possible(
+        self, handle: BinaryIO, footer: pq.FileMetaData, stored: pa.Schema
+    ) -> Sequence[int]:
+        """The row groups that their statistics and the file's keys do not rule out."""
+        groups, selection = self.groups or range(footer.num_row_groups), self.selection
+        if selection.filter.keeps_all:
+            return groups
+        facts = pc.scalar(True)
+        for name, key in selection.keys.items():
+            if name not in stored.names:
+                stored = stored.append(pa.field(name, key.type))
+                facts &= pc.field(name) == key if key.is_valid else pc.field(name).is_null()
+        fragment = ds.ParquetFileFormat().make_fragment(handle, partition_expression=facts)
         try:
-            if self.groups:
-                fragment = fragment.subset(row_group_ids=self.groups)
-            groups = fragment.split_by_row_group(self.condition, schema)
-        except filtering.FILTER_FAILURES as error:
-            raise filtering.misfit(error) from None
-        for group in groups:
-            yield group.to_table(schema, columns, self.condition, use_threads=False)
+            left = fragment.subset(selection.filter.for_statistics(stored), stored)
+        except pa.ArrowException:  # the records will show whether the filter fits its columns
+            return groups
+        return sorted({group.id for group in left.row_groups} & set(groups))
 
 
-def from_parquet(files: list[File], wanted: Wanted, filters: filtering.Filters = None) -> Source:
-    """The wanted columns of these files, from the records that pass the filters."""
-    scans = [_Scan(*pair, True) for pair in zip(files, partition_keys(files), strict=True)]
-    first, footer = _first_with_columns(scans, filters)
+def from_parquet(files: list[File], wanted: Wanted, condition: Filter) -> Source:
+    """The wanted columns of these files, from the records that pass the filter."""
+    keyed = zip(files, keys_of(files), strict=True)
+    scans = [_Scan(file, Selection(file.path, keys, condition.given(keys))) for file, keys in keyed]
+    first, footer = _first_with_records(scans)
     stored = footer.schema.to_arrow_schema()
-    columns = spelt(wanted, _names(stored, first.keys, wanted))
-    first = replace(first, columns=columns)
-    scans = [
-        replace(scan, columns=columns, condition=condition)
-        for scan in scans
-        if (condition := filtering.for_file(filters, scan.keys, stored.names)) is not False
-    ]
+    # A key above the root never hides a column, but it still serves whoever names it.
+    (outer,) = partition_keys([f"{files[0].root}/"])
+    asked = [*(column.name for column in wanted), *condition.mentions(list(outer))]
+    unstored = set(map(fold, asked)) - set(map(fold, stored.names))
+    outer = {name: key for name, key in outer.items() if fold(name) in unstored}
+    columns = chosen(stored, outer | first.selection.keys, wanted)
+    unit = "ns" if _has_nanoseconds(first, footer, [column.name for column in columns]) else "us"
+
+    def completed(scan: _Scan) -> _Scan:
+        keys, left = outer | scan.selection.keys, scan.selection.filter.given(outer)
+        return replace(scan, int96_unit=unit).selecting(columns=columns, keys=keys, filter=left)
+
+    first = completed(first)
+    scans = [scan for scan in map(completed, scans) if not scan.selection.filter.keeps_none]
     schema = cache(partial(_common_schema, scans or [first]))
-    if any(
-        pa.types.is_timestamp(kind) or pa.types.is_null(kind)
-        for kind in of_kind(Kind.LABEL, columns, first.types())
-    ):
-        scans = [replace(scan, declared=schema()) for scan in scans]
+    labels = of_kind(Kind.LABEL, columns, first.types())
+    if any(pa.types.is_timestamp(kind) or pa.types.is_null(kind) for kind in labels):
+        scans = [scan.selecting(declared=schema()) for scan in scans]
     return Source(columns, _fragments(scans, footer.num_rows / first.file.size), schema)
 
 
-def _first_with_columns(
-    scans: list[_Scan], filters: filtering.Filters
-) -> tuple[_Scan, pq.FileMetaData]:
-    """The file that stands for the rest: the first with records that the filters may want."""
-    columns = list(filtering.examples(filters))
-    wanted = (s for s in scans if filtering.for_file(filters, s.keys, columns) is not False)
-    for scan in wanted:
-        if (footer := scan.footer()).num_rows:
+def _first_with_records(scans: list[_Scan]) -> tuple[_Scan, pq.FileMetaData]:
+    """The file that stands for the rest: the first with records that the filter may want."""
+    for scan in scans:
+        if not scan.selection.filter.keeps_none and (footer := scan.footer()).num_rows:
             return scan, footer
     return scans[0], scans[0].footer()
 
 
-def _names(stored: pa.Schema, keys: Keys, wanted: Wanted) -> tuple[str, ...]:
-    index = (stored.pandas_metadata or {}).get("index_columns", [])
-    named = [
-        name for name in stored.names if not name.startswith(("__index_level_", "__null_dask"))
-    ]
-    columns = [name for name in named if name not in index]
-    beside = [*(name for name in named if name in index), *(k for k in keys if k not in named)]
-    return tuple([*columns, *beside][i] for i in choose(columns, wanted, beside))
+def _has_nanoseconds(scan: _Scan, footer: pq.FileMetaData, names: Sequence[object]) -> bool:
+    """Whether the first INT96 timestamps of these columns have parts of a microsecond."""
+    old = [c.path for c in footer.schema if c.physical_type == "INT96" and c.path in names]
+    if not (old and footer.num_rows):
+        return False
+    with scan.file.handle("Parquet") as handle:
+        readers = (replace(scan, int96_unit=unit)._reader(handle) for unit in ("ns", "us"))
+        fine, coarse = (next(reader.iter_batches(BATCH_RECORDS, columns=old)) for reader in readers)
+    # The product wraps round just as the nanoseconds did.
+    pairs = zip(fine.columns, coarse.columns, strict=True)
+    return any(
+        not pc.multiply(us.view(pa.int64()), 1000).equals(ns.view(pa.int64())) for ns, us in pairs
+    )
 
 
 def _fragments(scans: list[_Scan], records_per_byte: float) -> list[Fragment]:
@@ -181,7 +161,7 @@ def _fragments(scans: list[_Scan], records_per_byte: float) -> list[Fragment]:
         footers[i].num_rows if i in footers else int(scan.file.size * records_per_byte) + 1
         for i, scan in enumerate(scans)
     ]
-    target = min(PARTITION_RECORDS, sum(sizes) // _MIN_PIECES)
+    target = min(PARTITION_RECORDS, sum(sizes) // _MIN_FRAGMENTS)
     fragments = []
     for i, (scan, size) in enumerate(zip(scans, sizes, strict=True)):
         if i in footers:
@@ -216,25 +196,8 @@ def _each(function: Callable[[_Scan], _T], scans: list[_Scan]) -> list[_T]:
 
 
 def _common_schema(scans: list[_Scan]) -> pa.Schema:
-    """Label types that hold every file's labels; numbers are float64."""
     found = [types for types in _each(_types_if_filled, scans) if types] or [scans[0].types()]
-    fields = []
-    for i, (column, name) in enumerate(zip(scans[0].columns, scans[0].names, strict=True)):
-        fractional = any(_has_fractions(types[i]) for types in found)
-        if column.kind is Kind.NUMBER or (column.kind is Kind.COVARIATE and fractional):
-            fields.append((name, pa.float64()))
-            continue
-        kinds = list(dict.fromkeys(shown_type(types[i]) for types in found))
-        units = [kind.unit for kind in kinds if pa.types.is_timestamp(kind)]
-        finest = max(units, key=_TIME_UNITS.index, default=None)
-        kinds = [pa.timestamp(finest, k.tz) if pa.types.is_timestamp(k) else k for k in kinds]
-        fields.append((name, reduce(partial(common_type, name=name), kinds)))
-    return pa.schema(fields)
-
-
-def _has_fractions(kind: pa.DataType) -> bool:
-    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    return bool(pa.types.is_floating(kind) or pa.types.is_decimal(kind))
+    return common_schema(scans[0].selection.columns, found)
 
 
 def _types_if_filled(scan: _Scan) -> list[pa.DataType] | None:
@@ -248,21 +211,16 @@ def _types_if_filled(scan: _Scan) -> list[pa.DataType] | None:
 
 def _dictionary_coded(footer: pq.FileMetaData, names: Sequence[str]) -> list[str]:
     """String columns that are stored as codes throughout, so that only the words need hashing."""
-    group = footer.row_group(0)
-    chunks = (group.column(i) for i in range(group.num_columns))
-    # A plain string takes at least four bytes, for its length.
-    return [
-        chunk.path_in_schema
-        for chunk in chunks
-        if chunk.physical_type == "BYTE_ARRAY"
-        and chunk.path_in_schema in names
-        and chunk.total_uncompressed_size < 4 * chunk.num_values
-    ]
-
-
-def _facts(keys: Keys) -> pc.Expression:
-    """What a file's folder names say of all its records."""
-    facts = (
-        pc.field(n) == key if key.is_valid else pc.field(n).is_null() for n, key in keys.items()
-    )
-    return reduce(and_, facts, pc.scalar(True))
+    first, coded = footer.row_group(0), []
+    for i, chunk in enumerate(map(first.column, range(first.num_columns))):
+        # A plain string takes at least four bytes, for its length.
+        is_small = (
+            chunk.physical_type == "BYTE_ARRAY"
+            and chunk.total_uncompressed_size < 4 * chunk.num_values
+        )
+        if is_small and chunk.path_in_schema in names:
+            chunks = (footer.row_group(g).column(i) for g in range(footer.num_row_groups))
+            # Arrow cannot make a dictionary of the delta encodings.
+            if not any("DELTA" in encoding for each in chunks for encoding in each.encodings):
+                coded.append(chunk.path_in_schema)
+    return coded

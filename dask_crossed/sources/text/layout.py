@@ -3,61 +3,22 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import takewhile
 
-from dask.utils import parse_bytes
-
-from dask_crossed.errors import CrossedError, check_choice
+from dask_crossed.errors import CrossedError
 from dask_crossed.sources.columns import ROLES, Wanted, choose, find, fold
 from dask_crossed.sources.text.numbers import looks_numeric
+from dask_crossed.sources.text.options import SPACES, TextOptions
+from dask_crossed.sources.text.quoting import STAND_IN, has_escapes, unescaped
 from dask_crossed.sources.values import MISSING_TEXT
 
-SPACES = " "
 # Commas come late, as they may be decimal marks in a file with another separator.
-_SEPARATORS = ("\t", ";", "|", ",", SPACES)
+_SEPARATORS = ("\t", ";", "|", ",", "\x01", "::", SPACES)
 _SAMPLE_LINES = 200
 # How many lines of a title may look like records.
 _TITLE_LINES = 2
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)")
-
-
-@dataclass(frozen=True)
-class TextOptions:
-    """What the user says about text files; `dask_crossed.read` documents each field."""
-
-    sep: str | None = None
-    header: bool | int | str | None = "infer"
-    names: Sequence[str] | None = None
-    skiprows: int | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    compression: str | None = "infer"
-    quotechar: str | None = '"'
-    na_values: Sequence[str] | str = ()
-    blocksize: int | str | None = "32MiB"
-
-    def __post_init__(self) -> None:
-        check_choice("decimal", self.decimal, (None, ".", ","))
-        if self.sep is not None and self.separator not in set(map(chr, range(1, 128))):
-            raise CrossedError(f"sep must be one ASCII character, not {self.sep!r}.")
-        if len(self.quotechar or "") > 1 or not (self.quotechar or "").isascii():
-            raise CrossedError(f"quotechar must be one ASCII character, not {self.quotechar!r}.")
-        try:
-            parse_bytes(self.blocksize or 0)
-        except ValueError:
-            raise CrossedError(f"blocksize must be like '32MiB', not {self.blocksize!r}.") from None
-        if isinstance(self.header, str):
-            check_choice("header", self.header, ("infer", True, False))
-
-    @property
-    def separator(self) -> str | None:
-        return {r"\s+": SPACES, r"\t": "\t", "tab": "\t"}.get(self.sep or "", self.sep)
-
-    @property
-    def missing(self) -> tuple[str, ...]:
-        words = [self.na_values] if isinstance(self.na_values, str) else self.na_values
-        return tuple(map(str, words))
 
 
 @dataclass(frozen=True)
@@ -72,6 +33,10 @@ class Layout:
         Whether a space follows every separator, and so is no part of a label.
     multiline
         Whether some quoted field holds a line end.
+    escape
+        What comes before a quote within quotes, if not another quote.
+    header
+        All the columns' names.
     """
 
     sep: str
@@ -81,6 +46,8 @@ class Layout:
     names: tuple[str, ...]
     padded: bool = False
     multiline: bool = False
+    escape: str | None = None
+    header: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -92,6 +59,17 @@ class _Line:
 
 def find_layout(sample: str, wanted: Wanted, options: TextOptions, path: str) -> Layout | None:
     """The layout of a file that starts with `sample`, or None if that is blank."""
+    if sample.startswith("%%MatrixMarket") and options.skiprows is None:
+        options = replace(
+            options, sep=SPACES, header=False, skiprows=_matrix_market_head(sample, path)
+        )
+    escape = options.escapechar
+    if escape == "infer":
+        escape = (
+            "\\" if has_escapes(sample.encode(), options.quotechar, options.separator) else None
+        )
+    if escape and options.quotechar:
+        sample = unescaped(sample.encode(), options.quotechar, escape).decode()
     header_line = options.header if type(options.header) is int else 0
     skip = (options.skiprows or 0) + header_line
     lines = _LINE.findall(sample)[skip:]
@@ -118,7 +96,9 @@ def find_layout(sample: str, wanted: Wanted, options: TextOptions, path: str) ->
     has_header = _is_header(top, body, wanted, options, path)
     names = [name.strip() for name in top.fields[:width]] if has_header else plain
     if len(names) == width - 1:  # R leaves its column of row names unnamed
-        names = [*names, ""] if body and not body[0].fields[-1] else ["", *names]
+        numbered = all(line.fields[0] == str(i) for i, line in enumerate(body, 1))
+        trailing = all(lines[line.stop - 1].rstrip("\r\n").endswith(sep) for line in body)
+        names = [*names, ""] if trailing and not numbered and sep != SPACES else ["", *names]
     names = list(options.names or names)
     if len(names) != width:
         raise CrossedError(
@@ -138,7 +118,20 @@ def find_layout(sample: str, wanted: Wanted, options: TextOptions, path: str) ->
         tuple(names[i] for i in positions),
         padded,
         any(line.stop - line.start > 1 for line in records),
+        escape,
+        tuple(names),
     )
+
+
+def _matrix_market_head(sample: str, path: str) -> int:
+    """How many lines come before the entries: the comments, and one that gives the size."""
+    banner, *lines = _LINE.findall(sample)
+    if not re.search(r"coordinate\s+(real|double|integer)\s+general", banner, re.IGNORECASE):
+        raise CrossedError(
+            f"{path} is a Matrix Market file whose lines are not just its entries: "
+            f"{banner.strip()!r}. Read it with scipy.io.mmread, and pass the sparse matrix."
+        )
+    return 2 + len(list(takewhile(lambda line: line.strip()[:1] in ("%", ""), lines)))
 
 
 def _count(wanted: Wanted) -> int:
@@ -150,6 +143,8 @@ def _split(lines: list[str], sep: str, quote: str | None) -> list[_Line]:
     """The first lines that hold something, in fields."""
     if sep == SPACES:
         lines = [line.replace("\t", " ").strip() + "\n" for line in lines[: 5 * _SAMPLE_LINES]]
+    if len(sep) > 1:
+        lines, sep = [line.replace(sep, STAND_IN) for line in lines[: 5 * _SAMPLE_LINES]], STAND_IN
     reader = csv.reader(
         lines,
         delimiter=sep,

@@ -1,0 +1,163 @@
+"""Record filters, in the list form that pandas and Dask take or as an Arrow expression."""
+
+import datetime
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import reduce
+from operator import and_, or_
+from typing import Any, NamedTuple, Self
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from dask_crossed.errors import CrossedError, first_line
+from dask_crossed.sources.columns import find, fold
+from dask_crossed.sources.labels import is_text
+from dask_crossed.sources.lakes.hive import Keys
+
+Filters = Any  # [(column, op, value), ...], a list of such lists, or a pyarrow Expression
+
+_ORDERS = ("<", "<=", ">", ">=")
+_NO_VIEW = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
+
+
+class Digits(str):
+    """A number as someone typed it, such as 09: it equals that text, and is ordered as a number."""
+
+
+class _Term(NamedTuple):
+    name: str
+    op: str
+    value: Any
+
+    def expression(self, schema: pa.Schema) -> pc.Expression:
+        field = schema.field(find(self.name, schema.names, " to filter on"))
+        if is_text(field.type) and isinstance(self.value, Digits) and self.op in _ORDERS:
+            column, number = pc.field(field.name).cast(pa.float64()), float(self.value)
+            return [column < number, column <= number, column > number, column >= number][
+                _ORDERS.index(self.op)
+            ]
+        value = self.value
+        if pa.types.is_integer(field.type) or pa.types.is_floating(field.type):
+            value = list(map(_number, value)) if _is_many(value) else _number(value)
+        return pq.filters_to_expression([(field.name, self.op, value)])
+
+    def holds(self, key: pa.Scalar) -> bool:
+        """The key is taken in the type of the value that it is compared with: month=01 equals 1."""
+        example = next(iter(self.value), None) if _is_many(self.value) else self.value
+        with _misfits():
+            is_word = isinstance(example, str) and isinstance(_number(example), str)
+            if is_word or isinstance(example, datetime.date | bool | int | float):
+                key = key.cast(pa.string()).cast(pa.scalar(example).type)
+            table = pa.table({self.name: pa.repeat(key, 1)})
+            return len(table.filter(self.expression(table.schema))) == 1
+
+    def may_keep_nan(self, schema: pa.Schema) -> bool:
+        kind = schema.types[find(self.name, schema.names, " to filter on")]
+        return bool(pa.types.is_floating(kind)) and self.op in ("!=", "in", "not in")
+
+
+@dataclass(frozen=True)
+class Filter:
+    """An OR of ANDs of terms, or an expression. An AND without terms keeps every record."""
+
+    alternatives: tuple[tuple[_Term, ...], ...] = ((),)
+    expression: pc.Expression | None = None
+
+    @classmethod
+    def of(cls, filters: Filters) -> Self:
+        if isinstance(filters, pc.Expression):
+            return cls(expression=filters)
+        if filters is None or filters == []:
+            return cls()
+        try:
+            nested = [filters] if isinstance(filters[0][0], str) else filters
+            pq.filters_to_expression(nested)
+            return cls(tuple(tuple(_Term(*term) for term in terms) for terms in nested))
+        except (TypeError, ValueError, IndexError, KeyError) as error:
+            raise CrossedError(
+                f"Cannot understand filters={filters!r}: {first_line(error)}. Write them as "
+                "[('year', '>=', 2020), ...]."
+            ) from None
+
+    @property
+    def keeps_none(self) -> bool:
+        return not self.alternatives
+
+    @property
+    def keeps_all(self) -> bool:
+        return self.expression is None and not all(self.alternatives)
+
+    def given(self, keys: Keys) -> Self:
+        """What is left to test in a file, given its folder names."""
+        left = (
+            tuple(term for term in terms if term.name not in keys)
+            for terms in self.alternatives
+            if all(term.holds(keys[term.name]) for term in terms if term.name in keys)
+        )
+        return type(self)(tuple(left), self.expression)
+
+    def mentions(self, names: Sequence[str]) -> list[str]:
+        """Those of these columns that it may look at."""
+        if self.expression is None:
+            return [name for name in names if fold(name) in map(fold, self.names)]
+        text = str(self.expression)
+        return [name for name in names if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text)]
+
+    def columns(self, names: Sequence[str]) -> list[str]:
+        """As `mentions`, but a term's column must be among them."""
+        found = [names[find(name, names, " to filter on")] for name in self.names]
+        return list(dict.fromkeys(found)) or self.mentions(names)
+
+    @property
+    def names(self) -> list[str]:
+        """The columns that its terms name."""
+        return [] if self.keeps_all else [t.name for terms in self.alternatives for t in terms]
+
+    def for_statistics(self, schema: pa.Schema) -> pc.Expression:
+        """What a row group's least and greatest values may rule out. They leave NaN out."""
+        if self.expression is not None:
+            kinds = (schema.field(name).type for name in self.columns(schema.names))
+            return pc.scalar(True) if any(map(pa.types.is_floating, kinds)) else self.expression
+        safe = ([t for t in terms if not t.may_keep_nan(schema)] for terms in self.alternatives)
+        return _joined(list(safe), schema)
+
+    def apply(self, table: pa.Table) -> pa.Table:
+        if self.keeps_all:
+            return table
+        # Arrow cannot filter string views.
+        fields = [field.with_type(_NO_VIEW.get(field.type, field.type)) for field in table.schema]
+        table = table.cast(pa.schema(fields))
+        with _misfits():
+            own = _joined(self.alternatives, table.schema)
+            return table.filter(own if self.expression is None else self.expression)
+
+
+@contextmanager
+def _misfits() -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowNotImplementedError, pa.ArrowTypeError, pa.ArrowInvalid) as error:
+        raise CrossedError(
+            f"Cannot apply the filters: {first_line(error)}. Compare each column with values of "
+            "its own type."
+        ) from None
+
+
+def _joined(alternatives: Sequence[Sequence[_Term]], schema: pa.Schema) -> pc.Expression:
+    each = (
+        [term.expression(schema) for term in terms] or [pc.scalar(True)] for terms in alternatives
+    )
+    return reduce(or_, [reduce(and_, terms) for terms in each] or [pc.scalar(False)])
+
+
+def _is_many(value: object) -> bool:
+    return isinstance(value, list | tuple | set)
+
+
+def _number(value: object) -> object:
+    """Digits as a number, and anything else as it is."""
+    return int(value) if isinstance(value, str) and re.fullmatch(r"-?[0-9]{1,18}", value) else value
