@@ -4,6 +4,7 @@ import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from operator import itemgetter
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +15,8 @@ from dask_crossed.engine import graph
 from dask_crossed.engine.cluster import current_task
 from dask_crossed.engine.runner import Runner
 from dask_crossed.engine.scratch import Address, Scratch
+
+_FEW_MESSAGES = 2000
 
 # One receiver's messages. Without a cluster they stay on disk until they are opened.
 Inbox: TypeAlias = pd.DataFrame
@@ -44,9 +47,16 @@ def empty_inbox() -> Inbox:
 def exchange(
     name: str, senders: Sequence[Delayed], n_receivers: int, runner: Runner, bulky: bool = True
 ) -> list[Delayed]:
-    """Transpose messages: each sender gives one per receiver, each receiver gets one per sender."""
+    """Transpose messages: each sender gives one per receiver, each receiver gets one per sender.
+
+    Unless they are `bulky`, they stay in memory.
+    """
     if n_receivers == 1 or not (bulky or runner.client):
         return [graph.task(name, partial(_pick, i), senders) for i in range(n_receivers)]
+    if not bulky and len(senders) * n_receivers <= _FEW_MESSAGES:
+        # A task for each message lets it go straight from one worker's memory to another's.
+        each = ([graph.task(name, itemgetter(i), s) for s in senders] for i in range(n_receivers))
+        return [graph.task(f"{name}-open", list, messages) for messages in each]
     inboxes = _post(name, senders, n_receivers, None if runner.client else Spool())
     return [graph.task(f"{name}-open", open_inbox, inbox) for inbox in inboxes]
 

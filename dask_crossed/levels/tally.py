@@ -125,6 +125,6 @@ def _digest(columns: Sequence[Ints], limit: int) -> tuple[int, Ints]:
 def data_changed() -> CrossedError:
     """The error for a source that does not give the same records twice."""
     return CrossedError(
-        "The data changed between two readings: files were rewritten, or a step upstream is "
+        "The data changed between the two passes: files were rewritten, or a step upstream is "
         "random. Seed that step, or persist or save the data, and try again."
     )

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import replace
 
 from dask_crossed.choices import MISSING, REPEATS, STRATEGIES
@@ -14,7 +15,7 @@ from dask_crossed.moments.estimators import moments
 from dask_crossed.moments.estimators.inference import Inference
 from dask_crossed.moments.model import CrossedFit
 from dask_crossed.moments.passes.cells import CellCounts, count_cells
-from dask_crossed.moments.passes.first import Gathered, first_pass
+from dask_crossed.moments.passes.first import Gathered, RepeatsError, first_pass
 from dask_crossed.moments.passes.second import second_pass
 from dask_crossed.moments.report import notes
 from dask_crossed.moments.sums import Sums
@@ -115,16 +116,15 @@ def _first_pass(
     source: Source, runner: Runner, repeats: str, strategy: str
 ) -> tuple[Source, Gathered, CellCounts | None]:
     """Pass 1 over the records, or over their cells where cells may repeat."""
-    first_reading = None
+    earlier = None
     if repeats == "auto":
-        gathered = first_pass(source, runner, strategy, sketch=True)
-        if not gathered.suggests_repeats:
-            return source, gathered, None
-        first_reading, strategy = gathered.tally, gathered.strategy
-        del gathered
-    cells, counts = count_cells(source, runner, average=repeats == "mean")
-    if first_reading:
-        first_reading.check_same(counts.tally)
+        with suppress(RepeatsError):
+            gathered = first_pass(source, runner, strategy, sketch=True)
+            if not gathered.suggests_repeats:
+                return source, gathered, None
+            earlier, strategy = gathered.tally, gathered.strategy
+            del gathered
+    cells, counts = count_cells(source, runner, repeats == "mean", earlier)
     if repeats == "error" and counts.example:
         row, col, count = counts.example
         raise CrossedError(

@@ -23,7 +23,7 @@ from dask_crossed.moments.effects import Effects
 from dask_crossed.moments.estimators.design import Design
 from dask_crossed.moments.estimators.inference import Inference
 from dask_crossed.moments.estimators.moments import COMPONENTS
-from dask_crossed.moments.report import plots, tables
+from dask_crossed.moments.report import notes, plots, tables
 from dask_crossed.moments.report.summary import summary
 from dask_crossed.moments.sums import TOTAL_DEGREE, Sums
 from dask_crossed.scoring.frames import Frame, Series, as_series
@@ -33,6 +33,7 @@ from dask_crossed.sources.files import Options, Path
 from dask_crossed.store import folders
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _SAVED_COLUMNS = ("count", "mean_less_origin", "sum_squares", "cell_squares", "total_degree")
@@ -183,15 +184,20 @@ class CrossedFit:
         values = np.column_stack([self._inference.shares, errors])
         return pd.DataFrame(values, COMPONENTS, ["estimate", "std_error", "lower", "upper"])
 
-    def summary(self) -> str:
+    def summary(self, *, paper: bool = False) -> str:
         """Describe the fit for people.
+
+        Parameters
+        ----------
+        paper : bool
+            Whether to add the paper's own standard errors, and the kurtoses that they rest on.
 
         Returns
         -------
         str
             Text that a notebook shows as HTML.
         """
-        return summary(self._inference)
+        return summary(self._inference, paper)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Gather the figures for each component.
@@ -259,10 +265,17 @@ class CrossedFit:
         pandas.DataFrame or dask.dataframe.DataFrame
             `prediction`; its `mse` against a new response; `lower` and `upper`; `weight_mean`,
             `weight_row` and `weight_col` on the three means; and the flags `new_row`, `new_col`.
+
+        Warns
+        -----
+        CrossedWarning
+            If the residual variance is barely determined, since the intervals take it as known.
         """
         function = partial(
             predictions.details, self._inference.shrinkage_model, quantile(check_level(level))
         )
+        for message in notes.on_prediction_intervals(self._inference):
+            warn(message)
         return score(self._levels, pairs, in_roles(self.names[:2]), function, keep=keep)
 
     def smooth(self, records: object) -> Frame:
@@ -332,7 +345,9 @@ class CrossedFit:
         formats = codec.table_formats(_SAVED_COLUMNS[: levels.widths[0]])
         folders.save(path, storage_options, model, levels, formats)
 
-    def plot(self, kind: str = "components") -> "Figure":
+    def plot(
+        self, kind: str = "components", *, ax: "Axes | Sequence[Axes] | None" = None
+    ) -> "Figure":
         """Draw the fit. Needs the extra ``plot``.
 
         Parameters
@@ -340,6 +355,9 @@ class CrossedFit:
         kind : {"components", "sizes", "shrinkage"}
             The variances with their intervals; the level sizes on log-log axes; or the shrunken
             effects against the raw means, binned on the workers.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure. "shrinkage" takes two, for rows and for
+            columns, or draws the rows alone on one.
 
         Returns
         -------
@@ -347,11 +365,11 @@ class CrossedFit:
         """
         check_choice("kind", kind, ("components", "sizes", "shrinkage"))
         if kind == "components":
-            return plots.components(self._inference)
+            return plots.components(self._inference, ax)
         if kind == "sizes":
-            return plots.sizes(self._sums)
+            return plots.sizes(self._sums, ax)
         return plots.shrinkage(
-            self._sums, shrinkage_bins(self._inference.shrinkage_model, self._levels)
+            self._sums, shrinkage_bins(self._inference.shrinkage_model, self._levels), ax
         )
 
     def __repr__(self) -> str:

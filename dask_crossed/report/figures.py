@@ -49,7 +49,9 @@ def draw_intervals(axes: "Axes", labels: Sequence[str], table: pd.DataFrame) -> 
     axes.grid(axis="x", alpha=0.3)
 
 
-def draw_components(ax: "Axes | None", table: pd.DataFrame, response: str) -> "Figure":
+def draw_components(
+    ax: "Axes | Sequence[Axes] | None", table: pd.DataFrame, response: str
+) -> "Figure":
     """Each `term`'s variance, with its interval and its `share` where there are any."""
     figure, (axes,) = panels(ax, 1, 6.4, 1.1 + 0.5 * len(table))
     labels = [

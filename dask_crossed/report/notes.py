@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-_FEW_LEVELS = 30
+FEW_LEVELS = 30
 
 
 def on_dropped(count: int, lacking: str) -> Iterator[str]:
@@ -14,7 +14,7 @@ def on_dropped(count: int, lacking: str) -> Iterator[str]:
 
 def on_few_levels(n_levels: Mapping[str, int]) -> Iterator[str]:
     """If variances rest on few levels."""
-    few = [f"of {name}, only {count}" for name, count in n_levels.items() if count < _FEW_LEVELS]
+    few = [f"of {name}, only {count}" for name, count in n_levels.items() if count < FEW_LEVELS]
     if few:
         rough = (
             "their variances and the errors of those are"

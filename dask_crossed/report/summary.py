@@ -1,11 +1,14 @@
 """Tables and notes, as text and as HTML."""
 
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 from html import escape
 
 _TEXT_WIDTH = 88
+# A call that a reader may copy stays on one line.
+_CALL = re.compile(r"dc\.\w+\(.*\)")
 # Colours come from the page, so that light and dark themes both work.
 _RULE = "1px solid rgba(128,128,128,.5)"
 _CELL = "padding:.3em .8em;white-space:nowrap;background:none;color:inherit"
@@ -32,7 +35,13 @@ def summarise(
 ) -> Summary:
     """Both forms of a summary. Whatever it is handed is taken as plain text."""
     remarks = [
-        textwrap.fill(note, _TEXT_WIDTH, initial_indent="* ", subsequent_indent="  ")
+        textwrap.fill(
+            _CALL.sub(_unbroken, note),
+            _TEXT_WIDTH,
+            initial_indent="* ",
+            subsequent_indent="  ",
+            break_long_words=False,
+        ).replace("\0", " ")
         for note in notes
     ]
     remarks_below = [textwrap.fill(line, _TEXT_WIDTH) for line in below]
@@ -66,6 +75,10 @@ def number_beside(value: float, error: float) -> str:
     return number(
         value, int(min(max(math.log10(abs(value) / error) + 3, 4), 16)) if value and error else 4
     )
+
+
+def _unbroken(call: re.Match[str]) -> str:
+    return call[0].replace(" ", "\0")
 
 
 def _text_table(table: Table) -> list[str]:

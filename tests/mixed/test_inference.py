@@ -45,10 +45,23 @@ def test_the_sandwich_against_dense_matrices(uneven, groups):
         )
         return (sums**2).sum() * len(sums) / (len(sums) - 1)
 
-    meat = one_way("a", "a")
-    if "b" in groups:  # its levels contain those of c
-        meat += one_way("b", "b", "c") - ((x * noise) ** 2).sum()
-    assert model.std_errors()["x"] == pytest.approx(bread.item() * meat**0.5, rel=1e-6)
+    # Each group's part beyond the records' own. The levels of b contain those of c.
+    records = ((x * noise) ** 2).sum()
+    parts = {"a": one_way("a", "a") - records}
+    if "c" in groups:
+        parts["c"] = one_way("c", "c") - records
+    if "b" in groups:
+        parts["b"] = one_way("b", "b", "c") - records - parts.get("c", 0)
+    taken = {g: (inverse * dense.part(k, gammas[k])).sum() / 1500 for k, g in enumerate(groups)}
+    hidden = {g: sum(taken[j] for j in groups if (j == "a") != (g == "a")) for g in groups}
+    meat = (
+        bread.item()
+        * (records + sum(parts.values()))
+        / (1 - sum(taken[g] * hidden[g] for g in groups))
+    )
+    gain = sum(parts[g] / (1 - hidden[g]) ** 2 for g in groups) / sum(parts.values())
+    expected = bread.item() * (model.variances["residual"] * (1 - gain) + meat * gain)
+    assert model.std_errors()["x"] ** 2 == pytest.approx(expected, rel=1e-6)
 
 
 def test_an_omitted_slope_is_pointed_out(uneven):

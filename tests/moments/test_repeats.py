@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import EXPECTED, assert_same_fit, assert_small, parts
+from support import EXPECTED, assert_same_fit, assert_small, parts, quiet_fit
 
 import dask_crossed as dc
 from dask_crossed.levels import tally
@@ -76,3 +76,18 @@ def test_missing_records_are_counted_once(repeated):
         model = dc.fit(parts([holed[:100], holed[100:152], holed[152:]]))
     assert model.design.n_dropped == 3
     assert_same_fit(model, dc.fit(repeated))
+
+
+@pytest.mark.parametrize("crowded", [0, 100_000])
+def test_a_long_log_against_pandas(crowded):
+    records = dc.simulate(5000, 400, 300_000, seed=1).compute()
+    again = records.sample(3000, random_state=0), records[:1].loc[[0] * crowded]
+    log = pd.concat([records, *again]).sample(frac=1, random_state=0)
+    log["value"] += np.sin(np.arange(len(log)))
+    cells = log.groupby(["row", "col"], as_index=False)["value"].agg(["mean", "size"])
+    model = quiet_fit(log)
+    squares = (cells["size"] ** 2).groupby(cells["row"]).sum() / log.groupby("row").size()
+    assert model.design.moment_matrix.loc["U_a", "col"] == pytest.approx(
+        len(log) - squares.sum(), rel=1e-12
+    )
+    assert_same_fit(dc.fit(log, repeats="mean"), dc.fit(cells, "row", "col", "mean"))

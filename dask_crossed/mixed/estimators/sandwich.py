@@ -24,6 +24,7 @@ from dask_crossed.mixed.solvers.blocks import outer_products, spectral, times
 
 # With fewer levels than this, a group's part is no smaller than the model's.
 FEW_LEVELS = 100
+_MOST_HIDDEN = 0.5
 
 
 class LevelSums(NamedTuple):
@@ -133,9 +134,16 @@ class Sandwich:
             np.eye(p) - np.sum(models, axis=0),
             self._parts(slice(p), self.records[:p, :p]),
         )
+        # Each group's effects take up some of what the groups crossed with it should show.
+        hidden = np.minimum(self._crossed() @ absorbed_shares, _MOST_HIDDEN)
+        parts /= 1 - min(float(hidden @ absorbed_shares), _MOST_HIDDEN)
         for k, count in enumerate(self.n_levels):
             floor = (count < FEW_LEVELS) * (models[k] + absorbed_shares[k] * residual)
             parts[k] = _at_least(parts[k], floor)
+        # That holds twice over for what the model does not expect, which is a square.
+        excess = _at_least(parts.sum(axis=0), np.eye(p)) - np.eye(p)
+        sizes = np.tensordot(parts[:-1], excess) + 1e-300
+        parts[:-1] += np.multiply.outer(sizes / sizes.sum() * ((1 - hidden) ** -2 - 1), excess)
         if max(self.n_levels) < FEW_LEVELS:
             parts[-1] += _at_least(parts.sum(axis=0), np.eye(p)) - parts.sum(axis=0)
         return parts
@@ -182,6 +190,13 @@ class Sandwich:
             own = self.groups[k].outer[entries, entries] * count / (count - 1)
             parts[k] = own - records - parts[inner].sum(axis=0)
         return parts
+
+    def _crossed(self) -> Floats:
+        """1 for each two groups of which neither is nested in the other."""
+        crossed = 1 - np.eye(len(self.groups))
+        for inner, outer in self.nested:
+            crossed[inner, outer] = crossed[outer, inner] = 0
+        return crossed
 
     def _together(self) -> np.ndarray:
         """Which groups, and last the records, have their scores in some level's vector."""

@@ -1,23 +1,37 @@
-"""Repeated cells: bringing each cell's records together, through a shuffle."""
+"""Repeated cells: bringing each cell's records together, through a shuffle.
 
+Most cells of a log have one record. So a shard only sifts out those that may have more, pools
+them exactly, and leaves the others as they came.
+"""
+
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from dask_crossed.engine.exchange import exchange
 from dask_crossed.engine.graph import task, tree
-from dask_crossed.engine.jit import Codes, Ints
+from dask_crossed.engine.jit import Ints
 from dask_crossed.engine.runner import Runner
 from dask_crossed.levels.index import Keys, cell_codes, cell_words, route
 from dask_crossed.levels.kernels.sums import COUNT, MEAN, N_MOMENTS, SUM_SQUARES
 from dask_crossed.levels.tables import Responses, add_responses
 from dask_crossed.levels.tally import Tally
+from dask_crossed.moments.passes.kernels.sieve import may_recur
 from dask_crossed.sources.labels import from_keys
 from dask_crossed.sources.partitioning import for_shuffling
-from dask_crossed.sources.source import BATCH_RECORDS, Batch, Fragment, Source
+from dask_crossed.sources.source import BATCH_RECORDS, PARTITION_RECORDS, Batch, Fragment, Source
+
+# What a record is taken to need in a message, and in a shard that is being pooled.
+_MESSAGE_BYTES, _SHARD_BYTES = 80, 600
+_LARGEST_SHARD = 6_000_000
+# A batch whose first records show this share of repeats is pooled before it is sent.
+_CROWDED, _GLIMPSE = 0.1, 1000
 
 
 @dataclass(frozen=True)
@@ -30,99 +44,122 @@ class CellCounts:
     example: tuple[object, object, int] | None
 
 
-def count_cells(source: Source, runner: Runner, average: bool) -> tuple[Source, CellCounts]:
+class _Cells(NamedTuple):
+    """Batches of records and of pooled cells. One message of each sender has its counts."""
+
+    tally: Tally
+    batches: list[Batch]
+
+    def __sizeof__(self) -> int:
+        return sum(batch.__sizeof__() for batch in self.batches)
+
+
+def count_cells(
+    source: Source, runner: Runner, average: bool, earlier: Tally | None = None
+) -> tuple[Source, CellCounts]:
     """Read the source once, and keep its cells as a source of their own.
 
-    With `average`, each cell then counts as one record.
+    With `average`, each cell then counts as one record. The records must be those of an
+    `earlier` reading, if there was one.
     """
     partitions = for_shuffling(source, runner)
-    split = partial(_split, source.names, len(partitions))
-    parts = [source.tasks("split-cells", split, partition) for partition in partitions]
-    merge = partial(_merge, source.names)
-    shards = [
-        task("merge-cells", merge, p) for p in exchange("cells", parts, len(partitions), runner)
-    ]
-    counted = [task("count-cells", partial(_count, source.names), shard) for shard in shards]
-    total, kept = runner.run(
-        "cells",
-        tree("count-cells", _add, counted),
-        keep=shards,
-        watch=[*parts, *shards],
-        bulky=True,
-    )
-    fragments = [Fragment(_alone, total.n_cells // len(kept) + 1, (shard,)) for shard in kept]
-    single = average or total.n_cells == total.n_records
-    return replace(source, fragments=fragments, clean=partial(_in_batches, single)), total
+    n = source.n_records or PARTITION_RECORDS * len(partitions)
+    # Each shard builds level tables of its own, so they are as few as the memory allows.
+    size = max(min(runner.memory // _SHARD_BYTES, _LARGEST_SHARD), PARTITION_RECORDS)
+    count = min(math.ceil(n / size / runner.threads) * runner.threads, len(partitions)) or 1
+    bulky = runner.is_bulky(n * _MESSAGE_BYTES)
+    split = partial(_split, source.names, count, earlier is not None)
+    parts = [source.tasks("split-cells", partial(split, i), p) for i, p in enumerate(partitions)]
+    inboxes = exchange("cells", parts, count, runner, bulky)
+    shards = [task("merge-cells", _merge, inbox) for inbox in inboxes]
+    counted = tree("count-cells", _add, [task("count-cells", _count, shard) for shard in shards])
+    total, kept = runner.run("cells", counted, keep=shards, watch=[*parts, *shards], bulky=bulky)
+    if earlier:
+        earlier.check_same(total.tally)
+    read = partial(_in_batches, average or total.n_cells == total.n_records)
+    fragments = [Fragment(read, total.n_cells // len(kept) + 1, (shard,)) for shard in kept]
+    return replace(source, fragments=fragments, clean=_alone), total
 
 
-def _split(names: tuple[str, ...], count: int, batches: Iterable[Batch]) -> list[Batch]:
-    """A partition's cells by destination, pooled first so that a crowded cell sends one line."""
-    records = _concat(names, batches)
-    if not len(records):
-        return [records] + [replace(records, n_dropped=0)] * (count - 1)
-    keys = list(map(Keys, records.labels))
-    messages = []
-    for i, at in enumerate(route(cell_words(keys), count)):
-        labels = tuple(factor.take(at) for factor in keys)
-        numbers = tuple(column[at] for column in records.numbers)
-        share = Batch(labels, records.types, numbers, 0 if i else records.n_dropped)
-        # Passing through a tally gives each message the checksum of its own records.
-        messages.append(_merge(names, [share]))
-    return messages
-
-
-def _merge(names: tuple[str, ...], messages: Sequence[Batch]) -> Batch:
-    return _pooled(_concat(names, messages))
-
-
-def _concat(names: tuple[str, ...], batches: Iterable[Batch]) -> Batch:
+def _split(
+    names: tuple[str, ...], count: int, checked: bool, sender: int, batches: Iterable[Batch]
+) -> list[_Cells]:
     tally = Tally(names)
-    filled = [batch for batch, _ in tally.watch(batches)]
-    if not filled:
-        return Batch((pa.array([], pa.int64()),) * 2, (), (np.empty(0),), tally.n_dropped)
-    factors = zip(*(map(_decoded, batch.labels) for batch in filled), strict=True)
-    labels = tuple(map(pa.concat_arrays, factors))
-    numbers = tuple(map(np.concatenate, zip(*(batch.numbers for batch in filled), strict=True)))
-    return Batch(labels, tally.types, numbers, tally.n_dropped, tally.checksum)
+    shares: list[list[Batch]] = [[] for _ in range(count)]
+    batches = batches if checked else (replace(batch, checksum=0) for batch in batches)
+    for batch, keys in tally.watch(batches):
+        words = cell_words(keys)
+        if len(np.unique(words[:_GLIMPSE])) < (1 - _CROWDED) * len(words[:_GLIMPSE]):
+            batch = _pooled([batch])  # or a crowded cell's records would all go to one shard
+            words = _words(batch)
+        for share, at in zip(shares, route(words, count), strict=True):
+            if len(at):
+                share.append(_take(batch, at))
+    types_only = Tally(names, types=tally.types)
+    return [_Cells(tally if i == sender % count else types_only, s) for i, s in enumerate(shares)]
+
+
+def _merge(messages: Sequence[_Cells]) -> _Cells:
+    tally = Tally.merge([message.tally for message in messages])
+    batches = [batch for message in messages for batch in message.batches]
+    if not batches:
+        return _Cells(tally, [])
+    words = np.concatenate(list(map(_words, batches)))
+    suspects = np.split(may_recur(words), np.cumsum(list(map(len, batches)))[:-1])
+    single, doubtful = [], []
+    for batch, is_suspect in zip(batches, suspects, strict=True):
+        is_suspect = is_suspect | (len(batch.numbers) > 1)
+        single.append(_take(batch, np.flatnonzero(~is_suspect)))
+        doubtful.append(_take(batch, np.flatnonzero(is_suspect)))
+    pooled = [_pooled(some)] if (some := list(filter(len, doubtful))) else []
+    return _Cells(
+        tally, [replace(b, types=tally.types) for b in chain(pooled, filter(len, single))]
+    )
+
+
+def _words(batch: Batch) -> Ints:
+    return cell_words(list(map(Keys, batch.labels)))
+
+
+def _take(batch: Batch, at: Ints) -> Batch:
+    labels = tuple(_decoded(keys.take(at)) for keys in batch.labels)
+    return Batch(
+        labels, batch.types, tuple(column.take(at) for column in batch.numbers), checksum=0
+    )
 
 
 def _decoded(keys: pa.Array) -> pa.Array:
     return keys.dictionary_decode() if pa.types.is_dictionary(keys.type) else keys
 
 
-def _pooled(batch: Batch) -> Batch:
+def _pooled(batches: Sequence[Batch]) -> Batch:
     """One line for each cell."""
-    if not len(batch):
-        return batch
-    codes, n_cells = cell_codes(list(map(Keys, batch.labels)))
-    member, responses = _members(codes, n_cells), Responses(*batch.numbers)
-    # About one of its own responses, a cell of one record keeps that response to the last bit.
-    origins = responses.values[member]
-    table = np.zeros((n_cells, N_MOMENTS))
-    add_responses(table, codes, responses._replace(values=responses.values - origins[codes]), 0.0)
-    numbers = origins + table[:, MEAN], table[:, COUNT].copy(), table[:, SUM_SQUARES].copy()
-    return replace(batch, labels=tuple(keys.take(member) for keys in batch.labels), numbers=numbers)
-
-
-def _members(codes: Codes, n_cells: int) -> Ints:
+    factors = zip(*(map(_decoded, batch.labels) for batch in batches), strict=True)
+    labels = tuple(map(pa.concat_arrays, factors))
+    codes, n_cells = cell_codes(list(map(Keys, labels)))
     member = np.empty(n_cells, np.int64)
     member[codes] = np.arange(len(codes))
-    return member
+    parts = [Responses(*batch.numbers) for batch in batches]
+    # About one of its own responses, a cell of one record keeps that response to the last bit.
+    origins = np.concatenate([part.values for part in parts])[member]
+    table = np.zeros((n_cells, N_MOMENTS))
+    for part, own in zip(parts, np.split(codes, np.cumsum(list(map(len, batches)))), strict=False):
+        add_responses(table, own, part._replace(values=part.values - origins[own]), 0.0)
+    numbers = origins + table[:, MEAN], table[:, COUNT].copy(), table[:, SUM_SQUARES].copy()
+    return Batch(tuple(keys.take(member) for keys in labels), batches[0].types, numbers, checksum=0)
 
 
-def _count(names: tuple[str, ...], cells: Batch) -> CellCounts:
-    tally = Tally(names, types=cells.types, n_dropped=cells.n_dropped, checksum=cells.checksum or 0)
-    if (counts := Responses(*cells.numbers).counts) is None:
-        return CellCounts(tally, 0, 0, None)
-    most = int(counts.argmax())
+def _count(cells: _Cells) -> CellCounts:
+    n_cells = sum(map(len, cells.batches))
+    if not n_cells or (counts := Responses(*cells.batches[0].numbers).counts) is None:
+        return CellCounts(cells.tally, n_cells, n_cells, None)
+    most, pooled = int(counts.argmax()), cells.batches[0]
     row, col = (
         from_keys(keys[most : most + 1], kind.arrow)[0].as_py()
-        for keys, kind in zip(cells.labels, cells.types, strict=True)
+        for keys, kind in zip(pooled.labels, pooled.types, strict=True)
     )
-    count = int(counts[most])
-    return CellCounts(
-        tally, int(counts.sum()), len(cells), (row, col, count) if count > 1 else None
-    )
+    example = (row, col, int(counts[most])) if counts[most] > 1 else None
+    return CellCounts(cells.tally, n_cells + int(counts.sum()) - len(counts), n_cells, example)
 
 
 def _add(parts: Sequence[CellCounts]) -> CellCounts:
@@ -134,17 +171,15 @@ def _add(parts: Sequence[CellCounts]) -> CellCounts:
     )
 
 
-def _alone(cells: Batch) -> list[Batch]:
-    return [cells]
+def _alone(batch: Batch) -> list[Batch]:
+    return [batch]
 
 
-def _in_batches(single: bool, cells: Batch) -> Iterator[Batch]:
-    for start in range(0, len(cells) or 1, BATCH_RECORDS):
-        part = slice(start, start + BATCH_RECORDS)
-        yield Batch(
-            tuple(keys[part] for keys in cells.labels),
-            cells.types,
-            tuple(column[part] for column in cells.numbers[: 1 if single else None]),
-            0 if start else cells.n_dropped,
-            0 if start else cells.checksum,
-        )
+def _in_batches(as_records: bool, cells: _Cells) -> Iterator[Batch]:
+    yield Batch((pa.array([], pa.int64()),) * 2, (), (np.empty(0),), cells.tally.n_dropped)
+    for batch in cells.batches:
+        numbers = batch.numbers[: 1 if as_records else None]
+        for start in range(0, len(batch), BATCH_RECORDS):
+            part = slice(start, start + BATCH_RECORDS)
+            labels = tuple(keys[part] for keys in batch.labels)
+            yield replace(batch, labels=labels, numbers=tuple(column[part] for column in numbers))

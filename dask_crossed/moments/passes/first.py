@@ -20,7 +20,7 @@ from dask_crossed.levels.tables import LevelTable, Responses, TableBuilder, Tabl
 from dask_crossed.levels.tally import Tally
 from dask_crossed.moments.sums import FirstPass, Margin, Total
 from dask_crossed.sources.partitioning import for_folding, for_shuffling
-from dask_crossed.sources.source import Batch, Partition, Source
+from dask_crossed.sources.source import BATCH_RECORDS, Batch, Partition, Source
 
 # Merging and pass 2 hold several copies of the tables, so one may take this share of memory.
 _TABLE_SHARE = 1 / 6
@@ -28,6 +28,14 @@ _TABLE_SHARE = 1 / 6
 
 class TooManyLevelsError(Exception):
     """The level tables have outgrown one thread's memory."""
+
+
+class RepeatsError(Exception):
+    """Some cell has come twice, so the pass must be made over pooled cells."""
+
+
+# Tasks return these. Raised, they would leave an alarm in a worker's log.
+_Stop = TooManyLevelsError | RepeatsError
 
 
 @dataclass(frozen=True)
@@ -79,7 +87,10 @@ class Gathered:
 
 
 def first_pass(source: Source, runner: Runner, strategy: str, sketch: bool) -> Gathered:
-    """Read the source once. ``"auto"`` starts over by shuffle once a table grows too large."""
+    """Read the source once. ``"auto"`` starts over by shuffle once a table grows too large.
+
+    With `sketch`, a long broadcast pass raises `RepeatsError` as soon as it sees a cell twice.
+    """
     if strategy != "shuffle":
         limit = runner.memory * _TABLE_SHARE if strategy == "auto" else np.inf
         partitions, fold = (
@@ -113,25 +124,29 @@ def _gather(
 
 
 def _fold(
-    names: tuple[str, ...], sketch: bool, batches: Iterable[Batch], limit: float = np.inf
+    names: tuple[str, ...], sketch: bool, batches: Iterable[Batch], limit: float | None = None
 ) -> Shard:
     tally = Tally(names, np.empty(0, np.int64) if sketch else None)
     rows, cols = TableBuilder(), TableBuilder()
+    n = 0
     for batch, (row_keys, col_keys) in tally.watch(batches):
+        n += len(batch)
         rows.add_responses(row_keys, Responses(*batch.numbers))
         cols.add_responses(col_keys, Responses(*batch.numbers))
-        if rows.__sizeof__() + cols.__sizeof__() > limit:
+        if limit is not None and tally.saw_repeat and n >= BATCH_RECORDS:
+            raise RepeatsError
+        if limit is not None and rows.__sizeof__() + cols.__sizeof__() > limit:
             raise TooManyLevelsError
     return Shard(tally, (rows.finish(), cols.finish()))
 
 
 def _fold_within(
     limit: float, names: tuple[str, ...], sketch: bool, batches: Iterable[Batch]
-) -> Shard | TooManyLevelsError:
+) -> Shard | _Stop:
     try:
         return _fold(names, sketch, batches, limit)
-    except TooManyLevelsError:
-        return TooManyLevelsError()  # a new one, whose traceback does not hold the tables
+    except (TooManyLevelsError, RepeatsError) as stop:
+        return type(stop)()  # a new one, whose traceback does not hold the tables
 
 
 def _fold_and_split(
@@ -158,12 +173,10 @@ def _merge(shards: Sequence[Shard]) -> Shard:
     return Shard(tally, tuple(tables), routes)
 
 
-def _merge_within(
-    limit: float, parts: Sequence[Shard | TooManyLevelsError]
-) -> Shard | TooManyLevelsError:
+def _merge_within(limit: float, parts: Sequence[Shard | _Stop]) -> Shard | _Stop:
     shards = [part for part in parts if isinstance(part, Shard)]
     if len(shards) < len(parts):
-        return TooManyLevelsError()
+        return next(part for part in parts if not isinstance(part, Shard))
     merged = _merge(shards)
     merged = Shard(merged.tally, merged.tables)
     # With its index, a table takes twice the room.
@@ -176,7 +189,7 @@ class _Summary(NamedTuple):
     n_bytes: int
 
 
-def _summarise(shard: Shard | TooManyLevelsError) -> _Summary | None:
+def _summarise(shard: Shard | _Stop) -> _Summary | None:
     if not isinstance(shard, Shard):
         return None
     rows, cols = shard.tables

@@ -141,6 +141,9 @@ def _sweep(
         if min(side.min() for side in codes) < 0:
             raise data_changed()
         values, counts, sum_squares = Responses(*batch.numbers)
+        if counts is None and fit.own.spread != fit.n - fit.own.levels:
+            # Beside repeated cells, a lone record must be taken for the cell that it is.
+            counts, sum_squares = np.ones(len(values)), np.zeros(len(values))
         more_scalars, more_moments = kernels.sweep(
             fit, (rows, cols), codes, values, origin, counts, sum_squares
         )

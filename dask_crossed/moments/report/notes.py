@@ -2,10 +2,17 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from dask_crossed.engine.jit import Floats, Mask
 from dask_crossed.errors import CrossedError
+from dask_crossed.formula.syntax import Name
 from dask_crossed.moments.estimators.inference import Inference
+from dask_crossed.moments.estimators.precision import barely_determined, much_less_precise
 from dask_crossed.moments.sums import Sums
-from dask_crossed.report.notes import on_dropped, on_few_levels
+from dask_crossed.report.notes import FEW_LEVELS, on_dropped, on_few_levels
+from dask_crossed.report.summary import number
+from dask_crossed.report.values import available
 
 _LARGE_SHARE = 0.1
 
@@ -26,28 +33,70 @@ def warnings(inference: Inference) -> Iterator[str]:
         )
 
 
-def notes(inference: Inference) -> list[str]:
-    """Every note, the gravest first."""
-    return [*warnings(inference), *_on_errors(inference), *_on_design(inference.sums)]
+def notes(inference: Inference, paper: bool = False) -> list[str]:
+    """Every note, the gravest first; those on the `paper`'s own figures if they are shown."""
+    on_paper = _on_paper(inference) if paper else ()
+    return [*warnings(inference), *_on_errors(inference), *on_paper, *_on_design(inference.sums)]
+
+
+def on_prediction_intervals(inference: Inference) -> Iterator[str]:
+    """They take the residual variance as known."""
+    errors = available(lambda: inference.std_errors("jackknife"), None)
+    if (
+        errors is not None
+        and (barely_determined(inference.variances, errors) & _is_rich(inference.sums))[2]
+    ):
+        yield (
+            f"The residual variance is barely determined, at {_estimate(inference, errors, 2)}, so "
+            f"these intervals may be far too narrow. Those of {_lmer_call(inference.sums)} hold."
+        )
 
 
 def _on_errors(inference: Inference) -> Iterator[str]:
-    sums = inference.sums
+    sums, variances = inference.sums, inference.variances
     try:
-        inference.covariance("jackknife")
+        errors = inference.std_errors("jackknife")
     except CrossedError as error:
         yield str(error)
+    else:
+        weak = much_less_precise(sums.first, variances, errors)
+        if (weak := (weak | barely_determined(variances, errors)) & _is_rich(sums)).any():
+            i = int(np.argmax(weak * errors / (variances + errors + 1e-300)))
+            yield (
+                f"The moments leave the {term_names(sums)[i]} variance poorly determined, at "
+                f"{_estimate(inference, errors, i)}; the likelihood can do much better, with "
+                f"{_lmer_call(sums)}."
+            )
     if sums.replicates:
-        yield (
-            "Repeated cells are treated as replicates; the paper's standard errors and kurtoses "
-            "do not apply to them."
-        )
+        yield "Repeated cells are treated as replicates."
+
+
+def _is_rich(sums: Sums) -> Mask:
+    """Which components rest on many levels. Another note speaks of those that do not."""
+    factors = [margin.n_levels >= FEW_LEVELS for margin in sums.first.margins]
+    return np.array([*factors, any(factors)])
+
+
+def _estimate(inference: Inference, errors: Floats, i: int) -> str:
+    return f"{number(inference.variances[i], 3)} ± {number(errors[i], 3)}"
+
+
+def _lmer_call(sums: Sums) -> str:
+    row, col, value = map(Name, sums.names)
+    return f'dc.lmer("{value} ~ (1 | {row}) + (1 | {col})", data)'
+
+
+def _on_paper(inference: Inference) -> Iterator[str]:
+    sums = inference.sums
+    if sums.replicates:
+        yield "The paper's standard errors and kurtoses do not apply to repeated cells."
     elif sums.second:
         pairs = zip(term_names(sums), inference.raw_kurtoses, strict=True)
         if clipped := [f"{name} ({kurtosis:.1f})" for name, kurtosis in pairs if kurtosis < -2]:
             yield (
                 f"The kurtosis of {' and '.join(clipped)} is below the possible -2 and was "
-                "clipped, so the paper's standard errors are not to be trusted here."
+                "clipped, so the paper's standard errors are not to be trusted here. The "
+                "jackknife's do not depend on it."
             )
 
 

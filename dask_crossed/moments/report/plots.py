@@ -1,7 +1,7 @@
 """Figures, drawn from small summaries."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,46 +12,58 @@ from dask_crossed.moments.sums import Sums
 from dask_crossed.report.figures import draw_components, literal, panels
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def components(inference: Inference) -> "Figure":
+def components(inference: Inference, ax: "Axes | Sequence[Axes] | None") -> "Figure":
     """The three variances with their intervals."""
-    return draw_components(None, tidy(inference), inference.sums.names[2])
+    return draw_components(ax, tidy(inference), inference.sums.names[2])
 
 
-def sizes(sums: Sums) -> "Figure":
+def sizes(sums: Sums, ax: "Axes | Sequence[Axes] | None") -> "Figure":
     """How many levels have at least so many records, on log-log axes."""
-    (figure, (axes,)), lines = panels(None, 1, 6.4, 4), []
+    (figure, (axes,)), lines = panels(ax, 1, 6.4, 4), []
     for margin in sums.first.margins:
         counts, levels = np.array(sorted(margin.sizes.items())).T
-        style: dict[str, Any] = {
-            "marker": "." if len(counts) < 50 else "",
-            "drawstyle": "steps-pre",
-        }
-        lines += axes.loglog(counts, np.cumsum(levels[::-1])[::-1], **style)
+        at_least = np.cumsum(levels[::-1])[::-1]
+        # Every level has at least one record, so even levels of one size make a line.
+        points = np.append(1, counts), np.append(at_least[0], at_least)
+        marks = list(range(1, len(counts) + 1)) if len(counts) < 50 else []
+        lines += axes.loglog(
+            *points, marker="o", markersize=4, markevery=marks, drawstyle="steps-pre"
+        )
     axes.legend(lines, [literal(name) for name in sums.names[:2]], frameon=False)
     axes.set(
         xlabel="records in a level", ylabel="levels with at least so many", title="Level sizes"
     )
-    axes.grid(alpha=0.3)
+    axes.set_ylim(0.8, 2 * max(margin.n_levels for margin in sums.first.margins))
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter("{x:,.0f}")
+        axis.set_minor_formatter("")
+    axes.set_xlim(0.9, max(10, 1.5 * max(margin.largest for margin in sums.first.margins)))
+    axes.grid(alpha=0.3, which="both")
     return figure
 
 
-def shrinkage(sums: Sums, bins: Sequence[Floats]) -> "Figure":
+def shrinkage(sums: Sums, bins: Sequence[Floats], ax: "Axes | Sequence[Axes] | None") -> "Figure":
     """Shrunken effects against raw means; `bins` has each dot's gap, effect and level size."""
-    figure, both = panels(None, 2, 10, 4)
+    figure, some = panels(ax, 1 if hasattr(ax, "scatter") else 2, 10, 4)
     mean = sums.first.total.mean
-    for axes, name, (gaps, effects, size) in zip(both, sums.names, bins, strict=False):
-        order = np.argsort(size)
-        dots = axes.scatter(mean + gaps[order], effects[order], 9, size[order], norm="log", lw=0)
-        dots.set_clim(size.min(), max(size.max(), 2 * size.min()))
+    for axes, name, (gaps, effects, size) in zip(some, sums.names, bins, strict=False):
+        order, title = np.argsort(size), literal(name)
+        x, y, area = mean + gaps[order], effects[order], 9 if len(size) > 200 else 25
+        if np.allclose(size, size[0]):  # a scale of colours would have only one
+            axes.scatter(x, y, area, lw=0)
+            title += f", {size[0]:,.0f} records in each level"
+        else:
+            dots = axes.scatter(x, y, area, size[order], norm="log", lw=0)
+            figure.colorbar(dots, ax=axes, label="records in a level")
         ends = np.array([gaps.min(), gaps.max()])
         axes.plot(
             mean + ends, ends, color="grey", linewidth=0.8, linestyle="--", label="no shrinkage"
         )
-        axes.set(title=literal(name), ylabel="shrunken effect")
+        axes.set(title=title, ylabel="shrunken effect")
         axes.set_xlabel(f"raw mean of {literal(sums.names[2])}")
         axes.legend(frameon=False, loc="upper left")
-        figure.colorbar(dots, ax=axes, label="records in a level")
     return figure

@@ -10,11 +10,12 @@ from dask_crossed.moments.report.tables import tidy
 from dask_crossed.report.summary import Summary, number, number_beside, summarise
 
 
-def summary(inference: Inference) -> Summary:
-    """The fit, for people."""
+def summary(inference: Inference, paper: bool = False) -> Summary:
+    """The fit, for people; on request with the `paper`'s errors and the kurtoses."""
     sums, design = inference.sums, inference.design
     row, col, value = sums.names
-    header = ["", "variance", "std. error", "95% interval", "share", "paper's error", "kurtosis"]
+    header = ["", "variance", "std. error", "95% interval", "std. dev.", "share"]
+    header += ["paper's error", "kurtosis"] * paper
     lines = [header, *(_line(row) for _, row in tidy(inference).iterrows())]
     filled = [i for i in range(len(header)) if any(line[i] != "-" for line in lines[1:])]
     mean, error = sums.first.total.mean, math.sqrt(inference.mean_variance)
@@ -30,7 +31,7 @@ def summary(inference: Inference) -> Summary:
         f"{design.n_cols:,} levels of {col}",
         [[[line[i] for i in filled] for line in lines]],
         below,
-        notes(inference),
+        notes(inference, paper),
     )
 
 
@@ -40,6 +41,7 @@ def _line(row: pd.Series) -> list[str]:
         number(row.estimate),
         number(row.std_error, 3),
         "-" if math.isnan(row.lower) else f"{number(row.lower)} to {number(row.upper)}",
+        number(math.sqrt(row.estimate)),
         "-" if math.isnan(row.share) else f"{row.share:.1%}",
         number(row.std_error_plugin, 3),
         "-" if math.isnan(row["kurtosis"]) else f"{row['kurtosis']:.2f}",

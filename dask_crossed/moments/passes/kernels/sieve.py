@@ -1,0 +1,26 @@
+"""Finding the few hashes that may recur among many, with two bits for each slot of a table."""
+
+import numpy as np
+
+from dask_crossed.engine.jit import AHEAD, Ints, Mask, kernel, prefetch
+
+
+@kernel
+def may_recur(words: Ints) -> Mask:
+    """True for every hash that comes twice, and for at most one in sixteen of the others."""
+    size = 64
+    while 2 * size < len(words):
+        size *= 2
+    # A line has 32 slots: a bit for "seen" in its lower half, and for "seen again" in its upper.
+    table, last = np.zeros(size, np.uint64), len(words) - 1
+    one, half, lines = np.uint64(1), np.uint64(32), np.uint64(size - 1)
+    for i in range(len(words)):
+        prefetch(table, np.uint64(words[min(i + AHEAD, last)]) & lines)
+        line, bit = np.uint64(words[i]) & lines, one << (np.uint64(words[i]) >> np.uint64(59))
+        table[line] |= bit | (table[line] & bit) << half
+    out = np.empty(len(words), np.bool_)
+    for i in range(len(words)):
+        prefetch(table, np.uint64(words[min(i + AHEAD, last)]) & lines)
+        line, bit = np.uint64(words[i]) & lines, one << (np.uint64(words[i]) >> np.uint64(59))
+        out[i] = (table[line] >> half) & bit != 0
+    return out
