@@ -1,19 +1,24 @@
 """What the benchmarks share: lakes, timing, peak memory and tables."""
 
 import json
+import logging
 import resource
+import shutil
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from dask.base import tokenize
+from distributed import Client, LocalCluster
 
 import dask_crossed as dc
 
@@ -67,6 +72,34 @@ def _relabelled(table, labels):
             column = pa.array(pd.util.hash_array(column.to_numpy()))
         table = table.set_column(i, table.column_names[i], column)
     return table
+
+
+@contextmanager
+def two_workers(**options):
+    """A client of two worker processes, with one thread each."""
+    options |= {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": logging.ERROR,
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def assert_recovers(model, truth):
+    """Every coefficient, variance and correlation is within four errors of what was simulated."""
+    table = model.tidy()
+    np.testing.assert_allclose((table["estimate"] - truth) / table["std_error"], 0, atol=4)
+
+
+def has_lme4():
+    probe = ["Rscript", "-e", "library(lme4)"]
+    return (
+        bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
+    )
 
 
 def timed(function):

@@ -1,14 +1,23 @@
-"""More levels than a worker holds: two workers with 2 GB each, and the client's peak memory."""
+"""More levels than a worker holds: two small workers, and the client's peak memory."""
 
 import argparse
 import json
 
 import dask.dataframe as dd
 import numpy as np
-from common import in_fresh_process, lake, peak_megabytes, print_table, timed
-from distributed import Client, LocalCluster
+from common import (
+    assert_recovers,
+    in_fresh_process,
+    mixed_lake,
+    peak_megabytes,
+    print_table,
+    timed,
+    two_workers,
+)
 
 import dask_crossed as dc
+
+CASES = {"`lmer`": "3GB", "`fit`": "2GB", "`fit`, 30% in one column": "2GB"}
 
 
 def crowd(part):
@@ -16,20 +25,19 @@ def crowd(part):
     return part.assign(col=np.where(part["row"] % 10 < 3, -1, part["col"]))
 
 
-def measure(folder, crowded):
+def measure(folder, case):
     """In a process of its own, which also runs the scheduler."""
-    options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB", "host": "127.0.0.1"}
-    with (
-        LocalCluster(dashboard_address="127.0.0.1:0", **options) as cluster,
-        Client(cluster) as client,
-    ):
+    with two_workers(memory_limit=CASES[case]) as client:
         workers, frame = set(client.nthreads()), dd.read_parquet(folder)
-        seconds, model = timed(lambda: dc.fit(frame.map_partitions(crowd) if crowded else frame))
+        if case == "`lmer`":
+            seconds, model = timed(lambda: dc.lmer("value ~ x1 + (1 | row) + (1 | col)", frame))
+            assert_recovers(model, [1, 1, 2, 0.5, 1])
+        else:
+            frame = frame if case == "`fit`" else frame.map_partitions(crowd)
+            seconds, model = timed(lambda: dc.fit(frame, "row", "col", "value"))
         return [
-            "30% in one column" if crowded else "as simulated",
-            f"{model.design.n:,}",
-            f"{model.design.n_rows:,}",
-            model.strategy,
+            case,
+            CASES[case],
             f"{seconds:.0f} s",
             f"{peak_megabytes():.0f} MB",
             f"{max(client.run(peak_megabytes).values()):.0f} MB",
@@ -41,29 +49,19 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--records", type=int, default=60_000_000)
     parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--only", nargs="+", choices=CASES, default=CASES)
     args = parser.parse_args()
     if args.measure:
-        print(json.dumps(measure(args.measure[0], args.measure[1] == "True")))
+        print(json.dumps(measure(*args.measure)))
         return
     n = args.records
-    folder = lake(n, max(n // 10**6, 2), n_rows=n // 2, n_cols=100_000)
-    (plain, variances), (crowded, _) = (
-        in_fresh_process(__file__, "--measure", folder, flag) for flag in (False, True)
-    )
-    np.testing.assert_allclose(
-        variances, dc.fit(folder, strategy="broadcast", passes=1).variances, rtol=1e-9
-    )
-    header = [
-        "data",
-        "records",
-        "rows",
-        "strategy",
-        "time",
-        "client peak",
-        "worker peak",
-        "workers lost",
-    ]
-    print_table(header, [plain, crowded])
+    folder = mixed_lake(n, n // 2, 100_000, coefficients=(1,))
+    results = {case: in_fresh_process(__file__, "--measure", folder, case) for case in args.only}
+    if "`fit`" in results:
+        whole = dc.fit(folder, "row", "col", "value", strategy="broadcast", passes=1)
+        np.testing.assert_allclose(results["`fit`"][1], whole.variances, rtol=1e-9)
+    header = ["work", "each worker", "time", "client peak", "worker peak", "workers lost"]
+    print_table(header, [line for line, _ in results.values()])
 
 
 if __name__ == "__main__":

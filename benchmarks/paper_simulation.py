@@ -7,7 +7,6 @@ and GPBoost if it is installed. All methods see the same data sets, the slower o
 import argparse
 import importlib.util
 import io
-import shutil
 import subprocess
 import tempfile
 import warnings
@@ -16,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import timed
+from common import has_lme4, timed
 from matplotlib import pyplot as plt
 
 import dask_crossed as dc
@@ -45,6 +44,13 @@ def moments(datasets, passes):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dc.CrossedWarning)  # tiny designs give negative estimates
         return _each(fit, datasets)
+
+
+def lmer(datasets):
+    def fit(records):
+        return dc.lmer("value ~ (1 | row) + (1 | col)", records, reml=False).variances.tolist()
+
+    return _each(fit, datasets)
 
 
 def lme4(datasets):
@@ -82,8 +88,8 @@ def methods():
     found = {
         f"moments, {n} pass{'es' * (n - 1)}": (partial(moments, passes=n), np.inf) for n in (1, 2)
     }
-    probe = ["Rscript", "-e", "library(lme4)"]
-    if shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode:
+    found["lmer"] = lmer, np.inf
+    if has_lme4():
         found["lme4"] = lme4, 300
     if importlib.util.find_spec("gpboost"):
         found["GPBoost"] = gpboost, np.inf

@@ -1,14 +1,20 @@
 """Confidence intervals for variances and for their shares."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from dask_crossed.errors import CrossedError, warn
 
-_MAX_EXPONENT = 3
-_MANY_LEVELS = 200
+# Beyond this many levels, the floor on a variance's error fades.
+_MANY_LEVELS = 100
+
+
+Floats = NDArray[np.float64]
 
 
 class Support(NamedTuple):
@@ -29,14 +35,6 @@ def check_level(level: float) -> float:
     return level
 
 
-def variance_interval(
-    estimate: float, error: float, support: Support, level: float
-) -> tuple[float, float]:
-    """Temporary."""
-    least = estimate * least_relative_error(support.levels)
-    return log_interval(estimate, error, min(support.freedom, support.levels), level, least)
-
-
 def quantile(level: float, freedom: float = math.inf) -> float:
     """How many standard errors a two-sided interval reaches."""
     if not 0 < level < 1:
@@ -50,38 +48,49 @@ def wald_interval(estimate: float, reach: float) -> tuple[float, float]:
     return max(estimate - reach, 0.0), estimate + reach
 
 
-def log_interval(
-    estimate: float, error: float, freedom: float, level: float, least_error: float = 0.0
+def variance_interval(
+    estimate: float, error: float, support: Support, level: float
 ) -> tuple[float, float]:
-    """Student's interval on the logarithm of a variance, mended where that scale breaks down.
+    """The interval of a scaled chi-squared variable, less a constant, that has this error.
 
-    As the reach t · error goes from half the estimate to all of it, the lower end fades to 0. The
-    upper end is taken on the logarithm of the variance plus a shift, which is 0 unless the error
-    is too large to be proportional to the estimate; it uses an error of at least `least_error`.
+    That is what a variance is in a balanced design: a mean square less the noise in it. The
+    constant is 0, as in Satterthwaite's interval, unless the error is too large for that with so
+    many levels. Then the lower end can reach 0, and the upper end stays finite.
     """
-    t = quantile(level, freedom)
-    ratio = t * error / estimate if estimate else math.inf
-    lower = estimate * math.exp(-ratio) * min(2 * (1 - ratio), 1) if ratio < 1 else 0.0
-    error = max(error, least_error)
-    base = max(estimate, error * math.sqrt(freedom) / 2, t * error / _MAX_EXPONENT)
-    return lower, estimate + base * math.expm1(t * error / base) if base else 0.0
+    spare = max(support.levels - 1, 1)
+    # A few levels that happen to be alike give a small error too, so it is at least a Gaussian's.
+    error = max(error, estimate * math.sqrt(2 / spare * min(1, _MANY_LEVELS / spare)))
+    error *= quantile(level, support.freedom) / quantile(level)
+    if not error:
+        return estimate, estimate
+    freedom = max(2 * (estimate / error) ** 2, min(support.freedom, spare), 2)
+    ratios = freedom / special.chdtri(freedom, [(1 - level) / 2, (1 + level) / 2])
+    lower, upper = estimate + error * math.sqrt(freedom / 2) * (ratios - 1)
+    return min(max(float(lower), 0.0), estimate), float(upper)
 
 
-def least_relative_error(effective_levels: float) -> float:
-    """The relative error of a variance of so many effects, with an excess kurtosis of 1/2.
+def share_intervals(
+    totals: Floats, covariance: Floats, support: Callable[[int, Floats], Support], level: float
+) -> Floats:
+    """Each variance's share of their sum, with its error by the delta method and its interval.
 
-    A few levels that happen to be alike give a small variance and a small jackknife error
-    together, and no sign of either. The allowance fades once levels are many.
+    `support` is given the variance that moves a share most, and the share's gradient.
     """
-    return math.sqrt(2.5 * min(1, _MANY_LEVELS / effective_levels) / max(effective_levels - 1, 1))
+    lines = []
+    for unit, share in zip(np.eye(len(totals)), totals / totals.sum(), strict=True):
+        gradient = (unit - share) / totals.sum()
+        error = math.sqrt(max(gradient @ covariance @ gradient, 0))
+        rests_on = support(int(np.argmax(gradient**2 * np.diag(covariance))), gradient)
+        lines.append([share, error, *_share_interval(share, error, rests_on, level)])
+    return np.array(lines)
 
 
-def share_interval(
+def _share_interval(
     share: float, error: float, support: Support, level: float
 ) -> tuple[float, float]:
-    """The same construction for the odds of a share, or of its complement if that is smaller."""
+    """That of the share's odds, or of its complement's if that is smaller."""
     if share > 0.5:
-        lower, upper = share_interval(1 - share, error, support, level)
+        lower, upper = _share_interval(1 - share, error, support, level)
         return min(1 - upper, share), max(1 - lower, share)
-    lower, upper = log_interval(share / (1 - share), error / (1 - share) ** 2, min(support), level)
+    lower, upper = variance_interval(share / (1 - share), error / (1 - share) ** 2, support, level)
     return min(lower / (1 + lower), share), max(upper / (1 + upper), share)

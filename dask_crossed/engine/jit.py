@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, event, types
 from numba.core.base import BaseContext
 from numba.core.typing import Signature
 from numba.extending import intrinsic
@@ -39,6 +39,26 @@ def kernel(function: _Function, **options: object) -> _Function:
     except RuntimeError:  # Numba found no writable folder
         compiled = numba.njit(**options)(function)
     return cast(_Function, compiled)
+
+
+class _Compilations(event.Listener):  # type: ignore[misc]
+    """Numba compiles under one lock, and not at all for what it finds in its cache."""
+
+    depth = 0
+
+    def on_start(self, _: object) -> None:
+        self.depth += 1
+
+    def on_end(self, _: object) -> None:
+        self.depth -= 1
+
+
+event.register("numba:compile", _COMPILATIONS := _Compilations())
+
+
+def is_compiling() -> bool:
+    """Whether some thread of this process is compiling a kernel."""
+    return _COMPILATIONS.depth > 0
 
 
 def reducing_kernel(function: _Function) -> _Function:

@@ -149,8 +149,8 @@ class CrossedFit:
         level : float
             The coverage aimed at.
         method : {"jackknife", "plugin", "asymptotic"}
-            The jackknife's intervals are Student's t on the logarithm, and start at 0 when the
-            estimate is near it. The paper's are symmetric and normal.
+            The jackknife's intervals are those of a scaled chi-squared, and start at 0 when
+            the data allow it. The paper's are symmetric and normal.
 
         Returns
         -------

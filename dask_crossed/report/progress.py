@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from dask_crossed.engine.jit import is_compiling
 from dask_crossed.engine.runner import Progress
 
 _PATIENCE_SECONDS = 1.5
@@ -84,6 +85,7 @@ class _Bar:
         (title, done, total), elapsed = self._state, time.monotonic() - self._start
         if elapsed < self._patience:
             return
+        title += ", compiling (first use only)" * is_compiling()
         bar = f" [{'#' * (_WIDTH * done // total):<{_WIDTH}}] {done / total:4.0%}" if total else ""
         with self._lock:
             self._draw(f"{title}{bar}  {elapsed:.0f} s")

@@ -186,3 +186,10 @@ def test_sigterm_leaves_no_half_output(tmp_path):
         wait_until(lambda: list(tmp_path.glob("lake/*")))
         process.terminate()
     assert (process.returncode, list(tmp_path.iterdir())) == (143, [])
+
+
+def test_help_imports_nothing_slow():
+    command = [sys.executable, "-X", "importtime", "-m", "dask_crossed", "lmer", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
+    assert imported & {"click", "dask", "numba", "numpy", "pandas", "pyarrow"} == {"click"}

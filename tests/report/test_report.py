@@ -7,6 +7,7 @@ import sys
 
 import dask.dataframe as dd
 import matplotlib
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -143,3 +144,12 @@ def test_progress(small, wanted, terminal, patience, shown, capsys, monkeypatch)
     out, err = capsys.readouterr()
     assert out == ""
     assert ("pass 1" in err and "pass 2" in err and "100%" in err) if shown else err == ""
+
+
+def test_progress_says_when_it_waits_for_the_compiler(capsys):
+    with progress.progress_bar(True) as show:
+        with numba.core.event.trigger_event("numba:compile"):
+            show("pass 1", 0, 2)
+        show("pass 2", 0, 2)
+    shown = capsys.readouterr().err
+    assert ("pass 1, compiling" in shown, "pass 2, compiling" in shown) == (True, False)

@@ -187,14 +187,7 @@ class Inference:
         supports = [
             self._support(*pair, "robust") for pair in zip(places, [*groups, None], strict=True)
         ]
-        lines = []
-        for unit, share in zip(np.eye(len(totals)), totals / totals.sum(), strict=True):
-            gradient = (unit - share) / totals.sum()
-            error = math.sqrt(max(gradient @ covariance @ gradient, 0))
-            # A share is as rough as the variance that moves it most.
-            support = supports[int(np.argmax(gradient**2 * np.diag(covariance)))]
-            lines.append([share, error, *intervals.share_interval(share, error, support, level)])
-        return np.array(lines)
+        return intervals.share_intervals(totals, covariance, lambda k, _: supports[k], level)
 
     def _support(self, place: int, group: GroupEstimates | None, method: str) -> intervals.Support:
         estimates = self.estimates

@@ -1,6 +1,5 @@
 """Everything that follows from a fit's sums, put together from the other estimators."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -90,12 +89,12 @@ class Inference:
         if method != "jackknife":
             reach = intervals.quantile(level)
             return np.array([intervals.wald_interval(v, reach * error) for v, error in pairs])
-        ends, weights = [], moments.mean_weights(self.sums.first)
-        for unit, weight, (variance, error) in zip(np.eye(3), weights, pairs, strict=True):
-            freedom = self._jackknife().freedom(unit, error**2)
-            least = variance * intervals.least_relative_error(1 / weight)
-            ends.append(intervals.log_interval(variance, error, freedom, level, least))
-        return np.array(ends)
+        return np.array(
+            [
+                intervals.variance_interval(variance, error, self._support(i, np.eye(3)[i]), level)
+                for i, (variance, error) in enumerate(pairs)
+            ]
+        )
 
     @property
     def shares(self) -> Floats:
@@ -107,20 +106,15 @@ class Inference:
         cov, total = self.covariance("jackknife"), self.variances.sum()
         if not total:
             return np.full((3, 3), np.nan)
-        lines = []
-        for unit, share in zip(np.eye(3), self.shares, strict=True):
-            gradient = (unit - share) / total
-            error = math.sqrt(max(gradient @ cov @ gradient, 0.0))
-            freedom = self._jackknife().freedom(gradient, error**2)
-            lines.append(
-                [
-                    error,
-                    *intervals.share_interval(
-                        share, error, intervals.Support(math.inf, freedom), level
-                    ),
-                ]
-            )
-        return np.array(lines)
+        return intervals.share_intervals(self.variances, cov, self._support, level)[:, 1:]
+
+    def _support(self, component: int, direction: Floats) -> intervals.Support:
+        """Large levels weigh more, so a component has an effective number of them."""
+        jackknife = self._jackknife()
+        freedom = jackknife.freedom(
+            direction, float(direction @ jackknife.covariance() @ direction)
+        )
+        return intervals.Support(1 / moments.mean_weights(self.sums.first)[component], freedom)
 
     def _jackknife(self) -> Jackknife:
         jackknife = Jackknife(second_pass(self.sums, "standard errors"))
