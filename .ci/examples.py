@@ -14,14 +14,22 @@ ROOT = Path(__file__).resolve().parent.parent
 
 
 def run_page(page: Path) -> None:
-    """Its Python blocks as one script, then its dask-crossed commands, in an empty folder."""
+    """Its Python blocks as one script, then its dask-crossed commands, in an empty folder.
+
+    Each of its text blocks must be among what they print.
+    """
     blocks = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
     script = "\n".join(code for language, code in blocks if language == "python")
     commands = [code for kind, code in blocks if kind == "sh" and code.startswith("dask-crossed")]
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "page.py").write_text(script, encoding="utf-8")
-        for command in ([sys.executable, "page.py"], *(["bash", "-ec", c] for c in commands)):
-            subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+        printed = "".join(
+            subprocess.check_output(command, cwd=folder, encoding="utf-8")
+            for command in ([sys.executable, "page.py"], *(["bash", "-ec", c] for c in commands))
+        )
+    for kind, shown in blocks:
+        if kind == "text" and " ".join(shown.split()) not in " ".join(printed.split()):
+            raise SystemExit(f"{page.name} shows\n{shown}\nbut prints\n{printed}")
 
 
 def run_notebook(path: Path) -> None:

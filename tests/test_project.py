@@ -92,9 +92,10 @@ def test_completion_shows_the_public_names_only():
 def test_public_names_are_documented():
     api = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     public = {name: getattr(dc, name) for name in dc.__all__}
-    for owner in (dc.CrossedFit, dc.Effects):
+    for owner in (dc.CrossedFit, dc.MixedFit, dc.Effects):
         public |= {name: item for name, item in vars(owner).items() if not name.startswith("_")}
-    assert [name for name, item in public.items() if not item.__doc__ or name not in api] == []
+    listed = set(re.findall(r"`(?:dc\.)?(\w+)", api))
+    assert [name for name, item in public.items() if not item.__doc__ or name not in listed] == []
 
 
 def test_it_runs_where_numba_can_write_no_cache(tmp_path):
