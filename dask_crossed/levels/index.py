@@ -103,6 +103,7 @@ class LabelIndex:
         self._offsets = np.zeros(1, np.int64)
         self._text: Bytes | None = None
         self._positions: Codes | None = None
+        self._longest = 0
 
     @classmethod
     def of(cls, labels: pa.Array) -> Self:
@@ -151,6 +152,11 @@ class LabelIndex:
             text = self._text = grown(text, self._offsets[before] + offsets[-1] - offsets[0])
             self._offsets = grown(self._offsets, len(self) + 1)
             probing.keep_new(self._offsets, text, before, offsets, data, codes)
+        longest = max(self._longest, int(np.diff(offsets).max()))
+        if add:
+            self._longest = longest
+        if longest <= hashing.UNIQUE_BYTES:
+            return codes
         if len(wrong := probing.mismatches(self._offsets, text, offsets, data, codes)):
             again = labels.take(wrong)
             codes[wrong] = self._codes(again, _hashes(again, salt + 1), add, salt + 1)

@@ -18,13 +18,24 @@ _HEX = np.frombuffer(b"0123456789abcdef", np.uint8)
 _HEX_PLACES = np.delete(np.arange(36), [8, 13, 18, 23])
 
 
+def all_within(text: pa.Array, lowest: str, highest: str) -> bool:
+    """A quick proof that each string has only bytes in this range, and at least one."""
+    if text.type != pa.large_string() or not len(text):
+        return False
+    _, offsets, data = text.buffers()
+    edges = np.frombuffer(offsets, np.int64, len(text) + 1, 8 * text.offset)
+    if (edges[1:] == edges[:-1]).any():
+        return False
+    used = np.frombuffer(data, np.uint8)[edges[0] : edges[-1]]
+    return bool(ord(lowest) <= used.min() and used.max() <= ord(highest))
+
+
 def as_whole_numbers(text: pa.Array) -> tuple[pa.Array, bool]:
     """The labels with whole numbers in digits and missing ones null; and whether all are such.
 
     The same array comes back if there is nothing to change.
     """
-    is_text = pa.types.is_string(text.type) or pa.types.is_large_string(text.type)
-    if is_text and not pc.ascii_is_decimal(text).false_count:
+    if all_within(text, "0", "9"):
         return text, True
     is_other = pc.invert(pc.match_substring_regex(text, _DIGITS)).fill_null(False)
     others = text.filter(is_other)

@@ -88,12 +88,34 @@ def test_a_factor_may_be_the_index(small):
 def test_labels_whose_hashes_collide_stay_apart(small, model, strategy, monkeypatch):
     real = hashing.hash_bytes
     monkeypatch.setattr(hashing, "hash_bytes", lambda *given: real(*given) % (3 + given[2]))
+    monkeypatch.setattr(hashing, "UNIQUE_BYTES", 0)
     colliding = dc.fit(parts(split(small, 3)), strategy=strategy)
     assert_small(colliding)
     pairs = small.assign(row=small["row"].replace("u1", "new"))
     predictions = colliding.predict(pairs)
     monkeypatch.undo()
     assert_allclose(predictions, model.predict(pairs), rtol=1e-10)
+
+
+def test_short_labels_need_no_comparing():
+    """Undo the last mixing: each length has a top byte of its own, above the label's bytes."""
+
+    def unmixed(x):
+        for shift, factor in ((31, hashing._MIX_2), (27, hashing._MIX_1), (30, 1)):
+            x = (x ^ x >> shift ^ x >> 2 * shift) * pow(int(factor), -1, 2**64) % 2**64
+        return x
+
+    rng, tops = np.random.default_rng(0), set()
+    for size in range(hashing.UNIQUE_BYTES + 1):
+        labels = [bytes(size), *(rng.bytes(size) for _ in range(50))]
+        words = Keys(pa.array(labels, pa.large_binary())).words.view(np.uint64).tolist()
+        (state,) = {
+            unmixed(word) ^ int.from_bytes(label, "little")
+            for word, label in zip(words, labels, strict=True)
+        }
+        assert size < 8
+        tops.add(state >> 56)
+    assert len(tops) == hashing.UNIQUE_BYTES + 1
 
 
 def test_the_index_moves_from_slots_to_hashing():

@@ -8,6 +8,10 @@ import numpy as np
 
 from dask_crossed.engine.jit import Bytes, Index, Ints, Word, inline, kernel, load_word
 
+# Strings up to this long never share a hash: their bytes leave the top byte of the state alone, and
+# that byte differs for each length.
+UNIQUE_BYTES = 7
+
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 _MIX_1 = np.uint64(0xBF58476D1CE4E5B9)
 _MIX_2 = np.uint64(0x94D049BB133111EB)

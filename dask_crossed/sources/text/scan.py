@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from dask_crossed.errors import CrossedError, first_line
+from dask_crossed.sources.spelling import all_within
 from dask_crossed.sources.text import quoting
 from dask_crossed.sources.text.layout import Layout
 from dask_crossed.sources.text.options import SPACES, TextOptions
@@ -187,7 +188,7 @@ def _whole(table: pa.Table) -> list[pa.Array]:
 
 
 def _blanks_as_nulls(column: pa.Array) -> pa.Array:
-    if column.type != pa.large_string() or not len(column):
+    if column.type != pa.large_string() or not len(column) or all_within(column, "!", "\xff"):
         return column
     if not pc.ascii_is_space(column).true_count and pc.min(pc.binary_length(column)).as_py():
         return column
