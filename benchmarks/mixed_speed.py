@@ -70,7 +70,7 @@ def against_peers(scale):
     def line(work, peer, formula, data, seconds, variances):
         model, ours = lmer(formula, data), median_seconds(partial(lmer, formula, data))
         gap = abs((model.variances - variances) / model.std_errors("model", of="variances")).max()
-        assert gap < 0.5
+        assert gap < 1  # GPBoost stops about half a standard error short of the maximum
         return [
             work,
             f"{ours:.2f} s",
@@ -133,7 +133,7 @@ def shape_line(name, formula, folder, truth):
     errors = model.convergence
     return [
         name,
-        f"{model.design.n / 1e6:.0f} million",
+        f"{model.design.n / 1e6:.3g} million",
         f"{seconds:.1f} s",
         f"{seconds / fit:.1f}",
         errors.passes,

@@ -24,6 +24,11 @@ def add_up(values: Sequence[Any]) -> Any:
     return getattr(type(first), "_make", type(first))(map(add_up, zip(*values, strict=True)))
 
 
+def large_inputs() -> dask.config.set:
+    """For graphs whose inputs are new each time and have to travel, which Dask would warn of."""
+    return dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"})
+
+
 class Resident(Generic[_Part]):
     """What a run has kept: on the workers of a cluster, or else in this process or on its disk."""
 
@@ -40,8 +45,7 @@ class Resident(Generic[_Part]):
             return function(*self._only)
         shared = constant(f"{name}-input", function)
         root = tree(name, add_up, [task(name, _apply, shared, part) for part in self.parts])
-        # The function's arguments are new in each pass, so they have to travel with the graph.
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+        with large_inputs():
             total: _T = self._quiet.fetch(root)
         return total
 

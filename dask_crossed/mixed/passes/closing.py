@@ -12,7 +12,7 @@ from dask.delayed import Delayed
 
 from dask_crossed.engine.graph import constant, task, tree
 from dask_crossed.engine.jit import Floats
-from dask_crossed.engine.resident import add_up
+from dask_crossed.engine.resident import add_up, large_inputs
 from dask_crossed.levels.index import Keys, route
 from dask_crossed.levels.kept import Levels, fits_in_one_shard
 from dask_crossed.levels.tables import LevelTable, Tables, join
@@ -189,7 +189,8 @@ def close(
     order = np.argsort(columns.raw.order).tolist()
     tables = _tables(closed, others, order, fits_in_one_shard(n_bytes, runner))
     scores = tree("scores", add_up, [task("scores", attrgetter("scores"), part) for part in closed])
-    found, kept = runner.run("errors", scores, keep=tables, watch=closed, bulky=True)
+    with large_inputs():
+        found, kept = runner.run("errors", scores, keep=tables, watch=closed, bulky=True)
     level_sums = _other_sums(prepared, groups[1:], sums, variances, found)
     sandwich = Sandwich(
         parameters,
