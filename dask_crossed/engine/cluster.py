@@ -60,7 +60,7 @@ def run(
     keep: Sequence[Delayed],
     watch: Sequence[Delayed],
     step: Callable[[object], None],
-) -> tuple[Any, list[Future[Any]]]:
+) -> tuple[Any, list["Future[Any]"]]:
     """The result of `fetch`, and futures for `keep`. `step` hears of each watched task's end."""
     # A future on a watched task itself would keep its large result alive.
     markers = [task("progress", _failure, part) for part in watch]

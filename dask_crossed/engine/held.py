@@ -14,12 +14,12 @@ from dask_crossed.engine.cluster import active_client
 from dask_crossed.engine.graph import identity
 
 
-def is_alive(future: Future[Any]) -> bool:
+def is_alive(future: "Future[Any]") -> bool:
     """Whether its cluster has the result, or can compute it again."""
     return bool(future.client and future.client.status == "running" and not future.cancelled())
 
 
-def held(value: object, future: Future[Any]) -> Delayed:
+def held(value: object, future: "Future[Any]") -> Delayed:
     """A value that travels in the graph, unless the graph goes where its future is still alive."""
     key = f"crossed-held-{uuid.uuid4().hex}"
     return Delayed(key, {key: _Held(key, partial(_first, value, future))})

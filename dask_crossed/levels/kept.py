@@ -60,7 +60,7 @@ class Levels:
     widths: tuple[int, ...]
     shards: list[Delayed] = field(default_factory=list)
     local: Tables | None = None
-    futures: Sequence[Future[Tables]] = ()
+    futures: Sequence["Future[Tables]"] = ()
     folder: str | None = None
     n_bytes: int = 0
 
@@ -166,7 +166,7 @@ def fits_in_one_shard(n_bytes: int, runner: Runner) -> bool:
     return n_bytes <= min(runner.memory / 6, _COPY_BYTES if runner.client else math.inf)
 
 
-def check_alive(futures: Sequence[Future[Tables]]) -> None:
+def check_alive(futures: Sequence["Future[Tables]"]) -> None:
     """Say so if a cluster has lost these tables. On its scheduler, futures have no client."""
     if any(future.client and not is_alive(future) for future in futures):
         raise CrossedError(

@@ -89,7 +89,7 @@ def solve(source: Source, runner: Runner, request: Request, tol: float, max_iter
     mean = float(cross / ones) if ones > 0 else 0.0
     net = np.array([[-mean], [1.0]])
     effects = inner.effects(found.solution) @ net
-    table = partial(_absorbed_table, inner.absorbed_root, net, Padded.of(effects))
+    table = partial(_absorbed_table, inner.absorbed_root, net, Padded(effects))
     parts = [
         task("effects", table, *pair) for pair in zip(sharded.shards, shards.parts, strict=True)
     ]

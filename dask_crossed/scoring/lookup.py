@@ -135,7 +135,7 @@ def score(
 def _ask_and_score(
     job: _Job,
     shards: list[Delayed],
-    futures: Sequence[Future[Tables]],
+    futures: Sequence["Future[Tables]"],
     spool: Spool,
     meta: pd.DataFrame,
     settled: Settled,

@@ -15,24 +15,11 @@ from click.testing import CliRunner
 from dask.utils import key_split
 from distributed import Client, get_client, get_task_stream
 from numpy.testing import assert_allclose
-from support import DATA, assert_same_fit, assert_small, by_label, local_cluster, wait_until
+from support import DATA, assert_same_fit, assert_small, by_label, wait_until
 
 import dask_crossed as dc
 from dask_crossed.cli.commands import main
 from dask_crossed.levels import kept as levels
-
-
-@pytest.fixture(scope="module")
-def cluster():
-    with local_cluster(n_workers=2, threads_per_worker=1) as cluster:
-        yield cluster
-
-
-@pytest.fixture
-def client(cluster, expected):
-    with Client(cluster) as client:
-        client.wait_for_workers(2, timeout=60)
-        yield client
 
 
 @pytest.fixture(scope="module")

@@ -11,10 +11,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from distributed import Client
 from mixed_oracle import with_effects
 from numpy.testing import assert_allclose
-from support import local_cluster, split, stateful, write
+from support import split, stateful, write
 
 import dask_crossed as dc
 from dask_crossed.engine.resident import Resident
@@ -43,19 +42,6 @@ def expected(frame):
 @pytest.fixture
 def sharded(monkeypatch):
     monkeypatch.setattr(coding, "_MIN_SHARD", 100)
-
-
-@pytest.fixture(scope="module")
-def cluster():
-    with local_cluster(n_workers=2, threads_per_worker=1) as cluster:
-        yield cluster
-
-
-@pytest.fixture
-def client(cluster, expected):
-    with Client(cluster) as client:
-        client.wait_for_workers(2, timeout=60)
-        yield client
 
 
 def assert_same(model, other):

@@ -78,7 +78,7 @@ class Likelihood:
     @cached_property
     def squares(self) -> Floats:
         """Σ F_l F_lᵀ, where F_l is Z_lᵀV⁻¹ times each of the `combinations`."""
-        effects = Padded.of(self.system.effects @ self.combinations)
+        effects = Padded(self.system.effects @ self.combinations)
         square = partial(_absorbed_squares, self.absorbed_root, self.combinations, effects)
         others = self.equations.stack.split(self.system.sums @ self.combinations)
         absorbed = self.equations.shards.total("squares", square)
@@ -143,7 +143,7 @@ class Likelihood:
             parameters.of_group(k) @ block for k, block in enumerate(parameters.by_group(rescale))
         )
         residual = self.combinations[:, -1:]
-        effects = Padded.of(system.effects @ residual)
+        effects = Padded(system.effects @ residual)
         form = partial(_absorbed_forms, self.absorbed_root, residual, effects, own)
         gram, sums, with_y = self.equations.shards.total("information", form)
         with_y = with_y - system.effects.T @ sums

@@ -227,12 +227,12 @@ def _closing(
         group,
         point.absorbed_root,
         point.combinations,
-        Padded.of(point.system.effects @ point.combinations),
+        Padded(point.system.effects @ point.combinations),
         point.system.spread,
         leverages,
         wanted / total if total > wanted / 10 else 0.0,
         parents,
-        Padded.of(np.hstack([leverages[:, :0], *vectors])),
+        Padded(np.hstack([leverages[:, :0], *vectors])),
     )
 
 

@@ -143,7 +143,7 @@ class Equations:
 
     def beyond_grams(self, root: Floats, vectors: Floats) -> Floats:
         """(C − diag(Z_lᵀZ_l)) vectors."""
-        return self.shards.total("multiply", partial(_multiply, root, Padded.of(vectors)))
+        return self.shards.total("multiply", partial(_multiply, root, Padded(vectors)))
 
     def absorbed_traces(self, root: Floats, spread: Spread) -> Floats:
         """Σ Z_iᵀV⁻¹Z_i over the absorbed levels, once for each probe or just once."""

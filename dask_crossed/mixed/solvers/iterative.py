@@ -194,7 +194,9 @@ class _System:
             units = np.append(left / self._equations.n, np.full(probes.shape[1], len(probes)))
             return np.asarray(inner.error_bound(at.residual) <= self._accuracy**2 * units)
 
-        return inner.solve(inner.start(right, start, spill), is_done, MAX_STEPS), probe_spill
+        at, probe_spill = inner.start(right, start, spill), probe_spill.copy()
+        del start, spill  # the client's peak memory is in the solve
+        return inner.solve(at, is_done, MAX_STEPS), probe_spill
 
     @property
     def spread(self) -> _ProbedSpread:
@@ -203,7 +205,7 @@ class _System:
         columns = np.block(
             [[np.zeros((self._few, probed.shape[1])), root], [probed, -self._carried @ root]]
         )
-        return _ProbedSpread(Padded.of(columns), self._probes.shape[1])
+        return _ProbedSpread(Padded(columns), self._probes.shape[1])
 
     def reduced(self, vectors: Floats) -> Floats:
         equations = self._equations

@@ -6,6 +6,7 @@ stacked. Y is [X y], whitened. All three are scaled by the root of the weights.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple, Self
 
@@ -76,7 +77,7 @@ class Shard:
 
     def scatter(self, lines: Floats, out: "Padded") -> None:
         """Add BᵀZ_a lines to `out`."""
-        products.scatter(*self.pattern, Padded.of(flat(lines)).array, out.array)
+        products.scatter(*self.pattern, Padded(flat(lines)).array, out.array)
 
     def net_sums(self, combinations: Floats, effects: "Padded") -> Floats:
         """Z_aᵀ(Y combinations − B effects), level by level."""
@@ -84,28 +85,31 @@ class Shard:
         return sums.reshape(*self.sums.shape[:2], -1) - self.gather(effects)
 
 
-class Padded(NamedTuple):
-    """Vectors as the kernels take them: on cache lines, with a multiple of four columns."""
+class Padded:
+    """Vectors, and as the kernels take them: on cache lines, with a multiple of four columns.
 
-    array: Floats
-    n_columns: int
+    They are padded only where a kernel runs. A scheduler keeps the tasks of its recent messages.
+    """
+
+    def __init__(self, vectors: Floats) -> None:
+        self.vectors, self.n_columns = vectors, int(vectors.shape[1])
 
     @classmethod
     def zeros(cls, size: int, n_columns: int) -> "Padded":
-        return cls(zeros((size, -(-n_columns // 4) * 4)), n_columns)
-
-    @classmethod
-    def of(cls, vectors: Floats) -> "Padded":
-        padded = cls.zeros(*vectors.shape)
-        padded.vectors[:] = vectors
+        """Here `vectors` is a view of `array`, for a kernel to fill."""
+        array = zeros((size, -(-n_columns // 4) * 4))
+        padded = cls(array[:, :n_columns])
+        padded.array = array
         return padded
 
-    @property
-    def vectors(self) -> Floats:
-        return self.array[:, : self.n_columns]
+    @cached_property
+    def array(self) -> Floats:
+        padded = Padded.zeros(*self.vectors.shape)
+        padded.vectors[:] = self.vectors
+        return padded.array
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Padded.of, (self.vectors,)
+        return Padded, (np.ascontiguousarray(self.vectors),)
 
 
 def level_runs(starts: Ints, n_records: int) -> list[slice]:
