@@ -66,7 +66,7 @@ KINDS = {
     "lazy Polars": lambda frame, _: (
         pl.from_pandas(with_strays(frame)).lazy().filter(pl.col("year") > 0)
     ),
-    "DuckDB": lambda frame, _: duckdb.connect().from_df(with_strays(frame)).filter("year > 0"),
+    "DuckDB": lambda frame, _: duckdb.from_df(with_strays(frame)).filter("year > 0"),
     "dataset": lambda frame, at: ds.dataset(write(at, split(frame, 2), row_group_size=20)),
     "filtered dataset": lambda frame, at: ds.dataset(write(at, [with_strays(frame)])).filter(
         ds.field("year") > 0
@@ -188,7 +188,7 @@ def test_no_way_round_a_delta_log(records, model, tmp_path, monkeypatch):
             {"minReaderVersion": 3, "minWriterVersion": 7}
             | {f"{who}Features": ["deletionVectors"] for who in ("reader", "writer")},
             {},
-            "deleted",
+            "[Dd]elet",
         ),
         (
             {"minReaderVersion": 2, "minWriterVersion": 5},

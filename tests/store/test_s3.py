@@ -5,6 +5,7 @@ import socket
 from contextlib import nullcontext
 
 import dask.dataframe as dd
+import deltalake
 import pytest
 import s3fs
 from click.testing import CliRunner
@@ -148,3 +149,10 @@ def test_an_unreachable_endpoint(model, options, monkeypatch):
         for use in (model.save, dc.load, dc.read):
             with pytest.raises(dc.CrossedError, match=r"Could not connect.*Check the address"):
                 use("s3://lake/x", storage_options=away)
+
+
+def test_a_delta_table(small, options, tmp_path):
+    deltalake.write_deltalake(tmp_path, small.assign(value=0.0))
+    deltalake.write_deltalake(tmp_path, small, mode="overwrite")
+    s3fs.S3FileSystem(**options).put(f"{tmp_path}/", "lake/table", recursive=True)
+    assert_small(dc.fit(dc.read("s3://lake/table", storage_options=options)))
