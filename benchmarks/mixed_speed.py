@@ -124,7 +124,7 @@ def shape_line(name, formula, folder, truth):
     """The kernels are loaded first, by fits of a few records."""
     head = next(pq.ParquetFile(next(Path(folder).glob("*.parquet"))).iter_batches(20_000))
     with warnings.catch_warnings(action="ignore"):
-        few = head.to_pandas().assign(row=lambda records: np.resize(records["row"][:999], len(head)))
+        few = head.to_pandas().assign(row=np.resize(head["row"][:999].to_pylist(), len(head)))
         dc.lmer(formula, few, solver="iterative")
         dc.fit(few, "row", "col", "value", repeats="replicates")
     fit, _ = timed(partial(dc.fit, folder, "row", "col", "value"))

@@ -67,7 +67,9 @@ def test_imports_flow_one_way():
 
 def test_only_the_engine_uses_dasks_private_names():
     # formulaic's factors have a public `expr` too.
-    private = re.compile(r"\._(meta|name|dataset_info)\b|(?<!\bf)(?<!factor)\.expr\b|from (dask|distributed)\S*\._")
+    private = re.compile(
+        r"\._(meta|name|dataset_info)\b|(?<!\bf)(?<!factor)\.expr\b|from (dask|distributed)\S*\._"
+    )
     users = {p.parent.name for p in PACKAGE.rglob("*.py") if private.search(p.read_text("utf-8"))}
     assert users == {"engine"}
 

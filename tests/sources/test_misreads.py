@@ -292,9 +292,7 @@ def test_the_commands_errors_name_its_flags(small, arguments, flags, tmp_path):
 
 
 def by_duckdb(options):
-    return lambda frame, path: (
-        duckdb.from_df(frame).query("t", f"COPY t TO '{path}' ({options})")
-    )
+    return lambda frame, path: duckdb.from_df(frame).query("t", f"COPY t TO '{path}' ({options})")
 
 
 WRITERS = [
