@@ -181,3 +181,19 @@ def test_compare_shows_the_monte_carlo_error(uneven):
 def test_compare_refuses(uneven, formula, change, options, message):
     with pytest.raises(dc.CrossedError, match=message):
         dc.compare(dc.lmer("y ~ x + (1|a)", uneven), dc.lmer(formula, change(uneven), **options))
+
+
+def test_errors_allow_for_a_crossed_group_that_scales_the_effects():
+    """With clicks, which items were drawn changes how much the users differ."""
+    rng, users, items = np.random.default_rng(5), 400, 25
+    frame = pd.DataFrame(np.indices((users, items)).reshape(2, -1).T, columns=["user", "item"])
+    estimates, errors = [], []
+    for _ in range(60):
+        effects = rng.normal(0, 0.5, users)[frame["user"]] + rng.normal(size=items)[frame["item"]]
+        frame["y"] = 1.0 * (effects + rng.normal(size=len(frame)) > 1)
+        model = dc.lmer("y ~ (1 | user) + (1 | item)", frame)
+        estimates.append(model.variances["user"])
+        errors.append([model.std_errors(m, of="variances")["user"] for m in ("robust", "model")])
+    robust, trusting = np.mean(errors, axis=0) / np.std(estimates)
+    assert trusting < 0.6
+    assert 0.75 < robust < 1.3

@@ -80,9 +80,9 @@ class Unwhitened:
     def variances(self, sandwich: Sandwich) -> VarianceEstimates:
         jacobian, influence = variance_map(self.point), self.influence
         back = np.linalg.inv(jacobian)
-        robust = (
-            influence @ sandwich.variance_meat(back.T @ self.point.information @ back) @ influence.T
-        )
+        theta = self.point.parameters.vector(self.point.covariance)
+        meat = sandwich.variance_meat(back.T @ self.point.information @ back, theta)
+        robust = influence @ meat @ influence.T
         return VarianceEstimates(
             self._reported @ jacobian[:, -1],
             2 * influence @ self._reported.T,

@@ -148,7 +148,7 @@ class Sandwich:
             parts[-1] += _at_least(parts.sum(axis=0), np.eye(p)) - parts.sum(axis=0)
         return parts
 
-    def variance_meat(self, information: Floats) -> Floats:
+    def variance_meat(self, information: Floats, theta: Floats) -> Floats:
         """The covariance of the t, given the deviance's Hessian in Γ's parameters and σ²."""
         model, owners = 2 * information, np.append(self.parameters.owners, -1)
         records = np.zeros(model.shape)
@@ -167,7 +167,21 @@ class Sandwich:
                 meat[own] += np.diag(np.maximum(np.diag(model[own]) - sums.alone, 0))
         if few[:-1].all():
             meat[-1, -1] = max(meat[-1, -1], model[-1, -1])
-        return _no_less(meat, model / 100)
+        return _no_less(meat, model / 100) + self._rescaling(information, theta, parts)
+
+    def _rescaling(self, information: Floats, theta: Floats, parts: Floats) -> Floats:
+        """What levels that change the size of the noise do to the groups crossed with theirs.
+
+        No level's vector shows that. With noise that is merely uneven they do nothing. For clicks
+        and counts the noise's variance is the slope of the mean, so a variance of effects changes
+        by twice the share that σ² does. This takes the mean square of those two cases.
+        """
+        to_residual = inverse(information)[-1]
+        shares = np.maximum(parts[:-1] @ to_residual @ to_residual, 0)
+        owned = self.parameters.owners == np.arange(len(self.groups))[:, None]
+        scores = (self._crossed() @ owned * theta) @ information[:-1]
+        meat: Floats = 2 * (scores.T * shares) @ scores
+        return meat
 
     def freedoms(self, influence: Floats, variances: Floats) -> Floats:
         """Satterthwaite's degrees of freedom for the variance of each reported estimate."""
