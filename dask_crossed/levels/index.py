@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from dask_crossed.engine.arrays import Item, frozen, grown
 from dask_crossed.engine.jit import Bytes, Codes, Ints
 from dask_crossed.levels.kernels import hashing, probing
+from dask_crossed.sources.spelling import string_buffers
 
 _MIN_CAPACITY = 1024
 # Integers below this are always their own slots.
@@ -146,7 +147,7 @@ class LabelIndex:
         codes = self._words.add(words) if add else self._words.find(words)
         if labels.type == pa.int64() or not len(labels):
             return codes
-        offsets, data = _buffers(labels)
+        offsets, data = string_buffers(labels)
         text = np.empty(0, np.uint8) if self._text is None else self._text
         if len(self) > before:
             text = self._text = grown(text, self._offsets[before] + offsets[-1] - offsets[0])
@@ -193,14 +194,4 @@ def _capacity(size: int) -> int:
 
 
 def _hashes(labels: pa.Array, salt: int) -> Ints:
-    return frozen(hashing.hash_bytes(*_buffers(labels), salt))
-
-
-def _buffers(labels: pa.Array) -> tuple[Ints, Bytes]:
-    _, offsets, data = labels.buffers()
-    if not len(labels):
-        return frozen(np.zeros(1, np.int64)), frozen(np.zeros(0, np.uint8))
-    return (
-        frozen(np.frombuffer(offsets, np.int64, len(labels) + 1, 8 * labels.offset)),
-        frozen(np.frombuffer(data or b"", np.uint8)),
-    )
+    return frozen(hashing.hash_bytes(*string_buffers(labels), salt))

@@ -49,7 +49,7 @@ def compare(*models: MixedFit) -> pd.DataFrame:
     fits = [fits[i] for i in order]
     table = pd.DataFrame(
         [
-            [f.estimates.formula, f.n_parameters, f.aic, f.bic, -f.deviance / 2, f.deviance]
+            [f.estimates.formula, f.n_parameters, f.aic, f.bic, f.log_likelihood, f.deviance]
             for f in fits
         ],
         order,

@@ -97,7 +97,7 @@ class MixedFit:
     @property
     def log_likelihood(self) -> float:
         """The greatest log-likelihood, which is the restricted one for a fit by REML."""
-        return -self.deviance / 2
+        return self._inference.log_likelihood
 
     @property
     def aic(self) -> float:

@@ -6,6 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dask_crossed.engine.arrays import frozen
+from dask_crossed.engine.jit import Bytes, Ints
+
 # What R and databases write for a missing number.
 MISSING_NUMBER = ("NA", "NULL", "\\N")
 UUID = r"^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$"
@@ -18,15 +21,25 @@ _HEX = np.frombuffer(b"0123456789abcdef", np.uint8)
 _HEX_PLACES = np.delete(np.arange(36), [8, 13, 18, 23])
 
 
+def string_buffers(labels: pa.Array) -> tuple[Ints, Bytes]:
+    """The offsets and the bytes of large strings, without a copy."""
+    _, offsets, data = labels.buffers()
+    if not len(labels):
+        return frozen(np.zeros(1, np.int64)), frozen(np.zeros(0, np.uint8))
+    return (
+        frozen(np.frombuffer(offsets, np.int64, len(labels) + 1, 8 * labels.offset)),
+        frozen(np.frombuffer(data or b"", np.uint8)),
+    )
+
+
 def all_within(text: pa.Array, lowest: str, highest: str) -> bool:
     """A quick proof that each string has only bytes in this range, and at least one."""
     if text.type != pa.large_string() or not len(text):
         return False
-    _, offsets, data = text.buffers()
-    edges = np.frombuffer(offsets, np.int64, len(text) + 1, 8 * text.offset)
+    edges, data = string_buffers(text)
     if (edges[1:] == edges[:-1]).any():
         return False
-    used = np.frombuffer(data, np.uint8)[edges[0] : edges[-1]]
+    used = data[edges[0] : edges[-1]]
     return bool(ord(lowest) <= used.min() and used.max() <= ord(highest))
 
 

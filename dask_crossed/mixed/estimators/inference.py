@@ -82,6 +82,10 @@ class Inference:
         return len(self.names) + len(self.variances) + len(self.correlations)
 
     @property
+    def log_likelihood(self) -> float:
+        return -self.deviance / 2
+
+    @property
     def aic(self) -> float:
         return self.deviance + 2 * self.n_parameters
 

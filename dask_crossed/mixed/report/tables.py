@@ -105,7 +105,7 @@ def to_dict(inference: Inference) -> dict[str, Any]:
             for method in METHODS
         },
         "deviance": inference.deviance,
-        "log_likelihood": -inference.deviance / 2,
+        "log_likelihood": inference.log_likelihood,
         "aic": inference.aic,
         "bic": inference.bic,
         "design": {
