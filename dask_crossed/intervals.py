@@ -5,16 +5,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
+from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError, warn
 
 # Beyond this many levels, the floor on a variance's error fades.
 _MANY_LEVELS = 100
-
-
-Floats = NDArray[np.float64]
 
 
 class Support(NamedTuple):

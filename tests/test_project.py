@@ -31,7 +31,7 @@ FLOORS = [
     {"report"},
     {"engine"},
     {"intervals"},
-    {"errors", "choices"},
+    {"arrays", "errors", "choices"},
 ]
 FLOOR = {part: -depth for depth, parts in enumerate(FLOORS) for part in parts}
 WITHOUT_DASK = re.compile(r"\.(estimators|kernels|formula|report|intervals|errors)\b")

@@ -13,7 +13,8 @@ from numba.core.base import BaseContext
 from numba.core.typing import Signature
 from numba.extending import intrinsic, models, register_model
 
-from dask_crossed.engine.jit import Floats, Index, line_address, start_loading
+from dask_crossed.arrays import Floats
+from dask_crossed.engine.machine import Generated, Index, line_address, start_loading
 
 Panel = NewType("Panel", object)
 # Its length, which is known when a kernel is compiled, says how many fours a panel has.
@@ -32,9 +33,6 @@ class _PanelModel(models.PrimitiveModel):  # type: ignore[misc]
         super().__init__(manager, kind, kind.vector)
 
 
-_Generate = Callable[[BaseContext, ir.IRBuilder, Signature, Sequence[ir.Value]], ir.Value]
-
-
 def _pointer(
     context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
 ) -> ir.Value:
@@ -44,7 +42,7 @@ def _pointer(
     return builder.gep(line, [builder.mul(column, column.type(8))])
 
 
-def _load(_: object, array: Any, line: Any, column: Any, size: Any) -> tuple[Signature, _Generate]:
+def _load(_: object, array: Any, line: Any, column: Any, size: Any) -> Generated:
     panel = _PanelType(len(size))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> ir.Value:
@@ -54,9 +52,7 @@ def _load(_: object, array: Any, line: Any, column: Any, size: Any) -> tuple[Sig
     return panel(array, line, column, size), generate
 
 
-def _store(
-    _: object, array: Any, line: Any, column: Any, panel: Any
-) -> tuple[Signature, _Generate]:
+def _store(_: object, array: Any, line: Any, column: Any, panel: Any) -> Generated:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> ir.Value:
         at = _pointer(context, builder, signature, args)
         builder.store(args[3], builder.bitcast(at, panel.vector.as_pointer()), align=8)
@@ -65,9 +61,7 @@ def _store(
     return types.void(array, line, column, panel), generate
 
 
-def _prefetch(
-    _: object, array: Any, line: Any, column: Any, size: Any
-) -> tuple[Signature, _Generate]:
+def _prefetch(_: object, array: Any, line: Any, column: Any, size: Any) -> Generated:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> ir.Value:
         at = _pointer(context, builder, signature, args)
         for offset in range(0, 32 * len(size), 64):
@@ -77,7 +71,7 @@ def _prefetch(
     return types.void(array, line, column, size), generate
 
 
-def _plus(_: object, base: Any, weight: Any, panel: Any) -> tuple[Signature, _Generate]:
+def _plus(_: object, base: Any, weight: Any, panel: Any) -> Generated:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> ir.Value:
         one = builder.insert_element(base.vector(ir.Undefined), args[1], ir.IntType(32)(0))
         first = ir.VectorType(ir.IntType(32), base.vector.count)(None)

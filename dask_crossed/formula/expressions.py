@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.arguments import constants
 from dask_crossed.formula.factors import FACTOR_FUNCTIONS, Coded, Factor, level_name

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from formulaic.transforms import contrasts
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.arguments import constant, constants, options
 from dask_crossed.formula.syntax import Call, Name, Node

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats, slices
 from dask_crossed.formula.expressions import Scope, State, may_be_factor, transform_of
 from dask_crossed.formula.factors import MAX_COLUMNS, Factor, too_many_columns
 from dask_crossed.formula.state import term_name
@@ -117,11 +117,9 @@ class Matrices:
 
     @cached_property
     def _places(self) -> dict[Node, slice]:
-        places, start = {}, 0
-        for node in self.formula.variables():
-            transform = transform_of(node)
-            places[node] = slice(start, start := start + (transform.width if transform else 1))
-        return places
+        variables = self.formula.variables()
+        widths = (transform.width if transform else 1 for transform in map(transform_of, variables))
+        return dict(zip(variables, slices(widths), strict=True))
 
     def _columns(self, terms: Terms) -> Columns:
         levels = list(map(self._levels, terms.variables))

@@ -7,8 +7,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from dask_crossed.engine.arrays import Item, frozen, grown
-from dask_crossed.engine.jit import Bytes, Codes, Ints
+from dask_crossed.arrays import Bytes, Codes, Ints, Item, frozen, grown
 from dask_crossed.levels.kernels import hashing, probing
 from dask_crossed.sources.spelling import string_buffers
 

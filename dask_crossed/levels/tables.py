@@ -7,8 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 
-from dask_crossed.engine.arrays import grown, zeros
-from dask_crossed.engine.jit import Codes, Floats, Ints
+from dask_crossed.arrays import Codes, Floats, Ints, grown, writable, zeros
 from dask_crossed.levels.index import Keys, LabelIndex
 from dask_crossed.levels.kernels import sums
 from dask_crossed.levels.kernels.sums import COUNT, MEAN, N_MOMENTS
@@ -71,7 +70,7 @@ class IndexedTables:
     @classmethod
     def of(cls, tables: Tables) -> Self:
         indexes = tuple(LabelIndex.of(table.labels) for table in tables)
-        return cls(indexes, tuple(_plain(table.values) for table in tables))
+        return cls(indexes, tuple(writable(table.values) for table in tables))
 
     @classmethod
     def joining(cls, parts: Sequence[Tables]) -> Self:
@@ -81,15 +80,10 @@ class IndexedTables:
         return sum(i.__sizeof__() for i in self.indexes) + sum(v.nbytes for v in self.values)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, values=tuple(map(_plain, state["values"])))
+        vars(self).update(state, values=tuple(map(writable, state["values"])))
 
     def find(self, keys: Sequence[Keys]) -> tuple[Codes, ...]:
         return tuple(index.find(some) for index, some in zip(self.indexes, keys, strict=True))
-
-
-def _plain(values: Floats) -> Floats:
-    """Writable and contiguous, however it travelled, so that all tables have one Numba type."""
-    return np.require(values, requirements=["C", "W"])
 
 
 class Responses(NamedTuple):

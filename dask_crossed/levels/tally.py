@@ -7,8 +7,7 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from dask_crossed.engine.arrays import frozen
-from dask_crossed.engine.jit import Ints
+from dask_crossed.arrays import Ints, frozen
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.index import Keys
 from dask_crossed.levels.kernels import hashing

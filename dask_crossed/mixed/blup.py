@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from dask_crossed.arrays import Floats
 from dask_crossed.engine.graph import task
-from dask_crossed.engine.jit import Floats
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.tables import LevelTable

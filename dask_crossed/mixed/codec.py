@@ -5,7 +5,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 
 
 def encode(value: object) -> object:

@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats, slices
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.matrix import INTERCEPT, Columns, Matrices
 from dask_crossed.levels.index import Keys
@@ -56,8 +56,17 @@ class RawColumns:
         return [self.matrices.random[k] for k in self.order]
 
     @property
+    def places(self) -> list[int]:
+        """The solver's number for each of the formula's groups."""
+        return [self.order.index(k) for k in range(len(self.order))]
+
+    @property
+    def term_widths(self) -> list[list[int]]:
+        return [[len(term.names) for term in terms] for terms in self.terms]
+
+    @property
     def widths(self) -> list[int]:
-        return [sum(len(term.names) for term in terms) for terms in self.terms]
+        return list(map(sum, self.term_widths))
 
     @property
     def has_z(self) -> bool:
@@ -83,10 +92,9 @@ class RawColumns:
 
     def random(self, values: Floats) -> Floats:
         """[1 Z], with each group's terms side by side."""
-        out, start = np.ones((1 + sum(self.widths), len(values))).T, 1
-        for term in (term for terms in self.terms for term in terms):
-            term.fill(out[:, start:], values)
-            start += len(term.names)
+        out = np.ones((1 + sum(self.widths), len(values))).T
+        for term, place in zip(chain(*self.terms), slices(chain(*self.term_widths)), strict=True):
+            term.fill(out[:, 1:][:, place], values)
         return self._weighted(out, values)
 
     def triangles(self, coded: Coded) -> Triangles:
@@ -127,8 +135,7 @@ class WhiteColumns:
                 f"The fixed terms fit {raw.matrices.formula.response} exactly, or it is constant, "
                 "so there is no variation to split. Leave out the terms that copy the response."
             )
-        widths = [len(term.names) for terms in raw.terms for term in terms]
-        places = (slice(*pair) for pair in pairwise(accumulate(widths, initial=0)))
+        places = iter(slices(chain(*raw.term_widths)))
         random = []
         for k, terms in zip(raw.order, raw.terms, strict=True):
             blocks = [triangles.random.whitening(next(places), n) for _ in terms]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.mixed.estimators.inference import Inference
 from dask_crossed.mixed.model import MixedFit

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from dask_crossed.engine.jit import Floats, Mask
+from dask_crossed.arrays import Floats, Mask
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.expressions import Scope
 from dask_crossed.formula.matrix import Matrices

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 from dask_crossed.levels.kept import Levels
 from dask_crossed.levels.tables import Tables
 from dask_crossed.mixed.estimators.estimates import Estimates

@@ -1,12 +1,11 @@
 """What a fitted model keeps for each level of a group."""
 
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats, slices
 
 
 class Lines(NamedTuple):
@@ -55,6 +54,5 @@ class TableLayout:
         return [f"{name}_{i}" for name, size in fields for i in range(self.width * size)]
 
     def unpacked(self, table: Floats) -> Lines:
-        edges = pairwise(accumulate((self.width * size for size in self._sizes), initial=0))
-        shapes = ((len(table), self.width, size) for size in self._sizes)
-        return Lines(*(table[:, i:j].reshape(s) for (i, j), s in zip(edges, shapes, strict=True)))
+        places = zip(slices(self.width * size for size in self._sizes), self._sizes, strict=True)
+        return Lines(*(table[:, at].reshape(len(table), self.width, size) for at, size in places))

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 from dask_crossed.levels.kept import Levels
 from dask_crossed.levels.kernels.sums import COUNT, MEAN
 from dask_crossed.levels.tables import Tables

@@ -8,7 +8,7 @@ from numbers import Integral
 import numpy as np
 from dask.utils import format_bytes
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError, warn
 from dask_crossed.levels.index import Keys, LabelIndex

@@ -4,7 +4,7 @@ from functools import partial
 
 import dask.dataframe as dd
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 from dask_crossed.levels.kept import Levels
 from dask_crossed.levels.tables import LevelTable
 from dask_crossed.moments import codec, predictions

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError, check_choice, warn
 from dask_crossed.intervals import check_level, quantile
 from dask_crossed.levels.kept import Levels

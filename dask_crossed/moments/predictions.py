@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.tables import Responses
 from dask_crossed.moments.estimators import shrinkage

@@ -8,9 +8,7 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
-from numpy.typing import NDArray
-
+from dask_crossed.arrays import Floats
 from dask_crossed.levels.kernels.sums import N_MOMENTS
 
 # After pass 2, a level's sums are followed by T_i.
@@ -108,7 +106,7 @@ class LeaveOuts:
         How many members cannot be left out without losing a component.
     """
 
-    moments: NDArray[np.float64]
+    moments: Floats
     n_singular: int
 
     def __add__(self, other: Self) -> Self:

@@ -13,10 +13,10 @@ from dask.delayed import Delayed
 from distributed import Future
 from numpy.typing import ArrayLike
 
+from dask_crossed.arrays import Codes, Floats, Mask
 from dask_crossed.engine import graph
 from dask_crossed.engine.exchange import Inbox, Spool, empty_inbox
 from dask_crossed.engine.internals import Settled, aligned
-from dask_crossed.engine.jit import Codes, Floats, Mask
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.kept import Levels, check_alive
 from dask_crossed.levels.tables import IndexedTables, Responses, Tables, no_tables

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from dask_crossed.engine.jit import Codes, Floats
+from dask_crossed.arrays import Codes, Floats
 from dask_crossed.levels.combining import combined_keys
 from dask_crossed.levels.index import Keys, cell_words
 from dask_crossed.levels.kernels.probing import NEW

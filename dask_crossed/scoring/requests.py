@@ -13,9 +13,9 @@ import pandas as pd
 import pyarrow as pa
 from dask.delayed import Delayed
 
+from dask_crossed.arrays import Codes, Floats, Ints, pieces
 from dask_crossed.engine.exchange import Inbox, Spool, ask, open_inbox
 from dask_crossed.engine.graph import task
-from dask_crossed.engine.jit import Codes, Floats, Ints
 from dask_crossed.levels.index import Keys, LabelIndex, cell_codes, cell_words, route
 from dask_crossed.levels.tables import IndexedTables, Responses, Tables
 from dask_crossed.levels.tally import data_changed
@@ -131,7 +131,7 @@ def _pool(requests: Sequence[_Cells]) -> list[_Cells]:
     codes, _ = _cell_codes(requests)
     cells = pd.Series(np.concatenate(values)).groupby(codes)
     numbers = np.column_stack([cells.transform("count"), cells.transform("mean")]).astype(float)
-    shares = np.split(numbers, np.cumsum([len(part) for part in values])[:-1])
+    shares = pieces(numbers, map(len, values))
     return [_Cells(r.labels, share) for r, share in zip(requests, shares, strict=True)]
 
 

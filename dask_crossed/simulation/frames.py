@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from dask_crossed.arrays import Floats, Ints
 from dask_crossed.choices import DISTRIBUTIONS
-from dask_crossed.engine.jit import Floats, Ints
 from dask_crossed.errors import CrossedError, check_choice
 from dask_crossed.simulation import kernels
 from dask_crossed.simulation.patterns import Pattern

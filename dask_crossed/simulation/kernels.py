@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from dask_crossed.engine.jit import Floats, Index, Ints, inline, kernel
+from dask_crossed.arrays import Floats, Ints
+from dask_crossed.engine.jit import inline, kernel
+from dask_crossed.engine.machine import Index
 from dask_crossed.levels.kernels.hashing import mix
 
 _ROUNDS = 6

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from dask_crossed.engine.jit import Ints
+from dask_crossed.arrays import Ints
 from dask_crossed.simulation import kernels
 
 _KNOTS = 4096

@@ -9,8 +9,8 @@ from typing import Self
 import pyarrow as pa
 from dask.delayed import Delayed
 
+from dask_crossed.arrays import Floats
 from dask_crossed.engine.graph import task
-from dask_crossed.engine.jit import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.sources.columns import Column, Kind, Wanted, of_kind
 from dask_crossed.sources.labels import RESPELT, WORDS, LabelType, to_keys

@@ -6,8 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_crossed.engine.arrays import frozen
-from dask_crossed.engine.jit import Bytes, Ints
+from dask_crossed.arrays import Bytes, Ints, frozen
 
 # What R and databases write for a missing number.
 MISSING_NUMBER = ("NA", "NULL", "\\N")

@@ -6,7 +6,9 @@ are part of the saved format.
 
 import numpy as np
 
-from dask_crossed.engine.jit import Bytes, Index, Ints, Word, inline, kernel, load_word
+from dask_crossed.arrays import Bytes, Ints
+from dask_crossed.engine.jit import inline, kernel
+from dask_crossed.engine.machine import Index, Word, load_word
 
 # Strings up to this long never share a hash: their bytes leave the top byte of the state alone, and
 # that byte differs for each length.

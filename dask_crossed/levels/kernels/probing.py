@@ -6,19 +6,9 @@ A slot is (word, code + 1), so that zeroed memory is an empty table.
 import numpy as np
 from numpy.typing import NDArray
 
-from dask_crossed.engine.arrays import Item
-from dask_crossed.engine.jit import (
-    AHEAD,
-    Bytes,
-    Codes,
-    Index,
-    Ints,
-    Word,
-    inline,
-    kernel,
-    load_word,
-    prefetch,
-)
+from dask_crossed.arrays import Bytes, Codes, Ints, Item
+from dask_crossed.engine.jit import inline, kernel
+from dask_crossed.engine.machine import AHEAD, Index, Word, load_word, prefetch
 from dask_crossed.levels.kernels.hashing import last_word, mix
 
 NEW = -1

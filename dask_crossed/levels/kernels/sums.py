@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from dask_crossed.engine.jit import AHEAD, Codes, Floats, Index, inline, kernel, prefetch
+from dask_crossed.arrays import Codes, Floats
+from dask_crossed.engine.jit import inline, kernel
+from dask_crossed.engine.machine import AHEAD, Index, prefetch
 
 # A level's sums: N_i, ȳ_i less the origin, S_i, and Σ_j n_ij².
 COUNT, MEAN, SUM_SQUARES, CELL_SQUARES = range(4)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import linalg, special
 
 from dask_crossed import intervals
+from dask_crossed.arrays import Floats
 from dask_crossed.choices import METHODS
-from dask_crossed.engine.jit import Floats
 from dask_crossed.errors import check_choice
 from dask_crossed.formula.constraints import Constraints
 from dask_crossed.formula.matrix import INTERCEPT, Matrices

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 from dask_crossed.mixed.estimators.parameters import Parameters
 from dask_crossed.mixed.solvers.blocks import combined, flat, outer_sums, square_root, times
 from dask_crossed.mixed.solvers.equations import Equations, System

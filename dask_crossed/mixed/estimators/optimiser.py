@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 from dask_crossed.mixed.estimators.likelihood import Likelihood
 from dask_crossed.mixed.estimators.parameters import Parameters
 from dask_crossed.mixed.estimators.steps import best_covariance, inverse

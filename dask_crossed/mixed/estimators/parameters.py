@@ -1,11 +1,11 @@
 """The covariances of the random effects, as one block-diagonal matrix and as a vector."""
 
 from collections.abc import Callable, Sequence
-from itertools import accumulate, combinations_with_replacement, pairwise
+from itertools import chain, combinations_with_replacement
 
 import numpy as np
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats, slices
 from dask_crossed.mixed.solvers.blocks import spectral
 
 _SINGULAR = 1e-11
@@ -25,8 +25,8 @@ class Parameters:
     """
 
     def __init__(self, widths: Sequence[Sequence[int]]) -> None:
-        self.groups = _slices([sum(terms) for terms in widths])
-        self.terms = _slices([width for terms in widths for width in terms])
+        self.groups = slices(map(sum, widths))
+        self.terms = slices(chain(*widths))
         self.size = self.terms[-1].stop
         entries = [
             pair
@@ -79,7 +79,3 @@ class Parameters:
         """That of each term's block."""
         spectra = (np.linalg.eigvalsh(matrix[term, term]) for term in self.terms)
         return [int((values > _SINGULAR * abs(values).max()).sum()) for values in spectra]
-
-
-def _slices(widths: Sequence[int]) -> list[slice]:
-    return [slice(*pair) for pair in pairwise(accumulate(widths, initial=0))]

@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats, slices
 from dask_crossed.mixed.estimators.estimates import CoefficientEstimates, VarianceEstimates
 from dask_crossed.mixed.estimators.likelihood import Likelihood
 from dask_crossed.mixed.estimators.optimiser import variance_map
@@ -18,9 +18,8 @@ from dask_crossed.mixed.estimators.whitening import Whitening
 
 def correlated_pairs(term_widths: Sequence[int]) -> Iterator[tuple[int, int]]:
     """The pairs of a group's effects that share a term."""
-    start = 0
-    for width in term_widths:
-        yield from combinations(range(start, start := start + width), 2)
+    for term in slices(term_widths):
+        yield from combinations(range(term.start, term.stop), 2)
 
 
 @dataclass(frozen=True)

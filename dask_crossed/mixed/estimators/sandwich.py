@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 from dask_crossed.mixed.estimators.parameters import Parameters
 from dask_crossed.mixed.estimators.steps import inverse
 from dask_crossed.mixed.solvers.blocks import outer_products, spectral, times

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 from dask_crossed.mixed.estimators.parameters import Parameters
 
 _MAX_ROUNDS = 2000

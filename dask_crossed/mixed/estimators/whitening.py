@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 
 # A column is aliased if the earlier ones leave less than this share of its spread, as in lme4,
 _ALIASED = 1e-7

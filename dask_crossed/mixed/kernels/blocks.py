@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from dask_crossed.engine.jit import Floats, kernel, reducing_kernel
+from dask_crossed.arrays import Floats
+from dask_crossed.engine.jit import kernel, reducing_kernel
 
 
 @kernel

@@ -6,7 +6,8 @@ added up first, so a large level over few cells costs little.
 
 import numpy as np
 
-from dask_crossed.engine.jit import Codes, Floats, Ints, inline, kernel
+from dask_crossed.arrays import Codes, Floats, Ints
+from dask_crossed.engine.jit import inline, kernel
 
 
 @inline

@@ -8,7 +8,9 @@ have a multiple of four columns.
 
 import numpy as np
 
-from dask_crossed.engine.jit import AHEAD, Codes, Floats, Index, Ints, inline, kernel, prefetch
+from dask_crossed.arrays import Codes, Floats, Ints
+from dask_crossed.engine.jit import inline, kernel
+from dask_crossed.engine.machine import AHEAD, Index, prefetch
 from dask_crossed.engine.vectors import Size, load_panel, plus, prefetch_panel, store_panel
 
 

@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dask_crossed.engine.arrays import Item
-from dask_crossed.engine.jit import AHEAD, Codes, Floats, Ints, kernel, prefetch
+from dask_crossed.arrays import Codes, Floats, Ints, Item
+from dask_crossed.engine.jit import kernel
+from dask_crossed.engine.machine import AHEAD, prefetch
 from dask_crossed.levels.kernels.hashing import mix
 
 

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 from dask.delayed import Delayed
 
+from dask_crossed.arrays import Floats
 from dask_crossed.engine.graph import constant, task, tree
-from dask_crossed.engine.jit import Floats
 from dask_crossed.engine.resident import add_up, large_inputs
 from dask_crossed.levels.index import Keys, route
 from dask_crossed.levels.kept import Levels, fits_in_one_shard

@@ -10,10 +10,9 @@ import numpy as np
 import pyarrow as pa
 from dask.delayed import Delayed
 
-from dask_crossed.engine.arrays import frozen
+from dask_crossed.arrays import Codes, Floats, Ints, frozen, pieces
 from dask_crossed.engine.exchange import exchange
 from dask_crossed.engine.graph import constant, task, tree
-from dask_crossed.engine.jit import Codes, Floats, Ints
 from dask_crossed.engine.resident import add_up
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError
@@ -163,8 +162,8 @@ def _sort(n_others: int, n_values: int, messages: Sequence[_Message]) -> Coded:
     levels = np.concatenate([np.empty(0, np.int32), *(index.add(Keys(b.keys)) for b in batches)])
     places, starts = sorted_places(levels, len(index))
     codes, values = np.empty((len(levels), n_others), np.int32), np.empty((len(levels), n_values))
-    for lines in batches:
-        own, places = np.split(places, [len(lines.keys)])
+    sizes = [len(lines.keys) for lines in batches]
+    for lines, own in zip(batches, pieces(places, sizes), strict=True):
         place(frozen(lines.codes), own, codes)
         place(frozen(lines.values), own, values)
     return Coded(index.labels(), starts, codes, values)

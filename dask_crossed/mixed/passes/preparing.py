@@ -9,9 +9,8 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from dask_crossed.engine.arrays import frozen
+from dask_crossed.arrays import Codes, Floats, Ints, frozen, slices
 from dask_crossed.engine.graph import task, tree
-from dask_crossed.engine.jit import Codes, Floats, Ints
 from dask_crossed.engine.resident import Resident, add_up
 from dask_crossed.engine.runner import Runner
 from dask_crossed.mixed.kernels.records import add_to_levels
@@ -138,8 +137,8 @@ def runs(coded: Coded, widths: Sequence[int], n_columns: int, z: Floats | None) 
         records = slice(starts[0], starts[-1])
         own = np.repeat(np.arange(len(starts) - 1, dtype=np.int32) * widths[0], np.diff(starts))
         codes = [frozen(np.ascontiguousarray(c)) for c in (own, *coded.codes[records].T)]
-        apart = [] if z is None else np.split(z[records], np.cumsum(widths)[:-1], axis=1)
-        yield Run(levels, records, codes, [part.copy() for part in apart] or [None] * len(widths))
+        columns = [None if z is None else z[records, own].copy() for own in slices(widths)]
+        yield Run(levels, records, codes, columns)
 
 
 def _prepare(stack: Stack, expansion: Expansion, coded: Coded) -> _Both:

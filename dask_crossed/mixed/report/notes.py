@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dask_crossed.arrays import slices
 from dask_crossed.formula.matrix import INTERCEPT
 from dask_crossed.mixed.estimators.estimates import GroupEstimates
 from dask_crossed.mixed.estimators.inference import Inference
@@ -49,9 +50,9 @@ def notes(inference: Inference) -> list[str]:
 
 
 def _on_singular_terms(group: GroupEstimates) -> Iterator[str]:
-    start = 0
-    for width, rank in zip(group.term_widths, group.ranks, strict=True):
-        effects = group.effects[start : (start := start + width)]
+    for term, rank in zip(slices(group.term_widths), group.ranks, strict=True):
+        effects = group.effects[term]
+        width = len(effects)
         slopes = [name for name in effects if name != INTERCEPT]
         left = " + ".join(["1" if INTERCEPT in effects else "0", *slopes])
         if not rank:

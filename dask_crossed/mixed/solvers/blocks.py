@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats, writable
 from dask_crossed.mixed.kernels import blocks as kernels
 
 
@@ -21,17 +21,17 @@ def times(blocks: Floats, lines: Floats, transposed: bool = False) -> Floats:
     if lines.shape[1] == 1:
         return blocks * lines
     blocks = np.broadcast_to(blocks, (len(lines), *blocks.shape[-2:]))
-    return kernels.multiply(_plain(blocks), _plain(lines), transposed)
+    return kernels.multiply(writable(blocks), writable(lines), transposed)
 
 
 def outer_sums(left: Floats, right: Floats) -> Floats:
     """For each column, the sum over the levels of left rightᵀ."""
-    return kernels.outer_sums(_plain(left), _plain(right))
+    return kernels.outer_sums(writable(left), writable(right))
 
 
 def outer_products(left: Floats, right: Floats) -> Floats:
     """For each level, left rightᵀ."""
-    return kernels.outer_products(_plain(left), _plain(right))
+    return kernels.outer_products(writable(left), writable(right))
 
 
 def flat(lines: Floats) -> Floats:
@@ -54,11 +54,6 @@ def spectral(matrix: Floats, function: Callable[[Floats], Floats]) -> Floats:
 def square_root(matrix: Floats) -> Floats:
     """The symmetric root, which unlike Cholesky's moves smoothly with a singular matrix."""
     return spectral(matrix, lambda values: np.sqrt(np.maximum(values, 0)))
-
-
-def _plain(array: Floats) -> Floats:
-    """One layout for all, or Numba would compile a kernel for each."""
-    return np.require(array, requirements=["C", "W"])
 
 
 class LevelVariances(NamedTuple):
@@ -88,7 +83,7 @@ class Shrinkage:
 
     @cached_property
     def _factorised(self) -> tuple[Floats, float]:
-        return kernels.shrinker_roots(_plain(self.grams), _plain(self.root))
+        return kernels.shrinker_roots(writable(self.grams), writable(self.root))
 
     @property
     def roots(self) -> Floats:

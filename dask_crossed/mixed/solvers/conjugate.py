@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 from dask_crossed.mixed.solvers.blocks import square_root
 from dask_crossed.mixed.solvers.equations import Equations, shrinkages
 

@@ -7,8 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from dask_crossed.engine.arrays import frozen
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats, frozen
 from dask_crossed.mixed.kernels import cells
 from dask_crossed.mixed.solvers.blocks import (
     LevelVariances,

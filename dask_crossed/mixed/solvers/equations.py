@@ -15,8 +15,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from dask_crossed.engine.arrays import frozen
-from dask_crossed.engine.jit import Codes, Floats
+from dask_crossed.arrays import Codes, Floats, frozen
 from dask_crossed.mixed.kernels import cells, products
 from dask_crossed.mixed.solvers.blocks import LevelVariances, Shrinkage, Stack, flat, times
 from dask_crossed.mixed.solvers.shard import Padded, Shard

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, orth
 
-from dask_crossed.engine.jit import Floats, Ints
+from dask_crossed.arrays import Floats, Ints
 from dask_crossed.mixed.kernels.records import signs
 from dask_crossed.mixed.solvers.blocks import (
     LevelVariances,

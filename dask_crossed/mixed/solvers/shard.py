@@ -12,8 +12,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dask_crossed.engine.arrays import frozen, zeros
-from dask_crossed.engine.jit import Codes, Floats, Ints
+from dask_crossed.arrays import Codes, Floats, Ints, frozen, zeros
 from dask_crossed.mixed.kernels import products
 from dask_crossed.mixed.solvers.blocks import Shrinkage, flat
 

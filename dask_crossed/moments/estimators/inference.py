@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dask_crossed import intervals
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError, check_choice
 from dask_crossed.moments.estimators import covariance, kurtosis, moments
 from dask_crossed.moments.estimators.design import Design, second_pass

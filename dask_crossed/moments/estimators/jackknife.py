@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.moments.sums import LeaveOuts, SecondPass
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dask_crossed.engine.jit import Floats, Mask
+from dask_crossed.arrays import Floats, Mask
 from dask_crossed.moments.sums import FirstPass
 
 

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_crossed.engine.jit import AHEAD, Codes, Floats, inline, kernel, prefetch
+from dask_crossed.arrays import Codes, Floats, writable
+from dask_crossed.engine.jit import inline, kernel
+from dask_crossed.engine.machine import AHEAD, prefetch
 from dask_crossed.levels.kernels.sums import CELL_SQUARES, COUNT, MEAN
 from dask_crossed.moments.sums import TOTAL_DEGREE
 
@@ -80,9 +82,8 @@ def _weights(
     t_a = model.row + model.col * z * a.per_record
     t_b = model.col + model.row * z * b.per_record
     y_m = t_m + model.residual / model.n
-    a_b = (
-        z * (model.row * a.size + model.col * b.size + model.residual) * a.per_record * b.per_record
-    )
+    shared = model.row * a.size + model.col * b.size + model.residual
+    a_b = z * shared * a.per_record * b.per_record
     y_y = signal + model.residual / max(z, 1.0)
     # The same for the differences from ȳ: the Gram matrix g and the right side c.
     u_a, u_b, u_y, u_t = a.with_mean - m, b.with_mean - m, y_m - m, t_m - m
@@ -160,7 +161,7 @@ def shrink(
 def effects(model: Model, table: Floats, side: int) -> Floats:
     """Each level's shrunken effect: what knowing it adds to the prediction for a new pair."""
     known, new = np.arange(-1, len(table), dtype=np.int32), np.full(len(table) + 1, -1, np.int32)
-    out, table = np.empty((2, len(known))), np.require(table, requirements=["C", "W"])
+    out, table = np.empty((2, len(known))), writable(table)
     shrink(model, (table, table), (new, known) if side else (known, new), None, None, out)
     result: Floats = out[PREDICTION, 1:] - out[PREDICTION, 0]
     return result

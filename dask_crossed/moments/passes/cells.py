@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from dask_crossed.arrays import Ints, pieces
 from dask_crossed.engine.exchange import exchange
 from dask_crossed.engine.graph import task, tree
-from dask_crossed.engine.jit import Ints
 from dask_crossed.engine.runner import Runner
 from dask_crossed.levels.index import Keys, cell_codes, cell_words, route
 from dask_crossed.levels.kernels.sums import COUNT, MEAN, N_MOMENTS, SUM_SQUARES
@@ -105,7 +105,7 @@ def _merge(messages: Sequence[_Cells]) -> _Cells:
     if not batches:
         return _Cells(tally, [])
     words = np.concatenate(list(map(_words, batches)))
-    suspects = np.split(may_recur(words), np.cumsum(list(map(len, batches)))[:-1])
+    suspects = pieces(may_recur(words), map(len, batches))
     single, doubtful = [], []
     for batch, is_suspect in zip(batches, suspects, strict=True):
         is_suspect = is_suspect | (len(batch.numbers) > 1)
@@ -143,7 +143,7 @@ def _pooled(batches: Sequence[Batch]) -> Batch:
     # About one of its own responses, a cell of one record keeps that response to the last bit.
     origins = np.concatenate([part.values for part in parts])[member]
     table = np.zeros((n_cells, N_MOMENTS))
-    for part, own in zip(parts, np.split(codes, np.cumsum(list(map(len, batches)))), strict=False):
+    for part, own in zip(parts, pieces(codes, map(len, batches)), strict=True):
         add_responses(table, own, part._replace(values=part.values - origins[own]), 0.0)
     numbers = origins + table[:, MEAN], table[:, COUNT].copy(), table[:, SUM_SQUARES].copy()
     return Batch(tuple(keys.take(member) for keys in labels), batches[0].types, numbers, checksum=0)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 from dask_crossed.levels.index import Keys, LabelIndex
 from dask_crossed.levels.kernels.sums import COUNT, SUM_SQUARES
 from dask_crossed.moments.passes.kernels.leave_outs import (

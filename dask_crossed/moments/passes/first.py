@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from dask.delayed import Delayed
 
+from dask_crossed.arrays import Codes
 from dask_crossed.engine.exchange import exchange
 from dask_crossed.engine.graph import running_merge, task, tree
-from dask_crossed.engine.jit import Codes
 from dask_crossed.engine.runner import Runner
 from dask_crossed.levels.index import Keys, route
 from dask_crossed.levels.kernels.sums import CELL_SQUARES, COUNT, MEAN, SUM_SQUARES

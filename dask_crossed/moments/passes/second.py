@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from dask.delayed import Delayed
 
-from dask_crossed.engine.arrays import zeros
+from dask_crossed.arrays import Floats, pieces, zeros
 from dask_crossed.engine.exchange import exchange
 from dask_crossed.engine.graph import running_merge, task, tree
-from dask_crossed.engine.jit import Floats
 from dask_crossed.engine.runner import Runner
 from dask_crossed.levels.kernels.sums import N_MOMENTS
 from dask_crossed.levels.tables import IndexedTables, LevelTable, Responses, Tables
@@ -164,7 +163,7 @@ def _sweep_and_split(
 ) -> list[_Swept]:
     totals, sums = sweep(batches, IndexedTables.joining(messages))
     cut = [
-        np.split(values, np.cumsum([len(table) for table in side])[:-1])
+        pieces(values, map(len, side))
         for values, side in zip(sums, zip(*messages, strict=True), strict=True)
     ]
     shares = enumerate(zip(*cut, strict=True))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dask_crossed.engine.jit import Floats, Mask
+from dask_crossed.arrays import Floats, Mask
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.syntax import Name
 from dask_crossed.moments.estimators.inference import Inference

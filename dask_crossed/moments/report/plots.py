@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 from dask_crossed.moments.estimators.inference import Inference
 from dask_crossed.moments.report.tables import tidy
 from dask_crossed.moments.sums import Sums

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dask_crossed.engine.jit import Floats
+from dask_crossed.arrays import Floats
 from dask_crossed.intervals import quantile
 from dask_crossed.moments.estimators.inference import METHODS, Inference
 from dask_crossed.moments.estimators.moments import COMPONENTS

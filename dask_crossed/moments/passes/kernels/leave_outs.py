@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_crossed.engine.jit import Floats, inline, kernel, reducing_kernel
+from dask_crossed.arrays import Floats
+from dask_crossed.engine.jit import inline, kernel, reducing_kernel
 from dask_crossed.levels.kernels.sums import CELL_SQUARES, COUNT, MEAN, SUM_SQUARES
 
 # What pass 2 sums for each level: T, then what the other factor loses along with the level.

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from dask_crossed.engine.jit import AHEAD, Ints, Mask, kernel, prefetch
+from dask_crossed.arrays import Ints, Mask
+from dask_crossed.engine.jit import kernel
+from dask_crossed.engine.machine import AHEAD, prefetch
 
 
 @kernel

@@ -2,16 +2,9 @@
 
 import numpy as np
 
-from dask_crossed.engine.jit import (
-    AHEAD,
-    Codes,
-    Floats,
-    Word,
-    inline,
-    kernel,
-    prefetch,
-    reducing_kernel,
-)
+from dask_crossed.arrays import Codes, Floats
+from dask_crossed.engine.jit import inline, kernel, reducing_kernel
+from dask_crossed.engine.machine import AHEAD, Word, prefetch
 from dask_crossed.levels.kernels.sums import CELL_SQUARES, COUNT, MEAN, N_MOMENTS
 from dask_crossed.moments.passes.kernels.leave_outs import (
     DEGREE,

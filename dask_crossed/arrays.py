@@ -1,14 +1,31 @@
-"""Arrays laid out as the kernels like them."""
+"""The kinds of array, how to cut them, and how to lay them out as the kernels like them."""
 
 import math
+from collections.abc import Iterable
+from itertools import accumulate, pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Codes = NDArray[np.int32]
+Bytes = NDArray[np.uint8]
+Mask = NDArray[np.bool_]
 Item = TypeVar("Item", bound=np.generic)
 
 _CACHE_LINE = 64
+
+
+def slices(sizes: Iterable[int]) -> list[slice]:
+    """Where pieces of these sizes are, when they lie end to end."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def pieces(array: NDArray[Item], sizes: Iterable[int]) -> list[NDArray[Item]]:
+    """The array's lines, cut into pieces of these sizes."""
+    return [array[piece] for piece in slices(sizes)]
 
 
 def zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:
@@ -33,3 +50,8 @@ def frozen(array: NDArray[Item]) -> NDArray[Item]:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+def writable(array: NDArray[Item]) -> NDArray[Item]:
+    """Writable and contiguous however it was made or sent, for the same reason."""
+    return np.require(array, requirements=["C", "W"])
