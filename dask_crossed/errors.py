@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Sequence
+from numbers import Integral
 from types import FrameType
 
 
@@ -18,7 +19,7 @@ def warn(message: str) -> None:
     """Issue a `CrossedWarning` that points at the user's line."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").startswith("dask_crossed"):
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "dask_crossed":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, CrossedWarning, stacklevel=level)
 
@@ -27,6 +28,12 @@ def check_choice(name: str, given: object, choices: Sequence[object]) -> None:
     """Refuse an argument that is none of its choices."""
     if given not in choices:
         raise CrossedError(f"{name} must be one of {', '.join(map(repr, choices))}, not {given!r}.")
+
+
+def check_seed(seed: object) -> None:
+    """Refuse what cannot seed NumPy's generator."""
+    if not (isinstance(seed, Integral) and int(seed) >= 0):
+        raise CrossedError(f"seed must be a whole number from 0 up, not {seed!r}.")
 
 
 def first_line(error: BaseException) -> str:

@@ -3,14 +3,14 @@
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.matrix import Matrices
 from dask_crossed.formula.terms import Formula
-from dask_crossed.mixed.codec import decode
 from dask_crossed.mixed.estimators.estimates import Estimates
 from dask_crossed.mixed.model import MixedFit
-from dask_crossed.moments import codec
 from dask_crossed.moments.effects import Effects
 from dask_crossed.moments.model import CrossedFit
+from dask_crossed.moments.sums import Sums
 from dask_crossed.sources.files import Options, Path
 from dask_crossed.store import folders
+from dask_crossed.store.codec import decode
 
 
 def load(path: Path, *, storage_options: Options = None) -> CrossedFit | Effects | MixedFit:
@@ -37,9 +37,8 @@ def load(path: Path, *, storage_options: Options = None) -> CrossedFit | Effects
     saved, levels = folders.open_saved(path, storage_options)
     if saved["kind"] == "mixed":
         estimates = decode(Estimates, saved["estimates"])
-        model = MixedFit(
-            estimates, levels, Matrices(Formula.parse(estimates.formula), estimates.state)
-        )
+        matrices = Matrices(Formula.parse(estimates.formula), estimates.state)
+        model = MixedFit(estimates, levels, matrices)
         if list(model.coefficients.index) != saved["coefficient_names"]:
             raise CrossedError(
                 f"The formula of the model at {path} now gives other columns than when it was "
@@ -47,7 +46,6 @@ def load(path: Path, *, storage_options: Options = None) -> CrossedFit | Effects
             )
         return model
     if saved["kind"] == "fit":
-        return CrossedFit(codec.sums(saved["sums"]), levels)
-    return Effects(
-        tuple(saved["names"]), saved["mean"], saved["iterations"], saved["converged"], levels
-    )
+        return CrossedFit(decode(Sums, saved["sums"]), levels)
+    names = tuple(saved["names"])
+    return Effects(names, saved["mean"], saved["iterations"], saved["converged"], levels)

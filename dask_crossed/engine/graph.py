@@ -5,8 +5,9 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
-from typing import TypeVar
+from functools import partial, reduce
+from operator import add
+from typing import Any, TypeVar
 
 import dask
 import dask.dataframe as dd
@@ -113,3 +114,11 @@ def _call(function: Callable[[], _T], _: str) -> _T:
 def identity(value: _T) -> _T:
     """The value itself."""
     return value
+
+
+def add_up(values: Sequence[Any]) -> Any:
+    """Their sum. Tuples and lists are added item by item."""
+    first = values[0]
+    if not isinstance(first, tuple | list):
+        return reduce(add, values)
+    return getattr(type(first), "_make", type(first))(map(add_up, zip(*values, strict=True)))

@@ -2,26 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import reduce
-from operator import add
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import dask
 from dask.delayed import Delayed
 
-from dask_crossed.engine.graph import constant, task, tree
+from dask_crossed.engine.graph import add_up, constant, task, tree
 from dask_crossed.engine.runner import Runner
 
 _Part = TypeVar("_Part")
 _T = TypeVar("_T")
-
-
-def add_up(values: Sequence[Any]) -> Any:
-    """Their sum. Tuples and lists are added item by item."""
-    first = values[0]
-    if not isinstance(first, tuple | list):
-        return reduce(add, values)
-    return getattr(type(first), "_make", type(first))(map(add_up, zip(*values, strict=True)))
 
 
 def large_inputs() -> dask.config.set:

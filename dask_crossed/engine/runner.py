@@ -111,6 +111,11 @@ class Runner:
         fetched, *addresses = _locally([fetch, *stored], watch, step, self._scheduler)
         return Outcome(fetched, [task("unspill", partial(scratch.get, at)) for at in addresses])
 
+    def announce(self, title: str) -> None:
+        """Show a stage whose length is not known."""
+        if self.progress:
+            self.progress(title, 0, 0)
+
     def is_bulky(self, n_bytes: float) -> bool:
         """Whether so much should wait on disk, if there is no cluster."""
         return n_bytes > self.memory * self.threads / 4

@@ -1,7 +1,7 @@
 """A model's level tables, wherever they are kept."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial, reduce
 from operator import add
@@ -21,7 +21,7 @@ from dask_crossed.engine.cluster import active_client, current_task
 from dask_crossed.engine.held import held, is_alive
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError
-from dask_crossed.levels.spellings import spellings
+from dask_crossed.levels.spellings import on_spaces, spellings
 from dask_crossed.levels.tables import IndexedTables, LevelTable, Tables, join, no_tables
 from dask_crossed.sources.labels import LabelType, from_keys, to_pandas
 from dask_crossed.sources.matching import Matcher, Spelling
@@ -150,20 +150,28 @@ class Levels:
         fields = iter(names)
         matchers: list[list[Matcher]] = [[] for _ in self.types]
         for factor in factors:
-            for part, fitted in enumerate(self.types[factor].parts or [self.types[factor]]):
-                matchers[factor].append(
-                    Matcher(next(fields), fitted, self._spellings[factor][part])
-                )
+            parts = self.types[factor].parts or [self.types[factor]]
+            for fitted, spelling in zip(parts, self._spellings[factor], strict=True):
+                matchers[factor].append(Matcher(next(fields), fitted, spelling))
         return matchers
+
+    def warnings(self, names: Sequence[str]) -> Iterator[str]:
+        """What the labels of the factors so named suggest has gone wrong."""
+        return on_spaces(names, self.types, self.reduce)
 
     @cached_property
     def _spellings(self) -> list[list[Spelling]]:
         return spellings(self.types, self.reduce)
 
 
+def table_limit(runner: Runner) -> float:
+    """The bytes that one task's tables may take. Merging and later passes hold several copies."""
+    return runner.memory / 6
+
+
 def fits_in_one_shard(n_bytes: int, runner: Runner) -> bool:
     """Whether tables of this size are best kept whole."""
-    return n_bytes <= min(runner.memory / 6, _COPY_BYTES if runner.client else math.inf)
+    return n_bytes <= min(table_limit(runner), _COPY_BYTES if runner.client else math.inf)
 
 
 def check_alive(futures: Sequence["Future[Tables]"]) -> None:

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain
+from itertools import chain, compress
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_crossed.engine.resident import add_up
+from dask_crossed.engine.graph import add_up
 from dask_crossed.levels.combining import part_of
 from dask_crossed.levels.tables import Tables
 from dask_crossed.sources.labels import LabelType, is_bytes, is_text
@@ -32,12 +32,8 @@ def spellings(types: Sequence[LabelType], reduce: Reduce) -> list[list[Spelling]
     for k, (spelling, *combined) in enumerate(found):
         if spelling.all_numbers and spelling.respelt and not combined:
             plain = as_whole_numbers(pa.array(spelling.respelt, _BYTES))[0]
-            taken = reduce("spelling", partial(_holds, k, plain), pc.or_).to_pylist()
-            aliases = (
-                label
-                for label, is_taken in zip(spelling.respelt, taken, strict=True)
-                if not is_taken
-            )
+            taken = reduce("spelling", partial(_holds, k, plain), pc.or_)
+            aliases = compress(spelling.respelt, pc.invert(taken).to_pylist())
             found[k] = [replace(spelling, aliases=tuple(aliases))]
     return found
 
@@ -49,10 +45,8 @@ def on_spaces(names: Sequence[str], types: Sequence[LabelType], reduce: Reduce) 
         if not padded:
             continue
         trimmed = [label.strip() for label in padded]
-        is_bare = reduce(
-            "spaces", partial(_holds, k, pa.array(trimmed, _BYTES)), pc.or_
-        ).to_pylist()
-        twins = {label: label for label, known in zip(trimmed, is_bare, strict=True) if known}
+        is_known = reduce("spaces", partial(_holds, k, pa.array(trimmed, _BYTES)), pc.or_)
+        twins = {label: label for label in compress(trimmed, is_known.to_pylist())}
         for label, bare in zip(padded, trimmed, strict=True):
             if (twin := twins.setdefault(bare, label)) != label:
                 yield (
@@ -86,7 +80,5 @@ def _holds(factor: int, labels: pa.Array, tables: Tables) -> pa.Array:
 
 def _padded(factor: int, tables: Tables) -> list[str]:
     text = tables[factor].labels.cast(pa.large_string())
-    padded: list[str] = text.filter(pc.not_equal(text, pc.ascii_trim_whitespace(text)))[
-        :_MOST_PADDED
-    ].to_pylist()
-    return padded
+    is_padded = pc.not_equal(text, pc.ascii_trim_whitespace(text))
+    return list(text.filter(is_padded)[:_MOST_PADDED].to_pylist())

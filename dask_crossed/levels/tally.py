@@ -66,6 +66,28 @@ class Tally:
                 merged._add_cells(tally.sketch)
         return merged
 
+    def __add__(self, other: Self) -> Self:
+        return self.merge([self, other])
+
+    def shared_out(self, sender: int, count: int) -> list[Self]:
+        """One for each receiver of an exchange.
+
+        Just one has the counts. All have the types, to refuse a mixture before labels are merged.
+        """
+        types_only = type(self)(self.names, types=self.types)
+        return [self if i == sender % count else types_only for i in range(count)]
+
+    def check_any(self, n_records: int) -> None:
+        """Fail if no record was left."""
+        if not n_records:
+            *others, last = map(repr, dict.fromkeys(self.names))
+            names = f"{', '.join(others)} and {last}" if others else last
+            dropped = f" after dropping {self.n_dropped:,} with a missing entry"
+            raise CrossedError(
+                f"There are no records of {names} to fit{dropped if self.n_dropped else ''}. Check "
+                "the path, the filters and the columns."
+            )
+
     def check_same(self, other: Self) -> None:
         """Fail unless both tallies are of the same records."""
         if (self.checksum, self.n_dropped) != (other.checksum, other.n_dropped):

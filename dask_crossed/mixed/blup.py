@@ -80,8 +80,7 @@ def solve(source: Source, runner: Runner, request: Request, tol: float, max_iter
     absorbed = equations.absorb(inner.absorbed_root)
 
     def is_done(at: Iterate) -> np.ndarray:
-        if runner.progress:
-            runner.progress(f"iteration {len(at.steps)}", 0, 0)
+        runner.announce(f"iteration {len(at.steps)}")
         return _relative_residuals(at) <= tol / _MARGIN
 
     found = inner.solve(inner.start(inner.right_side(absorbed.sums)), is_done, max_iter)

@@ -31,19 +31,14 @@ def maximise(
     seed: int,
 ) -> tuple[Optimum, int | None]:
     """The optimum, and how many probes it took: None if the solver was direct."""
-    is_direct, progress = _is_direct(prepared, choice), prepared.shards.runner.progress
+    is_direct = _is_direct(prepared, choice)
     equations = prepared.equations
     solver: Solver = Direct(equations)
     # With few effects beyond the absorbed ones, the iterative solver would carry them all exactly.
     if not is_direct and equations.stack.size > FEW_COLUMNS:
         words = [Keys(some).words for some in labels]
         solver = Iterative(equations, words, seed, 32 if equations.n <= _FEW_RECORDS else 6)
-
-    def announce(iteration: int) -> None:
-        if progress:
-            progress(f"iteration {iteration}", 0, 0)
-
-    search = Search(solver, parameters, reml, announce)
+    search = Search(solver, parameters, reml, prepared.shards.runner.announce)
     start = search.start()
     check_against_fixed(names, start)
     optimum = search.descend(start)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from numbers import Integral
 
 import numpy as np
 import pyarrow as pa
@@ -10,9 +9,8 @@ import pyarrow as pa
 from dask_crossed.choices import MISSING, SOLVERS
 from dask_crossed.engine import blas
 from dask_crossed.engine.runner import Runner
-from dask_crossed.errors import CrossedError, check_choice, warn
+from dask_crossed.errors import CrossedError, check_choice, check_seed, warn
 from dask_crossed.formula.terms import Formula
-from dask_crossed.levels.spellings import on_spaces
 from dask_crossed.levels.tally import data_changed
 from dask_crossed.mixed.choosing import maximise
 from dask_crossed.mixed.columns import RawColumns, WhiteColumns
@@ -93,8 +91,7 @@ def lmer(
     check_choice("reml", reml, (True, False))
     check_choice("missing", missing, MISSING)
     check_choice("solver", solver, SOLVERS)
-    if not (isinstance(seed, Integral) and seed >= 0):
-        raise CrossedError(f"seed must be a whole number from 0 up, not {seed!r}.")
+    check_seed(seed)
     if not (weights is None or isinstance(weights, str)):
         raise CrossedError(
             f"weights names a column, and cannot be a {type(weights).__name__}. Add the weights to "
@@ -105,11 +102,8 @@ def lmer(
     with progress_bar(progress) as show, blas.single_threaded():
         runner = Runner.current(show, source.needs)
         model = _fit(source, runner, inputs, bool(reml), solver, int(seed))
-    names, levels = list(model.design.n_levels), model._levels
-    for message in (
-        *notes.warnings(model._inference),
-        *on_spaces(names, levels.types, levels.reduce),
-    ):
+    names = list(model.design.n_levels)
+    for message in (*notes.warnings(model._inference), *model._levels.warnings(names)):
         warn(message)
     return model
 

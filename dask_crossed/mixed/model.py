@@ -13,18 +13,19 @@ from dask_crossed.formula.constraints import constraints
 from dask_crossed.formula.matrix import Matrices
 from dask_crossed.intervals import check_level
 from dask_crossed.levels.kept import Levels
-from dask_crossed.levels.tables import LevelTable
-from dask_crossed.mixed import codec
 from dask_crossed.mixed.estimators.estimates import Convergence, Estimates
 from dask_crossed.mixed.estimators.inference import Inference
-from dask_crossed.mixed.predictions import Predictor, effect_columns, layouts
+from dask_crossed.mixed.predictions import Predictor
 from dask_crossed.mixed.ranking import ranked_effects
 from dask_crossed.mixed.report import plots, tables
 from dask_crossed.mixed.report.summary import summary
+from dask_crossed.mixed.tables import effect_columns, layouts
 from dask_crossed.scoring.frames import Frame, Series, as_series, has_columns, inspectable
-from dask_crossed.scoring.lookup import Scorer, Scores, score
+from dask_crossed.scoring.lookup import score
+from dask_crossed.scoring.scorers import Scorer
 from dask_crossed.sources.files import Options, Path
 from dask_crossed.store import folders
+from dask_crossed.store.codec import encode
 from dask_crossed.store.shards import TableFormat
 
 if TYPE_CHECKING:
@@ -284,7 +285,7 @@ class MixedFit:
             With `label, term, effect`, and `std_error` on request, in no set order.
         """
         k = self._number(group)
-        return self._levels.frame(k, partial(_effect_columns, self._estimates, k, std_errors))
+        return self._levels.frame(k, partial(effect_columns, self._estimates, k, std_errors))
 
     def predict(self, new: object, *, groups: Sequence[str] | str | None = None) -> Series:
         """Predict the response: the fixed part, any offset, and the effects of the record's levels.
@@ -396,10 +397,10 @@ class MixedFit:
         """
         estimates = self._estimates
         model = {"kind": "mixed", "format_version": 2, "origin": 0.0}
-        model |= {"estimates": codec.encode(estimates), "coefficient_names": self._inference.names}
-        formats = [
-            TableFormat(f"group{k}", shape.names) for k, shape in enumerate(layouts(estimates))
-        ]
+        model["estimates"] = encode(estimates, version=2)
+        model["coefficient_names"] = self._inference.names
+        shapes = layouts(estimates)
+        formats = [TableFormat(f"group{k}", shape.names) for k, shape in enumerate(shapes)]
         folders.save(path, storage_options, model, self._levels, formats)
 
     def __repr__(self) -> str:
@@ -447,7 +448,3 @@ class MixedFit:
         return score(
             self._levels, data, predictor.wanted, function, keep=keep, factors=predictor.used
         )
-
-
-def _effect_columns(estimates: Estimates, k: int, std_errors: bool, table: LevelTable) -> Scores:
-    return effect_columns(estimates, k, std_errors, table.values)

@@ -13,24 +13,15 @@ from dask_crossed.errors import CrossedError
 from dask_crossed.formula.expressions import Scope
 from dask_crossed.formula.matrix import Matrices
 from dask_crossed.intervals import quantile
+from dask_crossed.levels.kernels.probing import NEW
 from dask_crossed.mixed.estimators.estimates import Estimates
 from dask_crossed.mixed.passes.inputs import variable_columns
-from dask_crossed.mixed.tables import Lines, TableLayout
-from dask_crossed.scoring.lookup import Found, Scores
-from dask_crossed.scoring.records import NEW
+from dask_crossed.mixed.tables import Lines, layouts
+from dask_crossed.scoring.scorers import Found, Scores, with_interval
 from dask_crossed.sources.columns import Column, Kind
 
 # Student's quantile is nearly linear in 1 / df, so a few exact ones serve for all the records.
 _INVERSE_FREEDOMS = np.linspace(0, 1, 65) ** 2
-
-
-def layouts(estimates: Estimates) -> list[TableLayout]:
-    """That of each group's table."""
-    groups, p = estimates.groups, len(estimates.coefficients.kept)
-    return [
-        TableLayout(len(group.effects), p, sum(len(groups[k].effects) for k in group.parents))
-        for group in groups
-    ]
 
 
 class _Term(NamedTuple):
@@ -91,14 +82,8 @@ class Predictor:
         mse, freedom = self._uncertainty(evaluated)
         with np.errstate(divide="ignore"):
             quantiles = [quantile(level, df) for df in 1 / _INVERSE_FREEDOMS]
-        reach = np.interp(1 / freedom, _INVERSE_FREEDOMS, quantiles) * np.sqrt(mse)
-        centre = evaluated.prediction
-        figures = {
-            "prediction": centre,
-            "mse": mse,
-            "lower": centre - reach,
-            "upper": centre + reach,
-        }
+        reach = np.interp(1 / freedom, _INVERSE_FREEDOMS, quantiles)
+        figures = with_interval(evaluated.prediction, mse, reach)
         flags = {f"new_{self.estimates.groups[k].name}": found.codes[k] == NEW for k in self.used}
         return {**{name: _spread(evaluated.complete, x) for name, x in figures.items()}, **flags}
 
@@ -174,17 +159,6 @@ class Predictor:
         if weights.min(initial=1) < 0:
             raise CrossedError(f"Column {self.weights!r} holds a negative weight. Correct it.")
         return np.where(weights, weights, np.nan)
-
-
-def effect_columns(estimates: Estimates, k: int, std_errors: bool, table: Floats) -> Scores:
-    """A group's effects on the given columns, one effect after the other."""
-    group, lines = estimates.groups[k], layouts(estimates)[k].unpacked(table)
-    columns = {
-        "term": np.repeat(group.effects, len(table)),
-        "effect": (group.whitener @ lines.effects[:, :, 0].T).ravel(),
-    }
-    errors = {"std_error": np.sqrt(lines.variances[:, :, 0].T).ravel()}
-    return columns | errors if std_errors else columns
 
 
 def _through(z: Floats, blocks: Floats) -> Floats:

@@ -1,11 +1,14 @@
 """What a fitted model keeps for each level of a group."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dask_crossed.arrays import Floats, slices
+from dask_crossed.levels.tables import LevelTable
+from dask_crossed.mixed.estimators.estimates import Estimates
 
 
 class Lines(NamedTuple):
@@ -56,3 +59,25 @@ class TableLayout:
     def unpacked(self, table: Floats) -> Lines:
         places = zip(slices(self.width * size for size in self._sizes), self._sizes, strict=True)
         return Lines(*(table[:, at].reshape(len(table), self.width, size) for at, size in places))
+
+
+def layouts(estimates: Estimates) -> list[TableLayout]:
+    """That of each group's table."""
+    groups, p = estimates.groups, len(estimates.coefficients.kept)
+    return [
+        TableLayout(len(group.effects), p, sum(len(groups[k].effects) for k in group.parents))
+        for group in groups
+    ]
+
+
+def effect_columns(
+    estimates: Estimates, k: int, std_errors: bool, table: LevelTable
+) -> dict[str, NDArray[Any]]:
+    """A group's effects on the given columns, one effect after the other."""
+    group, lines = estimates.groups[k], layouts(estimates)[k].unpacked(table.values)
+    columns = {
+        "term": np.repeat(group.effects, len(table)),
+        "effect": (group.whitener @ lines.effects[:, :, 0].T).ravel(),
+    }
+    errors = {"std_error": np.sqrt(lines.variances[:, :, 0].T).ravel()}
+    return columns | errors if std_errors else columns

@@ -4,10 +4,9 @@ from functools import partial
 
 import dask.dataframe as dd
 
-from dask_crossed.arrays import Floats
 from dask_crossed.levels.kept import Levels
-from dask_crossed.levels.tables import LevelTable
-from dask_crossed.moments import codec, predictions
+from dask_crossed.moments import predictions
+from dask_crossed.moments.tables import effect_columns, table_formats
 from dask_crossed.scoring.frames import Series, as_series
 from dask_crossed.scoring.lookup import score
 from dask_crossed.sources.columns import in_roles
@@ -39,12 +38,12 @@ class Effects:
     @property
     def rows(self) -> dd.DataFrame:
         """A Dask frame of `label` and `effect`, a line for each row: lme4's ``ranef``."""
-        return self._levels.frame(0, _columns)
+        return self._levels.frame(0, effect_columns)
 
     @property
     def cols(self) -> dd.DataFrame:
         """A Dask frame of `label` and `effect`, a line for each column."""
-        return self._levels.frame(1, _columns)
+        return self._levels.frame(1, effect_columns)
 
     def predict(self, pairs: object) -> Series:
         """Predict the mean plus both effects. A new level's effect is 0.
@@ -74,7 +73,7 @@ class Effects:
         """
         model = {"kind": "effects", "format_version": 1, "origin": 0.0, "names": list(self.names)}
         model |= {"mean": self.mean, "iterations": self.iterations, "converged": self.converged}
-        folders.save(path, storage_options, model, self._levels, codec.table_formats(["effect"]))
+        folders.save(path, storage_options, model, self._levels, table_formats(["effect"]))
 
     def __repr__(self) -> str:
         row, col, value = self.names
@@ -83,7 +82,3 @@ class Effects:
             f"Effects of {row} and {col} on {value}: mean {self.mean:.6g}, {ending} "
             f"{self.iterations} iterations"
         )
-
-
-def _columns(table: LevelTable) -> dict[str, Floats]:
-    return {"effect": table.values[:, 0]}

@@ -10,7 +10,6 @@ from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError, check_choice, warn
 from dask_crossed.levels.kept import Levels
 from dask_crossed.levels.kernels.sums import N_MOMENTS
-from dask_crossed.levels.spellings import on_spaces
 from dask_crossed.moments.estimators import moments
 from dask_crossed.moments.estimators.inference import Inference
 from dask_crossed.moments.model import CrossedFit
@@ -106,8 +105,7 @@ def fit(
     widths = (N_MOMENTS + (passes == 2),) * 2
     levels = Levels.kept(gathered.tally.types, widths, shards, runner, gathered.n_bytes)
     wide = on_wide_table(sums, levels) if (row, col, value) == (None,) * 3 else ()
-    spaces = on_spaces(sums.names, levels.types, levels.reduce)
-    for message in (*wide, *notes.warnings(Inference(sums)), *spaces):
+    for message in (*wide, *notes.warnings(Inference(sums)), *levels.warnings(sums.names)):
         warn(message)
     return CrossedFit(sums, levels)
 
@@ -139,8 +137,9 @@ def _checked_sums(
 ) -> Sums:
     row, col, value = source.names
     first, n_dropped = gathered.sums, gathered.tally.n_dropped
+    gathered.tally.check_any(first.total.n)
     moments.check_range(first, value)
-    moments.check_identified(first, source.names, n_dropped)
+    moments.check_identified(first, source.names)
     n_repeated = counts.n_records if counts and counts.example else None
     return Sums(
         (row, col, value),

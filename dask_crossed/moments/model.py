@@ -8,15 +8,12 @@ from typing import TYPE_CHECKING, Any
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError, check_choice, warn
 from dask_crossed.intervals import check_level, quantile
 from dask_crossed.levels.kept import Levels
-from dask_crossed.levels.kernels.sums import COUNT, MEAN, SUM_SQUARES
-from dask_crossed.levels.tables import LevelTable
-from dask_crossed.moments import codec, predictions
+from dask_crossed.moments import predictions
 from dask_crossed.moments.binning import shrinkage_bins
 from dask_crossed.moments.blup import blup
 from dask_crossed.moments.effects import Effects
@@ -25,18 +22,18 @@ from dask_crossed.moments.estimators.inference import Inference
 from dask_crossed.moments.estimators.moments import COMPONENTS
 from dask_crossed.moments.report import notes, plots, tables
 from dask_crossed.moments.report.summary import summary
-from dask_crossed.moments.sums import TOTAL_DEGREE, Sums
+from dask_crossed.moments.sums import Sums
+from dask_crossed.moments.tables import SAVED_COLUMNS, level_columns, table_formats
 from dask_crossed.scoring.frames import Frame, Series, as_series
 from dask_crossed.scoring.lookup import score
 from dask_crossed.sources.columns import in_roles
 from dask_crossed.sources.files import Options, Path
 from dask_crossed.store import folders
+from dask_crossed.store.codec import encode
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-_SAVED_COLUMNS = ("count", "mean_less_origin", "sum_squares", "cell_squares", "total_degree")
 
 
 class CrossedFit:
@@ -102,12 +99,12 @@ class CrossedFit:
         `total_degree` is the paper's T, the summed sizes of the columns that the row's records
         are in. It is there after two passes.
         """
-        return self._levels.frame(0, _level_columns)
+        return self._levels.frame(0, level_columns)
 
     @property
     def cols(self) -> dd.DataFrame:
         """As `rows`, a line for each column."""
-        return self._levels.frame(1, _level_columns)
+        return self._levels.frame(1, level_columns)
 
     def cov(self, method: str = "jackknife", *, delta0: float | None = None) -> pd.DataFrame:
         """Estimate the covariance of the three variance estimates.
@@ -341,8 +338,8 @@ class CrossedFit:
         """
         sums, levels = self._sums, self._levels
         model = {"kind": "fit", "format_version": 1, "origin": sums.first.total.origin}
-        model["sums"] = codec.encode(sums)
-        formats = codec.table_formats(_SAVED_COLUMNS[: levels.widths[0]])
+        model["sums"] = encode(sums, version=1)
+        formats = table_formats(SAVED_COLUMNS[: levels.widths[0]])
         folders.save(path, storage_options, model, levels, formats)
 
     def plot(
@@ -381,15 +378,3 @@ class CrossedFit:
 
 def _series(values: Floats, name: str) -> pd.Series:
     return pd.Series(values, COMPONENTS, name=name)
-
-
-def _level_columns(table: LevelTable) -> dict[str, ArrayLike]:
-    values = table.values.T
-    columns = {
-        "count": values[COUNT].astype(np.int64),
-        "mean": table.origin + values[MEAN],
-        "sum_squares": values[SUM_SQUARES],
-    }
-    if len(values) > TOTAL_DEGREE:
-        columns["total_degree"] = values[TOTAL_DEGREE].astype(np.int64)
-    return columns

@@ -4,11 +4,11 @@ import numpy as np
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
+from dask_crossed.levels.kernels.probing import NEW
 from dask_crossed.levels.tables import Responses
 from dask_crossed.moments.estimators import shrinkage
 from dask_crossed.moments.estimators.shrinkage import Model
-from dask_crossed.scoring.lookup import Found, Scores
-from dask_crossed.scoring.records import NEW
+from dask_crossed.scoring.scorers import Found, Scores, with_interval
 
 
 def predictions(model: Model, found: Found) -> Scores:
@@ -19,12 +19,8 @@ def predictions(model: Model, found: Found) -> Scores:
 def details(model: Model, reach: float, found: Found) -> Scores:
     """The prediction with its error, interval, weights and flags."""
     prediction, mse, on_mean, on_row, on_col = _shrunk(model, found, 5)
-    margin = reach * np.sqrt(mse)
     return {
-        "prediction": prediction,
-        "mse": mse,
-        "lower": prediction - margin,
-        "upper": prediction + margin,
+        **with_interval(prediction, mse, reach),
         "weight_mean": on_mean,
         "weight_row": on_row,
         "weight_col": on_col,

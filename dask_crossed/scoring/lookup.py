@@ -1,62 +1,30 @@
 """Scoring records: finding each one's levels in the level tables, in order."""
 
 import uuid
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import dask.dataframe as dd
-import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 from distributed import Future
 from numpy.typing import ArrayLike
 
-from dask_crossed.arrays import Codes, Floats, Mask
 from dask_crossed.engine import graph
 from dask_crossed.engine.exchange import Inbox, Spool, empty_inbox
 from dask_crossed.engine.internals import Settled, aligned
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.kept import Levels, check_alive
-from dask_crossed.levels.tables import IndexedTables, Responses, Tables, no_tables
+from dask_crossed.levels.tables import IndexedTables, Tables, no_tables
 from dask_crossed.scoring import requests
 from dask_crossed.scoring.frames import Frame, as_frame, is_polars, with_polars
-from dask_crossed.scoring.records import NULL, Records, read_records
+from dask_crossed.scoring.records import read_records
+from dask_crossed.scoring.scorers import Found, Scorer
 from dask_crossed.sources.columns import Wanted, find
 from dask_crossed.sources.frames import frame_columns, narrowed
 from dask_crossed.sources.source import PARTITION_RECORDS
-
-
-@dataclass(frozen=True)
-class Found:
-    """Some records, as lines of each factor's table.
-
-    Attributes
-    ----------
-    codes
-        A line, or NEW, or NULL.
-    cells
-        Where cells are pooled, the mean and the size of each record's cell.
-    """
-
-    records: Records
-    tables: tuple[Floats, ...]
-    codes: tuple[Codes, ...]
-    cells: Responses | None
-
-    def __len__(self) -> int:
-        return len(self.codes[0])
-
-    def lacks_label(self) -> Mask:
-        lacking = np.zeros(len(self), bool)
-        for codes in self.codes:
-            lacking |= codes == NULL
-        return lacking
-
-
-Scores = Mapping[str, ArrayLike]
-Scorer = Callable[[Found], Scores]
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,7 @@ from dask_crossed.sources.labels import is_bytes
 from dask_crossed.sources.matching import Matcher
 from dask_crossed.sources.values import to_floats, to_values
 
-__all__ = ["NEW", "NULL", "Records", "read_records"]
-
+# The code of a missing label. That of an unseen one is NEW.
 NULL = -2
 
 

@@ -16,7 +16,7 @@ from scipy import special
 
 from dask_crossed.arrays import Floats, Ints
 from dask_crossed.choices import DISTRIBUTIONS
-from dask_crossed.errors import CrossedError, check_choice
+from dask_crossed.errors import CrossedError, check_choice, check_seed
 from dask_crossed.simulation import kernels
 from dask_crossed.simulation.patterns import Pattern
 
@@ -95,8 +95,8 @@ def simulate(
     shapes = _each("distribution", distribution, 3)
     for shape in shapes:
         check_choice("distribution", shape, DISTRIBUTIONS)
-    if seed is not None and not (isinstance(seed, Integral) and seed >= 0):
-        raise CrossedError(f"seed must be a whole number from 0 up, not {seed!r}.")
+    if seed is not None:
+        check_seed(seed)
     further, slopes = _further(factors or {}), dict(slopes or {})
     _check_slopes(slopes, ["row", "col", *further], coefficients)
     random = np.random.default_rng(seed)

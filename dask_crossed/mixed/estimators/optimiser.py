@@ -39,7 +39,7 @@ class Search:
     solver: Solver
     parameters: Parameters
     reml: bool
-    on_iteration: Callable[[int], None]
+    announce: Callable[[str], None]
 
     def start(self) -> Likelihood:
         """Γ = I, which is some √levels standard errors from the optimum."""
@@ -59,7 +59,7 @@ class Search:
         smallest = _EXACT_STEP if is_exact else PROBED_STEP
         accuracy, before = 0.0 if is_exact else self._first_accuracy, None
         for iteration in range(1, MAX_ITERATIONS + 1):
-            self.on_iteration(iteration)
+            self.announce(f"iteration {iteration}")
             # The first steps are too rough to be trusted with a variance of 0.
             target, size = self._step(point, before, 0.01 if iteration < 3 else 0.0)
             if size < 1 and self._add_probes(point):

@@ -12,8 +12,7 @@ from dask.delayed import Delayed
 
 from dask_crossed.arrays import Codes, Floats, Ints, frozen, pieces
 from dask_crossed.engine.exchange import exchange
-from dask_crossed.engine.graph import constant, task, tree
-from dask_crossed.engine.resident import add_up
+from dask_crossed.engine.graph import add_up, constant, task, tree
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.index import Keys, LabelIndex, route
@@ -90,7 +89,7 @@ class _Lines(NamedTuple):
 
 
 class _Message(NamedTuple):
-    """One message of each sender has the counts. All have the types, to refuse a mixture."""
+    """What one partition sends to one shard."""
 
     tally: Tally
     batches: list[_Lines]
@@ -114,7 +113,7 @@ def shard_records(
     bulky = runner.is_bulky(n_bytes)
     inboxes = exchange("records", sent, count, runner, bulky=bulky)
     shards = [task("sort", partial(_sort, len(coding.stack), coding.n_values), i) for i in inboxes]
-    tallies = tree("tally", Tally.merge, [task("tally", _tally, inbox) for inbox in inboxes])
+    tallies = tree("tally", add_up, [task("tally", _tally, inbox) for inbox in inboxes])
     parts = [task("summarise", partial(_summarise, summarise), shard) for shard in shards]
     both = task("summarise", tuple, [tallies, tree("summarise", add_up, parts)])
     (tally, (n_absorbed, summary)), kept = runner.run(
@@ -148,8 +147,7 @@ def _send(
         for share, at in zip(shares, route(absorbed.record_words(), count), strict=True):
             if len(at):
                 share.append(_Lines(absorbed.take(at), codes.take(at, 0), values.take(at, 0)))
-    types_only = Tally(names, types=tally.types)
-    return [_Message(tally if i == sender % count else types_only, s) for i, s in enumerate(shares)]
+    return list(map(_Message, tally.shared_out(sender, count), shares))
 
 
 def _tally(messages: Sequence[_Message]) -> Tally:

@@ -10,8 +10,8 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from dask_crossed.arrays import Codes, Floats, Ints, frozen, slices
-from dask_crossed.engine.graph import task, tree
-from dask_crossed.engine.resident import Resident, add_up
+from dask_crossed.engine.graph import add_up, task, tree
+from dask_crossed.engine.resident import Resident
 from dask_crossed.engine.runner import Runner
 from dask_crossed.mixed.kernels.records import add_to_levels
 from dask_crossed.mixed.passes.coding import Coded, Sharded

@@ -17,14 +17,12 @@ from dask_crossed.formula.expressions import Scope, State, columns_used
 from dask_crossed.formula.matrix import Matrices
 from dask_crossed.formula.syntax import Node
 from dask_crossed.levels.index import Keys, LabelIndex
+from dask_crossed.levels.kept import table_limit
 from dask_crossed.levels.tally import Tally, column_words, joint_checksum
 from dask_crossed.mixed.passes.inputs import Complete, Inputs
 from dask_crossed.sources.labels import is_bytes
 from dask_crossed.sources.partitioning import for_folding
 from dask_crossed.sources.source import Batch, Source
-
-# The share of a thread's memory that one group's index may take.
-_INDEX_SHARE = 1 / 6
 
 
 class Survey(NamedTuple):
@@ -58,7 +56,7 @@ class _Found:
 
 def survey(source: Source, runner: Runner, inputs: Inputs) -> Survey:
     """Read the source once, and once more for each transform within another."""
-    limit, partitions = runner.memory * _INDEX_SHARE, for_folding(source, runner)
+    limit, partitions = table_limit(runner), for_folding(source, runner)
     state: State = {}
     readings: list[_Found] = []
     for nodes in learning.readings(inputs.formula):
@@ -68,21 +66,15 @@ def survey(source: Source, runner: Runner, inputs: Inputs) -> Survey:
         found = runner.run("survey", task("survey", _without_largest, merged), watch=parts).fetched
         readings.append(found)
         readings[0].tally.check_same(found.tally)
-        _check(found, source, inputs, runner)
+        found.tally.check_any(found.n)
+        _check_sizes(found, inputs, runner)
         state = {**state, **learning.conclude(found.findings)}
     first = readings[0]
     checksums = {name: checksum % 2**64 for name, checksum in first.checksums.items()}
     return Survey(Matrices(inputs.formula, state), first.n, first.tally, first.labels, checksums)
 
 
-def _check(found: _Found, source: Source, inputs: Inputs, runner: Runner) -> None:
-    if not found.n:
-        dropped = found.tally.n_dropped
-        raise CrossedError(
-            f"There are no records of {', '.join(map(repr, dict.fromkeys(source.names)))} to fit"
-            + (f" after dropping {dropped:,} with a missing entry" if dropped else "")
-            + ". Check the path, the filters and the columns."
-        )
+def _check_sizes(found: _Found, inputs: Inputs, runner: Runner) -> None:
     groups = zip(inputs.formula.groups, found.labels, strict=False)
     if len(large := [group.name for group, labels in groups if labels is None]) > 1:
         raise CrossedError(

@@ -69,17 +69,9 @@ def check_range(sums: FirstPass, name: str) -> None:
         )
 
 
-def check_identified(sums: FirstPass, names: Sequence[str], n_dropped: int) -> None:
+def check_identified(sums: FirstPass, names: Sequence[str]) -> None:
     """Say why M is singular, if it is."""
     n = sums.total.n
-    if not n:
-        dropped = (
-            f" after dropping {n_dropped:,} with a missing label or value" if n_dropped else ""
-        )
-        raise CrossedError(
-            f"There are no records of {names[0]!r}, {names[1]!r} and {names[2]!r} to fit{dropped}. "
-            "Check the path, the filters and the columns."
-        )
     for name, margin in zip(names, sums.margins, strict=False):
         if margin.n_levels == 1:
             raise CrossedError(

@@ -45,7 +45,7 @@ class CellCounts:
 
 
 class _Cells(NamedTuple):
-    """Batches of records and of pooled cells. One message of each sender has its counts."""
+    """Batches of records and of pooled cells."""
 
     tally: Tally
     batches: list[Batch]
@@ -95,8 +95,7 @@ def _split(
         for share, at in zip(shares, route(words, count), strict=True):
             if len(at):
                 share.append(_take(batch, at))
-    types_only = Tally(names, types=tally.types)
-    return [_Cells(tally if i == sender % count else types_only, s) for i, s in enumerate(shares)]
+    return list(map(_Cells, tally.shared_out(sender, count), shares))
 
 
 def _merge(messages: Sequence[_Cells]) -> _Cells:
@@ -112,9 +111,8 @@ def _merge(messages: Sequence[_Cells]) -> _Cells:
         single.append(_take(batch, np.flatnonzero(~is_suspect)))
         doubtful.append(_take(batch, np.flatnonzero(is_suspect)))
     pooled = [_pooled(some)] if (some := list(filter(len, doubtful))) else []
-    return _Cells(
-        tally, [replace(b, types=tally.types) for b in chain(pooled, filter(len, single))]
-    )
+    kept = chain(pooled, filter(len, single))
+    return _Cells(tally, [replace(batch, types=tally.types) for batch in kept])
 
 
 def _words(batch: Batch) -> Ints:
@@ -123,9 +121,8 @@ def _words(batch: Batch) -> Ints:
 
 def _take(batch: Batch, at: Ints) -> Batch:
     labels = tuple(_decoded(keys.take(at)) for keys in batch.labels)
-    return Batch(
-        labels, batch.types, tuple(column.take(at) for column in batch.numbers), checksum=0
-    )
+    numbers = tuple(column.take(at) for column in batch.numbers)
+    return Batch(labels, batch.types, numbers, checksum=0)
 
 
 def _decoded(keys: pa.Array) -> pa.Array:

@@ -3,8 +3,7 @@
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial, reduce
-from operator import add
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,18 +11,16 @@ from dask.delayed import Delayed
 
 from dask_crossed.arrays import Codes
 from dask_crossed.engine.exchange import exchange
-from dask_crossed.engine.graph import running_merge, task, tree
+from dask_crossed.engine.graph import add_up, running_merge, task, tree
 from dask_crossed.engine.runner import Runner
 from dask_crossed.levels.index import Keys, route
+from dask_crossed.levels.kept import table_limit
 from dask_crossed.levels.kernels.sums import CELL_SQUARES, COUNT, MEAN, SUM_SQUARES
 from dask_crossed.levels.tables import LevelTable, Responses, TableBuilder, Tables
 from dask_crossed.levels.tally import Tally
 from dask_crossed.moments.sums import FirstPass, Margin, Total
 from dask_crossed.sources.partitioning import for_folding, for_shuffling
 from dask_crossed.sources.source import BATCH_RECORDS, Batch, Partition, Source
-
-# Merging and pass 2 hold several copies of the tables, so one may take this share of memory.
-_TABLE_SHARE = 1 / 6
 
 
 class TooManyLevelsError(Exception):
@@ -92,7 +89,7 @@ def first_pass(source: Source, runner: Runner, strategy: str, sketch: bool) -> G
     With `sketch`, a long broadcast pass raises `RepeatsError` as soon as it sees a cell twice.
     """
     if strategy != "shuffle":
-        limit = runner.memory * _TABLE_SHARE if strategy == "auto" else np.inf
+        limit = table_limit(runner) if strategy == "auto" else np.inf
         partitions, fold = (
             for_folding(source, runner),
             partial(_fold_within, limit, source.names, sketch),
@@ -118,7 +115,7 @@ def first_pass(source: Source, runner: Runner, strategy: str, sketch: bool) -> G
 def _gather(
     runner: Runner, shards: list[Delayed], partitions: list[Partition], watch: list[Delayed]
 ) -> Gathered:
-    root = tree("first-sums", _add_summaries, [task("first-sums", _summarise, s) for s in shards])
+    root = tree("first-sums", add_up, [task("first-sums", _summarise, s) for s in shards])
     summary, kept = runner.run("pass 1", root, keep=shards, watch=watch, bulky=True)
     return Gathered(summary.sums, summary.tally, kept, partitions, summary.n_bytes)
 
@@ -155,12 +152,7 @@ def _fold_and_split(
     """A partition's tables, cut by label. A level sends one line however many records it has."""
     whole = _fold(names, sketch, batches)
     rows, cols = ([t.take(at) for at in route(Keys(t.labels).words, count)] for t in whole.tables)
-    # Every shard learns the types, to refuse a mixture before it merges; one gets the counts.
-    types_only = Tally(whole.tally.names, types=whole.tally.types)
-    return [
-        Shard(whole.tally if i == partition % count else types_only, tables)
-        for i, tables in enumerate(zip(rows, cols, strict=True))
-    ]
+    return list(map(Shard, whole.tally.shared_out(partition, count), zip(rows, cols, strict=True)))
 
 
 def _merge(shards: Sequence[Shard]) -> Shard:
@@ -196,11 +188,6 @@ def _summarise(shard: Shard | _Stop) -> _Summary | None:
     with np.errstate(over="ignore", invalid="ignore"):  # the client reports an overflow
         sums = FirstPass(_total(rows), (_margin(rows), _margin(cols)))
     return _Summary(sums, shard.tally, shard.__sizeof__())
-
-
-def _add_summaries(parts: Sequence[_Summary]) -> _Summary:
-    sums, tallies, sizes = zip(*parts, strict=True)
-    return _Summary(reduce(add, sums), Tally.merge(tallies), sum(sizes))
 
 
 def _total(table: LevelTable) -> Total:

@@ -1,9 +1,8 @@
 """Pass 2: each record meets the moments of its row and its column."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial, reduce
-from operator import add
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from dask.delayed import Delayed
 
 from dask_crossed.arrays import Floats, pieces, zeros
 from dask_crossed.engine.exchange import exchange
-from dask_crossed.engine.graph import running_merge, task, tree
+from dask_crossed.engine.graph import add_up, running_merge, task, tree
 from dask_crossed.engine.runner import Runner
 from dask_crossed.levels.kernels.sums import N_MOMENTS
 from dask_crossed.levels.tables import IndexedTables, LevelTable, Responses, Tables
@@ -24,17 +23,12 @@ from dask_crossed.moments.sums import Degrees, LeaveOuts, SecondPass
 from dask_crossed.sources.source import Batch, Source
 
 
-@dataclass(frozen=True)
-class _Totals:
+class _Totals(NamedTuple):
     """What pass 2 sums over records, whatever their levels."""
 
     tally: Tally
     scalars: Floats
     cell_moments: Floats
-
-    def __add__(self, other: "_Totals") -> "_Totals":
-        tally = Tally.merge([self.tally, other.tally])
-        return _Totals(tally, self.scalars + other.scalars, self.cell_moments + other.cell_moments)
 
 
 class _Swept(NamedTuple):
@@ -166,19 +160,18 @@ def _sweep_and_split(
         pieces(values, map(len, side))
         for values, side in zip(sums, zip(*messages, strict=True), strict=True)
     ]
+    carrier = partition % len(messages)
     shares = enumerate(zip(*cut, strict=True))
-    return [
-        _Swept(totals if i == partition % len(messages) else None, share) for i, share in shares
-    ]
+    return [_Swept(totals if i == carrier else None, share) for i, share in shares]
 
 
 def _add_totals(parts: Iterable[_Totals | None]) -> _Totals | None:
     present = [part for part in parts if part]
-    return reduce(add, present) if present else None
+    return add_up(present) if present else None
 
 
 def _add_swept(parts: Sequence[_Swept]) -> _Swept:
-    sums = [reduce(add, side) for side in zip(*(part.level_sums for part in parts), strict=True)]
+    sums = add_up([part.level_sums for part in parts])
     return _Swept(_add_totals(part.totals for part in parts), sums)
 
 
@@ -207,4 +200,4 @@ def _summarise(fit: Fitted, origin: float, shard: Shard, swept: _Swept) -> _Summ
 
 def _add_summaries(parts: Sequence[_Summary]) -> _Summary:
     totals, products, rows, cols = zip(*parts, strict=True)
-    return _Summary(_add_totals(totals), sum(products), reduce(add, rows), reduce(add, cols))
+    return _Summary(_add_totals(totals), sum(products), add_up(rows), add_up(cols))
