@@ -69,21 +69,19 @@ class Columns:
         return self.fill(np.empty((len(values), len(self.names))), values)
 
 
-@dataclass(frozen=True)
 class Matrices:
-    """A formula with its state."""
+    """A formula with its state. One that makes too many columns is refused here.
 
-    formula: Formula
-    state: State
+    Attributes
+    ----------
+    fixed, random
+        The fixed columns; and for each group, the columns of each of its terms.
+    """
 
-    @cached_property
-    def fixed(self) -> Columns:
-        return self._columns(self.formula.fixed)
-
-    @cached_property
-    def random(self) -> list[list[Columns]]:
-        """For each group, the columns of each of its terms."""
-        return [list(map(self._columns, group.terms)) for group in self.formula.groups]
+    def __init__(self, formula: Formula, state: State) -> None:
+        self.formula, self.state = formula, state
+        self.fixed = self._columns(formula.fixed)
+        self.random = [list(map(self._columns, group.terms)) for group in formula.groups]
 
     @property
     def width(self) -> int:
@@ -129,20 +127,17 @@ class Matrices:
         if any(math.prod(full[i] for i in some) > MAX_COLUMNS for some in terms.products):
             raise too_many_columns("One of the formula's interactions")
         structure = _structure(terms.products, tuple(map(bool, levels)))
-        if (
-            sum(math.prod(full[i] - less for i, less in some) for _, some in structure)
-            > MAX_COLUMNS
-        ):
+        sizes = (math.prod(full[i] - less for i, less in block.variables) for block in structure)
+        if sum(sizes) > MAX_COLUMNS:
             raise too_many_columns("The formula's terms")
         names, owners, products = [], [], []
         for term, variables in structure:
             parts = tuple(self._part(terms.variables[i], reduced) for i, reduced in variables)
             choices = product(*(part.names for part in reversed(parts)))
             made = [":".join(reversed(choice)) or INTERCEPT for choice in choices]
+            owner = ":".join(term_name(terms.variables[i]) for i in term) or INTERCEPT
             names += made
-            owners += [":".join(term_name(terms.variables[i]) for i in term) or INTERCEPT] * len(
-                made
-            )
+            owners += [owner] * len(made)
             products.append(parts)
         return Columns(tuple(names), tuple(owners), tuple(products))
 
@@ -165,13 +160,8 @@ class _Block(NamedTuple):
 @lru_cache(64)
 def _structure(products: tuple[tuple[int, ...], ...], is_factor: tuple[bool, ...]) -> list[_Block]:
     """Formulaic's rank rules, which need only to know which variables are factors."""
-    example = pd.DataFrame(
-        {
-            f"v{i}": pd.Categorical([0, 1]) if kind else [0.0, 1.0]
-            for i, kind in enumerate(is_factor)
-        },
-        index=range(2),
-    )
+    columns = (pd.Categorical([0, 1]) if kind else [0.0, 1.0] for kind in is_factor)
+    example = pd.DataFrame({f"v{i}": column for i, column in enumerate(columns)}, index=range(2))
     terms = [":".join(f"v{i}" for i in some) or "1" for some in products]
     made = formulaic.Formula(" + ".join(["0", *terms])).get_model_matrix(example, context={})
     return [

@@ -30,7 +30,7 @@ class Solution(NamedTuple):
     """The GLS mean, each group's levels with their effects, sizes and totals, and how it ended."""
 
     mean: float
-    tables: tuple[LevelTable, LevelTable]
+    tables: Sequence[LevelTable]
     iterations: int
     residual: float
 
@@ -99,9 +99,7 @@ def solve(source: Source, runner: Runner, request: Request, tol: float, max_iter
     for values in (t.values for t in tables):
         mean += (constant := float(values[:, 0].mean()))
         values[:, 0] -= constant
-    return Solution(
-        mean, (tables[0], tables[1]), len(found.steps), float(_relative_residuals(found).max())
-    )
+    return Solution(mean, tables, len(found.steps), float(_relative_residuals(found).max()))
 
 
 def _count(coded: Coded) -> int:

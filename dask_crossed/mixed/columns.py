@@ -14,6 +14,7 @@ from dask_crossed.errors import CrossedError
 from dask_crossed.formula.matrix import INTERCEPT, Columns, Matrices
 from dask_crossed.levels.index import Keys
 from dask_crossed.levels.tally import Tally
+from dask_crossed.mixed.estimators.identification import GroupNames
 from dask_crossed.mixed.estimators.whitening import Triangle, Whitening
 from dask_crossed.mixed.passes.coding import Coded
 from dask_crossed.mixed.passes.inputs import Inputs
@@ -59,6 +60,14 @@ class RawColumns:
     def places(self) -> list[int]:
         """The solver's number for each of the formula's groups."""
         return [self.order.index(k) for k in range(len(self.order))]
+
+    @property
+    def names(self) -> list[GroupNames]:
+        groups = self.inputs.formula.groups
+        return [
+            GroupNames(groups[k].name, [name for term in terms for name in term.names])
+            for k, terms in zip(self.order, self.terms, strict=True)
+        ]
 
     @property
     def term_widths(self) -> list[list[int]]:
@@ -137,11 +146,10 @@ class WhiteColumns:
             )
         places = iter(slices(chain(*raw.term_widths)))
         random = []
-        for k, terms in zip(raw.order, raw.terms, strict=True):
+        for (group, _), terms in zip(raw.names, raw.terms, strict=True):
             blocks = [triangles.random.whitening(next(places), n) for _ in terms]
             for term, block in zip(terms, blocks, strict=True):
                 if lost := [name for j, name in enumerate(term.names) if j not in block.kept]:
-                    group = raw.matrices.formula.groups[k].name
                     raise CrossedError(
                         f"The slope of {lost[0]} in {group} cannot be identified: that column is "
                         "0, constant, or a combination of the term's others. Leave it out of the "

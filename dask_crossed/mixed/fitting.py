@@ -1,9 +1,5 @@
 """The mixed model from end to end: formula, readings, search, errors, result."""
 
-import math
-from collections.abc import Sequence
-
-import numpy as np
 import pyarrow as pa
 
 from dask_crossed.choices import MISSING, SOLVERS
@@ -15,16 +11,14 @@ from dask_crossed.levels.tally import data_changed
 from dask_crossed.mixed.choosing import maximise
 from dask_crossed.mixed.columns import RawColumns, WhiteColumns
 from dask_crossed.mixed.estimators import identification
-from dask_crossed.mixed.estimators.estimates import Convergence, Estimates, GroupEstimates
-from dask_crossed.mixed.estimators.identification import GroupNames
-from dask_crossed.mixed.estimators.optimiser import PROBED_STEP, Optimum, monte_carlo_error
+from dask_crossed.mixed.estimators.estimates import Estimates
 from dask_crossed.mixed.estimators.parameters import Parameters
-from dask_crossed.mixed.estimators.reporting import Unwhitened
+from dask_crossed.mixed.estimators.reporting import Unwhitened, convergence
 from dask_crossed.mixed.model import MixedFit
 from dask_crossed.mixed.passes.closing import close
 from dask_crossed.mixed.passes.coding import Coding, shard_records
 from dask_crossed.mixed.passes.inputs import Inputs
-from dask_crossed.mixed.passes.preparing import Prepared, prepare
+from dask_crossed.mixed.passes.preparing import prepare
 from dask_crossed.mixed.passes.survey import Survey, survey
 from dask_crossed.mixed.report import notes
 from dask_crossed.mixed.solvers.blocks import Stack
@@ -114,13 +108,8 @@ def _fit(
     found = survey(source, runner, inputs)
     raw = RawColumns(inputs, found.matrices, _solver_order(found))
     labels: list[pa.Array] = [found.labels[k] for k in raw.order[1:]]
-    widths = [[len(term.names) for term in terms] for terms in raw.terms]
-    names = [
-        GroupNames(inputs.formula.groups[k].name, [name for term in terms for name in term.names])
-        for k, terms in zip(raw.order, raw.terms, strict=True)
-    ]
+    widths, names = raw.term_widths, raw.names
     identification.check_size(names, widths)
-    found.matrices.fixed  # noqa: B018 (too many columns are refused before memory is spent)
 
     stack = Stack(tuple(map(len, labels)), tuple(raw.widths[1:]))
     coding = Coding(raw.read, labels, stack, found.n, raw.n_values, data_changed)
@@ -133,28 +122,18 @@ def _fit(
 
     optimum, n_probes = maximise(prepared, parameters, names, labels, reml, solver, seed)
     mean_weight = float(sharded.summary.fixed.r[0, 0] ** 2 / found.n)
-    order = np.argsort(raw.order).tolist()
     result = Unwhitened(
         optimum.likelihood,
         columns.fixed,
         columns.random,
         widths,
-        order,
+        raw.places,
         mean_weight,
         sharded.summary.log_weights,
     )
     types = inputs.group_types(found.tally)
-    sandwich, levels = close(
-        optimum.likelihood,
-        prepared,
-        sharded.shards,
-        columns,
-        labels,
-        types,
-        result.sigma,
-        result.influence,
-    )
-    groups = _group_estimates(result, names, prepared, raw.order)
+    sandwich, levels = close(result, prepared, sharded.shards, columns, labels, types)
+    groups = result.groups(names, prepared.nested)
     estimates = Estimates(
         inputs.formula.text,
         dict(found.matrices.state),
@@ -168,7 +147,7 @@ def _fit(
         result.variances(sandwich),
         result.sigma**2,
         groups,
-        _convergence(optimum, groups, n_probes, prepared.shards.n_passes),
+        convergence(optimum, groups, n_probes, prepared.shards.n_passes),
     )
     return MixedFit(estimates, levels, found.matrices)
 
@@ -180,45 +159,3 @@ def _solver_order(found: Survey) -> list[int]:
         for labels, terms in zip(found.labels, found.matrices.random, strict=True)
     ]
     return sorted(range(len(sizes)), key=sizes.__getitem__)
-
-
-def _group_estimates(
-    result: Unwhitened, names: Sequence[GroupNames], prepared: Prepared, order: Sequence[int]
-) -> list[GroupEstimates]:
-    point = result.point
-    ranks, covariances = (
-        iter(point.parameters.ranks(point.covariance)),
-        point.parameters.by_group(point.covariance),
-    )
-    groups = [
-        GroupEstimates(
-            group,
-            point.equations.n_levels[k],
-            list(effects),
-            list(result.term_widths[k]),
-            [next(ranks) for _ in result.term_widths[k]],
-            result.sigma**2 * covariances[k],
-            result.random[k],
-            [order[outer] for inner, outer in sorted(prepared.nested) if inner == k == 0],
-        )
-        for k, (group, effects) in enumerate(names)
-    ]
-    return [groups[k] for k in result.order]
-
-
-def _convergence(
-    optimum: Optimum, groups: Sequence[GroupEstimates], n_probes: int | None, passes: int
-) -> Convergence:
-    deviances = optimum.likelihood.deviances
-    scatter = deviances.var(ddof=1) / len(deviances) if len(deviances) > 1 else 0.0
-    return Convergence(
-        "direct" if n_probes is None else "iterative",
-        optimum.failure is None,
-        any(group.ranks != group.term_widths for group in groups),
-        optimum.iterations,
-        passes,
-        n_probes or 0,
-        monte_carlo_error(optimum.likelihood),
-        0.0 if n_probes is None else math.sqrt(scatter + PROBED_STEP**4),
-        optimum.failure,
-    )

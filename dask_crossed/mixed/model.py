@@ -1,7 +1,6 @@
 """The fitted mixed model."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +13,7 @@ from dask_crossed.formula.matrix import Matrices
 from dask_crossed.intervals import check_level
 from dask_crossed.levels.kept import Levels
 from dask_crossed.mixed.estimators.estimates import Convergence, Estimates
-from dask_crossed.mixed.estimators.inference import Inference
+from dask_crossed.mixed.estimators.inference import Inference, MixedDesign
 from dask_crossed.mixed.predictions import Predictor
 from dask_crossed.mixed.ranking import ranked_effects
 from dask_crossed.mixed.report import plots, tables
@@ -31,26 +30,6 @@ from dask_crossed.store.shards import TableFormat
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True)
-class MixedDesign:
-    """What a mixed model was fitted to.
-
-    Attributes
-    ----------
-    n, n_dropped : int
-        How many records were fitted, and how many left out as incomplete or of weight 0.
-    n_levels : dict
-        The number of levels of each group.
-    aliased : list of str
-        The fixed columns that were dropped, since earlier ones determine them.
-    """
-
-    n: int
-    n_dropped: int
-    n_levels: dict[str, int]
-    aliased: list[str]
 
 
 class MixedFit:
@@ -113,9 +92,7 @@ class MixedFit:
     @property
     def design(self) -> MixedDesign:
         """The counts of records and levels, and the aliased columns."""
-        estimates = self._estimates
-        n_levels = {group.name: group.n_levels for group in estimates.groups}
-        return MixedDesign(estimates.n, estimates.n_dropped, n_levels, self._inference.aliased)
+        return self._inference.design
 
     @property
     def convergence(self) -> Convergence:
@@ -137,12 +114,9 @@ class MixedFit:
         pandas.DataFrame
         """
         index, inference = self._index(of), self._inference
-        find = (
-            inference.coefficient_covariance
-            if of == "coefficients"
-            else inference.variance_covariance
-        )
-        return pd.DataFrame(find(method), index, index)
+        if of == "coefficients":
+            return pd.DataFrame(inference.coefficient_covariance(method), index, index)
+        return pd.DataFrame(inference.variance_covariance(method), index, index)
 
     def std_errors(self, method: str = "robust", *, of: str = "coefficients") -> pd.Series:
         """Estimate the standard errors.
@@ -157,9 +131,8 @@ class MixedFit:
         pandas.Series
         """
         covariance = self.cov(method, of=of)
-        return pd.Series(
-            covariance.to_numpy().diagonal() ** 0.5, covariance.index, name="std_error"
-        )
+        errors = covariance.to_numpy().diagonal() ** 0.5
+        return pd.Series(errors, covariance.index, name="std_error")
 
     def conf_int(
         self, level: float = 0.95, method: str = "robust", *, of: str = "coefficients"
@@ -182,11 +155,8 @@ class MixedFit:
             With `lower` and `upper`.
         """
         index, inference = self._index(of), self._inference
-        find = (
-            inference.coefficient_intervals
-            if of == "coefficients"
-            else inference.variance_intervals
-        )
+        is_fixed = of == "coefficients"
+        find = inference.coefficient_intervals if is_fixed else inference.variance_intervals
         return pd.DataFrame(find(check_level(level), method), index, ["lower", "upper"])
 
     def shares(self, level: float = 0.95) -> pd.DataFrame:
@@ -373,10 +343,10 @@ class MixedFit:
         matplotlib.figure.Figure
         """
         check_choice("kind", kind, ("coefficients", "components", "effects"))
-        if kind != "effects":
-            return (plots.components if kind == "components" else plots.coefficients)(
-                self._inference, ax
-            )
+        if kind == "coefficients":
+            return plots.coefficients(self._inference, ax)
+        if kind == "components":
+            return plots.components(self._inference, ax)
         k = 0 if group is None else self._number(group)
         name, effects = self._estimates.groups[k].name, self._estimates.groups[k].effects
         check_choice("term", term := term or effects[0], effects)
@@ -432,11 +402,9 @@ class MixedFit:
     def _predictor_for(self, data: object) -> Predictor:
         """With the weights, if the fit had any and these records have them too."""
         weighted = self._predictor(weights=self._estimates.weights)
-        return (
-            weighted
-            if weighted.weights and has_columns(data, weighted.wanted)
-            else self._predictor()
-        )
+        if weighted.weights and has_columns(data, weighted.wanted):
+            return weighted
+        return self._predictor()
 
     def _score(
         self,

@@ -12,6 +12,7 @@ from dask_crossed.arrays import Floats, Mask
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.expressions import Scope
 from dask_crossed.formula.matrix import Matrices
+from dask_crossed.formula.terms import Group
 from dask_crossed.intervals import quantile
 from dask_crossed.levels.kernels.probing import NEW
 from dask_crossed.mixed.estimators.estimates import Estimates
@@ -61,8 +62,7 @@ class Predictor:
     @cached_property
     def wanted(self) -> list[Column]:
         """The groups' columns, then the variables."""
-        formula = self.matrices.formula
-        groups = [formula.groups[k] for k in self.used]
+        formula, groups = self.matrices.formula, self._groups
         labels = [Column(name, Kind.LABEL) for group in groups for name in group.columns]
         weights = {self.weights: True} if self.weights else {}
         return [*labels, *variable_columns(weights | formula.columns(self.with_response, groups))]
@@ -87,6 +87,10 @@ class Predictor:
         flags = {f"new_{self.estimates.groups[k].name}": found.codes[k] == NEW for k in self.used}
         return {**{name: _spread(evaluated.complete, x) for name, x in figures.items()}, **flags}
 
+    @property
+    def _groups(self) -> list[Group]:
+        return [self.matrices.formula.groups[k] for k in self.used]
+
     def _evaluate(self, found: Found) -> _Evaluated:
         matrices, coefficients = self.matrices, self.estimates.coefficients
         columns, complete = found.records.variables(self.wanted), ~found.lacks_label()
@@ -95,29 +99,21 @@ class Predictor:
         size = int(complete.sum())
         if size < len(complete):
             columns = {name: column.filter(complete) for name, column in columns.items()}
-        scope, groups = (
-            matrices.scope(columns, size),
-            [matrices.formula.groups[k] for k in self.used],
-        )
-        # Without records, the columns' types mean nothing.
-        values = (
-            matrices.values(scope, with_groups=groups) if size else np.empty((0, matrices.width))
-        )
+        scope = matrices.scope(columns, size)
+        values = np.empty((0, matrices.width))
+        if size:  # without records, the columns' types mean nothing
+            values = matrices.values(scope, with_groups=self._groups)
         x = matrices.fixed(values)[:, coefficients.kept]
         prediction = x @ coefficients.values + (matrices.offset(scope) if size else 0.0)
         terms, shapes = {}, layouts(self.estimates)
         for k in self.used:
             codes, table = found.codes[k][complete], found.tables[k]
-            lines = (
-                table.take(codes, 0, mode="clip")
-                if len(table)
-                else np.zeros((size, table.shape[1]))
-            )
+            if not len(table):  # every level is new
+                table = np.zeros((1, table.shape[1]))
+            lines = table.take(codes, 0, mode="clip")
             lines[codes == NEW] = 0
-            z = (
-                np.hstack([term(values) for term in matrices.random[k]])
-                @ self.estimates.groups[k].whitener
-            )
+            given = np.hstack([term(values) for term in matrices.random[k]])
+            z = given @ self.estimates.groups[k].whitener
             terms[k] = _Term(z, shapes[k].unpacked(lines), codes == NEW)
             prediction += _through(z, terms[k].lines.effects)[:, 0]
         return _Evaluated(complete, scope, x, terms, prediction)
@@ -139,11 +135,8 @@ class Predictor:
                 loads[parent] = loads[parent] - taken
         noise = np.full(len(fixed), estimates.residual) / self._weights(evaluated.scope)
         mse = noise + np.einsum("rp,rp->r", fixed, fixed)
-        spare = (
-            estimates.n
-            - len(estimates.coefficients.kept)
-            - sum(g.n_levels for g in estimates.groups)
-        )
+        n_levels = sum(group.n_levels for group in estimates.groups)
+        spare = estimates.n - len(estimates.coefficients.kept) - n_levels
         scatter = noise**2 / max(spare, estimates.n / 4)
         for k, (z, lines, is_new) in terms.items():
             group = estimates.groups[k]

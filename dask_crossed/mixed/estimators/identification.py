@@ -110,9 +110,8 @@ def check_against_fixed(names: Sequence[GroupNames], point: Likelihood) -> None:
     """The fixed terms must leave something of each random term."""
     whole = point.traces.mean(axis=0)
     left = whole - point.squares[:-1].sum(axis=0)
-    shares = point.parameters.by_group(
-        left / np.sqrt(abs(np.outer(np.diag(whole), np.diag(whole))))
-    )
+    scales = np.sqrt(abs(np.outer(np.diag(whole), np.diag(whole))))
+    shares = point.parameters.by_group(left / scales)
     for (group, _), share in zip(names, shares, strict=True):
         if np.diag(share).min() < 1e-7:
             raise CrossedError(

@@ -52,6 +52,26 @@ class WaldTest(NamedTuple):
 
 
 @dataclass(frozen=True)
+class MixedDesign:
+    """What a mixed model was fitted to.
+
+    Attributes
+    ----------
+    n, n_dropped : int
+        How many records were fitted, and how many left out as incomplete or of weight 0.
+    n_levels : dict
+        The number of levels of each group.
+    aliased : list of str
+        The fixed columns that were dropped, since earlier ones determine them.
+    """
+
+    n: int
+    n_dropped: int
+    n_levels: dict[str, int]
+    aliased: list[str]
+
+
+@dataclass(frozen=True)
 class Inference:
     """Estimates and their uncertainty, as arrays."""
 
@@ -72,6 +92,12 @@ class Inference:
     def aliased(self) -> list[str]:
         kept = set(self.estimates.coefficients.kept)
         return [name for j, name in enumerate(self.matrices.fixed.names) if j not in kept]
+
+    @property
+    def design(self) -> MixedDesign:
+        estimates = self.estimates
+        n_levels = {group.name: group.n_levels for group in estimates.groups}
+        return MixedDesign(estimates.n, estimates.n_dropped, n_levels, self.aliased)
 
     @property
     def deviance(self) -> float:
@@ -106,7 +132,6 @@ class Inference:
         return self._freedoms(self.estimates.coefficients.root, method)
 
     def coefficient_intervals(self, level: float, method: str) -> Floats:
-        intervals.quantile(level)
         t = [intervals.quantile(level, freedom) for freedom in self.coefficient_freedoms(method)]
         reach = t * self.coefficient_errors(method)
         return self.estimates.coefficients.values[:, None] + np.outer(reach, [-1, 1])
@@ -118,9 +143,8 @@ class Inference:
         basis, triangle = np.linalg.qr(contrasts.T)
         gaps = constraints.matrix @ coefficients.values - constraints.values
         gaps = linalg.solve_triangular(triangle, gaps, trans="T")
-        statistic = (
-            float(gaps @ np.linalg.solve(basis.T @ self._meat(method) @ basis, gaps)) / count
-        )
+        meat = basis.T @ self._meat(method) @ basis
+        statistic = float(gaps @ np.linalg.solve(meat, gaps)) / count
         each = self._freedoms(np.linalg.svd(contrasts, full_matrices=False).Vh, method)
         mean = float(np.mean(each / (each - 2))) if each.min() > 2 else math.inf
         freedom = 2 * mean / (mean - 1) if 1 < mean < math.inf else float(each.min())
@@ -178,20 +202,31 @@ class Inference:
         gradient = np.array([-r / (2 * first), -r / (2 * second), 1 / scale])
         error = math.sqrt(gradient @ self._of_estimates(method)[np.ix_(places, places)] @ gradient)
         reach = intervals.quantile(level) * error / (1 - r * r)
-        return np.array(
-            [r, error, math.tanh(math.atanh(r) - reach), math.tanh(math.atanh(r) + reach)]
-        )
+        lower, upper = (math.tanh(math.atanh(r) + sign * reach) for sign in (-1, 1))
+        return np.array([r, error, lower, upper])
 
-    def shares(self, level: float) -> Floats:
-        """For each group and the residual: its share of the variance, the error, and both ends."""
-        groups, size = self.estimates.groups, len(self.estimates.variances.values)
-        places = [*range(size - len(groups), size), len(self.variances) - 1]
+    @property
+    def shares(self) -> Floats:
+        """Each group's share of the variance, and last the residual's."""
+        totals = self.estimates.variances.values[self._totals]
+        shares: Floats = totals / totals.sum()
+        return shares
+
+    def share_intervals(self, level: float) -> Floats:
+        """Each share with its error and both ends."""
+        groups, places = self.estimates.groups, self._totals
         totals = self.estimates.variances.values[places]
         covariance = self._of_estimates("robust")[np.ix_(places, places)]
         supports = [
             self._support(*pair, "robust") for pair in zip(places, [*groups, None], strict=True)
         ]
         return intervals.share_intervals(totals, covariance, lambda k, _: supports[k], level)
+
+    @property
+    def _totals(self) -> list[int]:
+        """Where each group's total is among the variance estimates, and last the residual."""
+        size = len(self.estimates.variances.values)
+        return [*range(size - len(self.estimates.groups), size), len(self.variances) - 1]
 
     def _support(self, place: int, group: GroupEstimates | None, method: str) -> intervals.Support:
         estimates = self.estimates
@@ -225,9 +260,7 @@ class Inference:
         scatter = ((coefficients.parameter_covariance @ slopes) * slopes).sum(axis=0) / 2
         if method == "robust":
             parts = forms(coefficients.parts)
-            counts = np.array(
-                [*(group.n_levels for group in self.estimates.groups), self.estimates.n]
-            )
+            counts = np.append([g.n_levels for g in self.estimates.groups], self.estimates.n)
             scatter = np.maximum(scatter, (1 / (counts - 1)) @ (parts / parts.sum(axis=0)) ** 2)
         freedoms: Floats = np.clip(1 / scatter, 1, self.estimates.n)
         return freedoms

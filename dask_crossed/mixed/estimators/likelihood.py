@@ -17,9 +17,10 @@ import numpy as np
 
 from dask_crossed.arrays import Floats
 from dask_crossed.mixed.estimators.parameters import Parameters
-from dask_crossed.mixed.solvers.blocks import combined, flat, outer_sums, square_root, times
+from dask_crossed.mixed.solvers.blocks import combined, flat, outer_sums, times
 from dask_crossed.mixed.solvers.equations import Equations, System
 from dask_crossed.mixed.solvers.shard import Padded, Shard
+from dask_crossed.mixed.solvers.symmetric import square_root
 
 
 @dataclass(frozen=True)
@@ -119,10 +120,8 @@ class Likelihood:
         half = parameters.by_term(precision, np.sqrt)
         inverse_half = parameters.by_term(precision, lambda values: values**-0.5)
         ratio = inverse_half @ self.squares[-1] @ inverse_half
-        rescale = (
-            half @ parameters.by_term(ratio, lambda x: np.maximum(x, 1e-8) ** -0.5) @ inverse_half
-        )
-        information = self._gram_of(rescale)
+        inverse_root = parameters.by_term(ratio, lambda x: np.maximum(x, 1e-8) ** -0.5)
+        information = self._gram_of(half @ inverse_root @ inverse_half)
         # Where e has no size to rescale, as with fewer levels than effects, levels count as alike.
         lacking = half @ parameters.by_term(ratio, lambda x: 1 - np.clip(x * 1e8, 0, 1)) @ half
         levels = np.take(self.equations.n_levels, parameters.owners)

@@ -10,8 +10,9 @@ import numpy as np
 from dask_crossed.arrays import Floats
 from dask_crossed.mixed.estimators.likelihood import Likelihood
 from dask_crossed.mixed.estimators.parameters import Parameters
-from dask_crossed.mixed.estimators.steps import best_covariance, inverse
+from dask_crossed.mixed.estimators.steps import best_covariance
 from dask_crossed.mixed.solvers.equations import Solver
+from dask_crossed.mixed.solvers.symmetric import inverse
 
 MAX_ITERATIONS = 200
 # In standard errors: the last step of an exact solver and of one with probes,

@@ -1,101 +1,21 @@
 """Errors that hold when the model's variances do not: a sandwich over the levels of every group.
 
-Everything is in the likelihood's `combinations`, where the coefficients' bread is the identity and
-their model-based covariance is too. A score has a coefficients' part ψ and a variances' part t:
-
-    record r:   ψ = x̃ ε            t = ε² − h_r, for the residual
-    level l:    ψ = F_xᵀ Γ e       t = eᵀE_s e − tr(E_s h_l), for each of its group's parameters
-
-Here x̃ and ε are the record's lines of V⁻¹X and Py, F_x and e their sums over the level, and h is
-what the square should be. A level's vector is its own score, plus those of its records and of the
-levels nested in it.
+`scores` explains the vectors whose sums are put together here.
 """
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from dask_crossed.arrays import Floats
 from dask_crossed.mixed.estimators.parameters import Parameters
-from dask_crossed.mixed.estimators.steps import inverse
-from dask_crossed.mixed.solvers.blocks import outer_products, spectral, times
+from dask_crossed.mixed.estimators.scores import LevelSums
+from dask_crossed.mixed.solvers.symmetric import at_least, inverse, no_less
 
 # With fewer levels than this, a group's part is no smaller than the model's.
 FEW_LEVELS = 100
 _MOST_HIDDEN = 0.5
-
-
-class LevelSums(NamedTuple):
-    """Sums over a group's levels.
-
-    Attributes
-    ----------
-    outer
-        Of each level's vector with itself.
-    fourth
-        The fourth powers of each level's influence on each reported variance.
-    alone
-        What the model expects of t², for each of the group's parameters.
-    slopes
-        F_xᵀE_sF_x for each of them, by which the coefficients' covariance grows with it.
-    """
-
-    outer: Floats
-    fourth: Floats
-    alone: Floats
-    slopes: Floats
-
-
-@dataclass(frozen=True)
-class Scorer:
-    """Forms the scores of one group's levels.
-
-    Attributes
-    ----------
-    basis, places
-        The group's E_s, and where their t are in a vector.
-    influence
-        Turns the t of a vector into changes of the reported variances.
-    """
-
-    covariance: Floats
-    basis: Floats
-    places: np.ndarray
-    influence: Floats
-    reml: bool
-
-    def expected(self, sums: Floats, precision: Floats) -> Floats:
-        """h_l, from [F_x e] and Z_lᵀV⁻¹Z_l."""
-        fixed = sums[:, :, :-1]
-        return precision - outer_products(fixed, fixed) if self.reml else precision
-
-    def own_scores(self, sums: Floats, precision: Floats) -> Floats:
-        fixed, residual = sums[:, :, :-1], sums[:, :, -1:]
-        scores = np.zeros((len(sums), fixed.shape[2] + self.influence.shape[1]))
-        scores[:, : fixed.shape[2]] = (fixed * times(self.covariance, residual)).sum(axis=1)
-        excess = outer_products(residual, residual) - self.expected(sums, precision)
-        scores[:, fixed.shape[2] + self.places] = np.tensordot(excess, self.basis, ((1, 2), (1, 2)))
-        return scores
-
-    def level_sums(self, vectors: Floats, sums: Floats, precision: Floats) -> LevelSums:
-        n, d, p = sums[:, :, :-1].shape
-        squares = (vectors[:, p:] @ self.influence.T) ** 2
-        h, fixed = (
-            self.expected(sums, precision).reshape(n, d * d),
-            sums[:, :, :-1].reshape(n, d * p),
-        )
-        alone = np.einsum("sab,bcda,scd->s", self.basis, (h.T @ h).reshape(d, d, d, d), self.basis)
-        slopes = np.tensordot(self.basis, (fixed.T @ fixed).reshape(d, p, d, p), ((1, 2), (0, 2)))
-        return LevelSums(vectors.T @ vectors, (squares * squares).sum(axis=0), 2 * alone, slopes)
-
-
-def with_records(own: Floats, of_records: Floats) -> Floats:
-    """Add the sums of the records' scores, which have no t but the residual's."""
-    own[:, : of_records.shape[1] - 1] += of_records[:, :-1]
-    own[:, -1] += of_records[:, -1]
-    return own
 
 
 @dataclass(frozen=True)
@@ -130,22 +50,20 @@ class Sandwich:
         models = [
             np.tensordot(t, sums.slopes, 1) for t, sums in zip(thetas, self.groups, strict=True)
         ]
-        residual, parts = (
-            np.eye(p) - np.sum(models, axis=0),
-            self._parts(slice(p), self.records[:p, :p]),
-        )
+        residual = np.eye(p) - np.sum(models, axis=0)
+        parts = self._parts(slice(p), self.records[:p, :p])
         # Each group's effects take up some of what the groups crossed with it should show.
         hidden = np.minimum(self._crossed() @ absorbed_shares, _MOST_HIDDEN)
         parts /= 1 - min(float(hidden @ absorbed_shares), _MOST_HIDDEN)
         for k, count in enumerate(self.n_levels):
             floor = (count < FEW_LEVELS) * (models[k] + absorbed_shares[k] * residual)
-            parts[k] = _at_least(parts[k], floor)
+            parts[k] = at_least(parts[k], floor)
         # That holds twice over for what the model does not expect, which is a square.
-        excess = _at_least(parts.sum(axis=0), np.eye(p)) - np.eye(p)
+        excess = at_least(parts.sum(axis=0), np.eye(p)) - np.eye(p)
         sizes = np.tensordot(parts[:-1], excess) + 1e-300
         parts[:-1] += np.multiply.outer(sizes / sizes.sum() * ((1 - hidden) ** -2 - 1), excess)
         if max(self.n_levels) < FEW_LEVELS:
-            parts[-1] += _at_least(parts.sum(axis=0), np.eye(p)) - parts.sum(axis=0)
+            parts[-1] += at_least(parts.sum(axis=0), np.eye(p)) - parts.sum(axis=0)
         return parts
 
     def variance_meat(self, information: Floats, theta: Floats) -> Floats:
@@ -162,12 +80,12 @@ class Sandwich:
         for k, sums in enumerate(self.groups):
             own = np.ix_(owners == k, owners == k)
             if few[k]:
-                meat[own] = _no_less(meat[own], model[own])
+                meat[own] = no_less(meat[own], model[own])
             elif not any(inner == k for inner, _ in self.nested):  # as must it for pairs of levels
                 meat[own] += np.diag(np.maximum(np.diag(model[own]) - sums.alone, 0))
         if few[:-1].all():
             meat[-1, -1] = max(meat[-1, -1], model[-1, -1])
-        return _no_less(meat, model / 100) + self._rescaling(information, theta, parts)
+        return no_less(meat, model / 100) + self._rescaling(information, theta, parts)
 
     def _rescaling(self, information: Floats, theta: Floats, parts: Floats) -> Floats:
         """What levels that change the size of the noise do to the groups crossed with theirs.
@@ -190,9 +108,8 @@ class Sandwich:
             one_way = np.einsum("is,st,it->i", influence, sums.outer[p:, p:], influence)
             scatter += sums.fourth - one_way**2 / count
         most = sum(self.n_levels)
-        return np.clip(
-            2 * variances**2 / np.maximum(scatter, 1e-300 + variances**2 / most), 1, most
-        )
+        scatter = np.maximum(scatter, 1e-300 + variances**2 / most)
+        return np.clip(2 * variances**2 / scatter, 1, most)
 
     def _parts(self, entries: slice, records: Floats) -> Floats:
         """What each group's levels add to their records and to the groups nested in them."""
@@ -220,16 +137,3 @@ class Sandwich:
             within[inner, outer] = self.n_levels[outer] >= FEW_LEVELS
         together: np.ndarray = within @ within.T > 0
         return together
-
-
-def _at_least(matrix: Floats, floor: Floats) -> Floats:
-    """The floor, plus the positive part of the matrix's excess over it."""
-    return floor + spectral(matrix - floor, lambda values: np.maximum(values, 0))
-
-
-def _no_less(matrix: Floats, floor: Floats) -> Floats:
-    """As `_at_least`, in coordinates where the floor is the identity."""
-    scales = np.outer(*[np.sqrt(np.diag(floor))] * 2)
-    root = spectral(floor / scales, lambda values: np.sqrt(np.maximum(values, 1e-12)))
-    unit = inverse(root) @ (matrix / scales) @ inverse(root)
-    return root @ _at_least(unit, np.eye(len(unit))) @ root * scales

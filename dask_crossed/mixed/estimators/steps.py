@@ -4,17 +4,9 @@ import numpy as np
 
 from dask_crossed.arrays import Floats
 from dask_crossed.mixed.estimators.parameters import Parameters
+from dask_crossed.mixed.solvers.symmetric import inverse
 
 _MAX_ROUNDS = 2000
-
-
-def inverse(matrix: Floats) -> Floats:
-    """Of a positive semi-definite matrix with any scales, with a ridge where it is singular."""
-    scales = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
-    values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
-    vectors = vectors / scales[:, None]
-    result: Floats = (vectors / np.maximum(abs(values), 1e-12)) @ vectors.T
-    return result
 
 
 def best_covariance(
@@ -52,8 +44,7 @@ def best_covariance(
             free = start + solver @ (penalty * (best - start - dual) - gradient)
             before, best = best, feasible(free + dual)
             dual += free - best
-            if max(abs(free - best).max(), abs(best - before).max()) < 1e-7 * (
-                1e-3 + abs(best - start).max()
-            ):
+            moved = max(abs(free - best).max(), abs(best - before).max())
+            if moved < 1e-7 * (1e-3 + abs(best - start).max()):
                 break
     return floor + unit @ parameters.matrix(best) @ unit

@@ -65,9 +65,8 @@ def own_blocks(
     d, size = widths[0], len(out)
     places, touched, cells = np.zeros(size, np.int32), np.empty(size, np.int32), np.empty((size, d))
     for i in range(len(starts) - 1):
-        for u in range(
-            _collect(codes, z, widths, (starts[i], starts[i + 1]), places, touched, cells)
-        ):
+        count = _collect(codes, z, widths, (starts[i], starts[i + 1]), places, touched, cells)
+        for u in range(count):
             line = np.uint64(touched[u])
             if z is None:
                 out[line, 0] += shrinkers[i, 0, 0] * cells[u, 0] ** 2

@@ -22,26 +22,29 @@ def _add_line(out: Floats, i: Index, weight: float, lines: Floats, j: Index) -> 
 
 
 @inline
-def _exchange_panel(
+def _panel(
     codes: Codes,
     z: Floats | None,
-    records: tuple[int, int],
+    span: tuple[int, int],
     entries: tuple[int, int, int, int],
     stacked: Floats,
     lines: Floats,
-    line: int,
-    first: int,
+    at: tuple[int, int],
     size: Size,
     gathering: bool,
 ) -> None:
-    """`entries` are a group, one of its effects, and the two columns of z that give the weight."""
+    """`_exchange` for the one panel of `lines` that starts `at` a line and a column.
+
+    `entries` are a group, one of its effects, and the two columns of z that give the weight.
+    """
+    line, first = at
     group, effect, own, other = entries
     k, last, held = (
         np.uint64(group),
         np.uint64(len(codes) - 1),
         load_panel(lines, line, first, size),
     )
-    for r in range(np.uint64(records[0]), np.uint64(records[1])):
+    for r in range(np.uint64(span[0]), np.uint64(span[1])):
         prefetch_panel(stacked, codes[min(r + np.uint64(AHEAD), last), k] + effect, first, size)
         weight = 1.0 if z is None else z[r, np.uint64(own)] * z[r, np.uint64(other)]
         code = codes[r, k] + effect
@@ -59,7 +62,7 @@ def _exchange(
     codes: Codes,
     z: Floats | None,
     widths: Ints,
-    records: tuple[int, int],
+    span: tuple[int, int],
     stacked: Floats,
     lines: Floats,
     first_line: int,
@@ -72,50 +75,16 @@ def _exchange(
             for a in range(1 if z is None else widths[0]):
                 entries, line = (k, c, a, column + c), first_line + a
                 for first in range(0, lines.shape[1], 16):
-                    left = lines.shape[1] - first
+                    # A panel's size must be known to the compiler, so each has a call of its own.
+                    at, left = (line, first), lines.shape[1] - first
                     if left == 4:
-                        _exchange_panel(
-                            codes, z, records, entries, stacked, lines, line, first, (0,), gathering
-                        )
+                        _panel(codes, z, span, entries, stacked, lines, at, (0,), gathering)
                     elif left == 8:
-                        _exchange_panel(
-                            codes,
-                            z,
-                            records,
-                            entries,
-                            stacked,
-                            lines,
-                            line,
-                            first,
-                            (0, 0),
-                            gathering,
-                        )
+                        _panel(codes, z, span, entries, stacked, lines, at, (0, 0), gathering)
                     elif left == 12:
-                        _exchange_panel(
-                            codes,
-                            z,
-                            records,
-                            entries,
-                            stacked,
-                            lines,
-                            line,
-                            first,
-                            (0, 0, 0),
-                            gathering,
-                        )
+                        _panel(codes, z, span, entries, stacked, lines, at, (0, 0, 0), gathering)
                     else:
-                        _exchange_panel(
-                            codes,
-                            z,
-                            records,
-                            entries,
-                            stacked,
-                            lines,
-                            line,
-                            first,
-                            (0, 0, 0, 0),
-                            gathering,
-                        )
+                        _panel(codes, z, span, entries, stacked, lines, at, (0, 0, 0, 0), gathering)
         column += widths[k + 1]
 
 

@@ -1,23 +1,24 @@
 """From coded records to the equations: the sums that no later pass need form again."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
 from itertools import permutations
 from operator import attrgetter
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dask_crossed.arrays import Codes, Floats, Ints, frozen, slices
+from dask_crossed.arrays import Codes, Floats, Ints
 from dask_crossed.engine.graph import add_up, task, tree
 from dask_crossed.engine.resident import Resident
 from dask_crossed.engine.runner import Runner
 from dask_crossed.mixed.kernels.records import add_to_levels
 from dask_crossed.mixed.passes.coding import Coded, Sharded
+from dask_crossed.mixed.passes.nesting import Nesting
+from dask_crossed.mixed.passes.runs import runs
 from dask_crossed.mixed.solvers.blocks import Stack, flat
 from dask_crossed.mixed.solvers.equations import Equations
-from dask_crossed.mixed.solvers.shard import CHUNK_NUMBERS, Shard, level_runs
+from dask_crossed.mixed.solvers.shard import Shard
 
 
 class Expansion(Protocol):
@@ -40,28 +41,6 @@ class Expansion(Protocol):
 
     def z(self, values: Floats) -> Floats:
         """The groups' columns side by side."""
-
-
-@dataclass(frozen=True)
-class Nesting:
-    """For one group within another: each level's parent, −1 if not yet seen. None if not nested."""
-
-    parents: Codes | None
-
-    @classmethod
-    def of(cls, inner: Codes, outer: Codes, n_levels: int) -> Self:
-        parents = np.full(n_levels, -1, np.int32)
-        for some in (slice(2000), slice(None)):  # crossed groups show at once
-            parents[inner[some]] = outer[some]
-            if (parents[inner[some]] != outer[some]).any():
-                return cls(None)
-        return cls(parents)
-
-    def __add__(self, other: Self) -> Self:
-        a, b = self.parents, other.parents
-        if a is None or b is None or ((a != b) & (a >= 0) & (b >= 0)).any():
-            return type(self)(None)
-        return type(self)(np.maximum(a, b))
 
 
 class Prepared(NamedTuple):
@@ -116,29 +95,6 @@ def prepare(
         if nesting.parents is not None:
             nested[j + 1, k + 1] = nesting.parents
     return Prepared(equations, shards, nested, found.pairs)
-
-
-class Run(NamedTuple):
-    """Some absorbed levels and their records, with each group's codes and columns apart.
-
-    The absorbed group's codes count from the run's first level.
-    """
-
-    levels: slice
-    records: slice
-    codes: list[Codes]
-    z: Sequence[Floats | None]
-
-
-def runs(coded: Coded, widths: Sequence[int], n_columns: int, z: Floats | None) -> Iterator[Run]:
-    """Runs whose records are few enough to be worked on with so many columns."""
-    for levels in level_runs(coded.starts, max(CHUNK_NUMBERS // n_columns, 2000)):
-        starts = coded.starts[levels.start : levels.stop + 1]
-        records = slice(starts[0], starts[-1])
-        own = np.repeat(np.arange(len(starts) - 1, dtype=np.int32) * widths[0], np.diff(starts))
-        codes = [frozen(np.ascontiguousarray(c)) for c in (own, *coded.codes[records].T)]
-        columns = [None if z is None else z[records, own].copy() for own in slices(widths)]
-        yield Run(levels, records, codes, columns)
 
 
 def _prepare(stack: Stack, expansion: Expansion, coded: Coded) -> _Both:

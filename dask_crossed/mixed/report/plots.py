@@ -37,10 +37,9 @@ def components(inference: Inference, ax: "Axes | None") -> "Figure":
     table = tables.variances(inference, 0.95, "robust")
     # With slopes, a share belongs to a group and not to one variance.
     has_slopes = any(group.effects != [INTERCEPT] for group in inference.estimates.groups)
-    table["share"] = float("nan") if has_slopes else inference.shares(0.95)[:, 0]
-    return draw_components(
-        ax, table.assign(term=table.index), str(inference.matrices.formula.response)
-    )
+    table["share"] = float("nan") if has_slopes else inference.shares
+    response = str(inference.matrices.formula.response)
+    return draw_components(ax, table.assign(term=table.index), response)
 
 
 def effects(ranked: pd.DataFrame, group: str, term: str, ax: "Axes | None") -> "Figure":

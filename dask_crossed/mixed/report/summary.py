@@ -37,12 +37,10 @@ def summary(inference: Inference, method: str) -> Summary:
 
 
 def _random(inference: Inference, method: str) -> Table:
-    shares, before = iter(inference.shares(0.95)[:, 0]), object()
+    shares, before = iter(inference.shares), object()
     lines = [["Random effects", "variance", "95% interval", "std. dev.", "share", "correlation"]]
-    figures = zip(
-        inference.variances, tables.variances(inference, 0.95, method).itertuples(), strict=True
-    )
-    for i, (variance, line) in enumerate(figures):
+    figures = tables.variances(inference, 0.95, method).itertuples()
+    for i, (variance, line) in enumerate(zip(inference.variances, figures, strict=True)):
         pairs = (pair for pair in inference.correlations if pair.variances[1] == i)
         correlations = (inference.correlation(pair, 0.95, method)[0] for pair in pairs)
         lines.append(

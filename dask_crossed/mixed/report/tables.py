@@ -12,18 +12,8 @@ from dask_crossed.mixed.estimators.inference import RESIDUAL, Inference
 from dask_crossed.mixed.report.notes import notes
 from dask_crossed.report.values import plain
 
-_COLUMNS = [
-    "effect",
-    "group",
-    "term",
-    "estimate",
-    "std_error",
-    "df",
-    "statistic",
-    "p_value",
-    "lower",
-    "upper",
-]
+_WITH_INTERVAL = ["estimate", "std_error", "lower", "upper"]
+_WITH_TEST = ["estimate", "std_error", "df", "statistic", "p_value", "lower", "upper"]
 
 
 def coefficients(inference: Inference, level: float, method: str) -> pd.DataFrame:
@@ -35,7 +25,7 @@ def coefficients(inference: Inference, level: float, method: str) -> pd.DataFram
     )
     p_values = 2 * special.stdtr(freedoms, -abs(values / errors))
     figures = np.column_stack([values, errors, freedoms, values / errors, p_values, ends])
-    return pd.DataFrame(figures, inference.names, _COLUMNS[3:])
+    return pd.DataFrame(figures, inference.names, _WITH_TEST)
 
 
 def variances(inference: Inference, level: float, method: str) -> pd.DataFrame:
@@ -43,13 +33,13 @@ def variances(inference: Inference, level: float, method: str) -> pd.DataFrame:
     ends = inference.variance_intervals(level, method)
     figures = np.column_stack([inference.variance_values, inference.variance_errors(method), ends])
     names = [variance.name for variance in inference.variances]
-    return pd.DataFrame(figures, names, ["estimate", "std_error", "lower", "upper"])
+    return pd.DataFrame(figures, names, _WITH_INTERVAL)
 
 
 def shares(inference: Inference, level: float) -> pd.DataFrame:
     """A line for each group, and one for the residual."""
     names = [*(group.name for group in inference.estimates.groups), RESIDUAL]
-    return pd.DataFrame(inference.shares(level), names, ["estimate", "std_error", "lower", "upper"])
+    return pd.DataFrame(inference.share_intervals(level), names, _WITH_INTERVAL)
 
 
 def covariances(inference: Inference) -> dict[str, pd.DataFrame]:
@@ -65,23 +55,13 @@ def tidy(inference: Inference, level: float, method: str) -> pd.DataFrame:
     fixed, random = coefficients(inference, level, method), variances(inference, level, method)
     lines = [{"effect": "fixed", "term": name, **line} for name, line in fixed.iterrows()]
     for (group, effect), (_, line) in zip(inference.variances, random.iterrows(), strict=True):
-        names = (
-            {"group": group.name, "term": effect}
-            if group
-            else {"group": RESIDUAL, "term": RESIDUAL}
-        )
-        lines.append({"effect": "variance", **names, **line})
+        name, term = (group.name, effect) if group else (RESIDUAL, RESIDUAL)
+        lines.append({"effect": "variance", "group": name, "term": term, **line})
     for pair in inference.correlations:
-        figures = dict(zip(random.columns, inference.correlation(pair, level, method), strict=True))
-        lines.append(
-            {
-                "effect": "correlation",
-                "group": pair.group,
-                "term": ", ".join(pair.effects),
-                **figures,
-            }
-        )
-    return pd.DataFrame(lines, columns=_COLUMNS)
+        names = {"effect": "correlation", "group": pair.group, "term": ", ".join(pair.effects)}
+        figures = inference.correlation(pair, level, method)
+        lines.append(names | dict(zip(_WITH_INTERVAL, figures, strict=True)))
+    return pd.DataFrame(lines, columns=["effect", "group", "term", *_WITH_TEST])
 
 
 def to_dict(inference: Inference) -> dict[str, Any]:
@@ -108,12 +88,7 @@ def to_dict(inference: Inference) -> dict[str, Any]:
         "log_likelihood": inference.log_likelihood,
         "aic": inference.aic,
         "bic": inference.bic,
-        "design": {
-            "n": estimates.n,
-            "n_dropped": estimates.n_dropped,
-            "n_levels": {group.name: group.n_levels for group in estimates.groups},
-            "aliased": inference.aliased,
-        },
+        "design": asdict(inference.design),
         "convergence": asdict(estimates.convergence),
         "notes": notes(inference),
     }

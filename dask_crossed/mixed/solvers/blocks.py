@@ -4,7 +4,7 @@ Blocks have the shape (levels, d, d) and lines (levels, d, columns), where d is 
 group's effects for each level.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -42,18 +42,6 @@ def flat(lines: Floats) -> Floats:
 def combined(lines: Floats, weights: Floats) -> Floats:
     """Combinations of the lines' columns."""
     return (flat(lines) @ weights).reshape(*lines.shape[:2], weights.shape[1])
-
-
-def spectral(matrix: Floats, function: Callable[[Floats], Floats]) -> Floats:
-    """A function of a symmetric matrix, by way of its eigenvalues."""
-    values, vectors = np.linalg.eigh(matrix)
-    result: Floats = (vectors * function(values)) @ vectors.T
-    return result
-
-
-def square_root(matrix: Floats) -> Floats:
-    """The symmetric root, which unlike Cholesky's moves smoothly with a singular matrix."""
-    return spectral(matrix, lambda values: np.sqrt(np.maximum(values, 0)))
 
 
 class LevelVariances(NamedTuple):

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from dask_crossed.arrays import Floats
-from dask_crossed.mixed.solvers.blocks import square_root
 from dask_crossed.mixed.solvers.equations import Equations, shrinkages
+from dask_crossed.mixed.solvers.symmetric import square_root
 
 
 @dataclass

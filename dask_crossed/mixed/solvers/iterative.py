@@ -26,7 +26,7 @@ from dask_crossed.mixed.solvers.blocks import (
     times,
 )
 from dask_crossed.mixed.solvers.conjugate import Iterate, Preconditioned, column_products
-from dask_crossed.mixed.solvers.direct import Dense
+from dask_crossed.mixed.solvers.dense import Dense
 from dask_crossed.mixed.solvers.equations import Equations
 from dask_crossed.mixed.solvers.shard import Padded, Shard
 
@@ -115,9 +115,8 @@ class Iterative:
 
     def at(self, covariances: Sequence[Floats], accuracy: float) -> "_System":
         if self._probes.shape[1] != self.n_probes:
-            self._probes = np.concatenate(
-                list(map(self._signs, range(self.first, len(self._words))))
-            )
+            probed = range(self.first, len(self._words))
+            self._probes = np.concatenate([self._signs(group) for group in probed])
         system = _System(
             self.equations, covariances, self.first, self._probes, self._guess, accuracy
         )
@@ -127,9 +126,8 @@ class Iterative:
     def _signs(self, group: int) -> Floats:
         width = self.equations.stack.widths[group]
         # Probe by probe, so that adding probes keeps the earlier ones.
-        salts = np.random.default_rng([self._seed, group]).integers(
-            2**63, size=(self.n_probes, width)
-        )
+        random = np.random.default_rng([self._seed, group])
+        salts = random.integers(2**63, size=(self.n_probes, width))
         return signs(self._words[group], salts.T.ravel()).reshape(-1, self.n_probes)
 
 
@@ -148,9 +146,8 @@ class _System:
         self._absorbed = absorbed = equations.absorb(inner.absorbed_root)
         self._few = few = equations.stack.starts[first]
         columns = np.eye(equations.stack.size, few)
-        crossed = np.hstack(
-            [self.reduced(columns) if few else columns, absorbed.sums]
-        )  # BᵀM[Z_F Y]
+        # BᵀM[Z_F Y]
+        crossed = np.hstack([self.reduced(columns) if few else columns, absorbed.sums])
         gram = np.vstack([crossed[:few], np.hstack([absorbed.sums[:few].T, absorbed.gram])])
         # An error in a column of Z_F is multiplied by that column's effect.
         reach = np.ones(len(gram))

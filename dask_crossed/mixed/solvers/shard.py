@@ -7,7 +7,6 @@ stacked. Y is [X y], whitened. All three are scaled by the root of the weights.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -91,7 +90,11 @@ class Padded:
     """
 
     def __init__(self, vectors: Floats) -> None:
-        self.vectors, self.n_columns = vectors, int(vectors.shape[1])
+        self.vectors = vectors
+
+    @property
+    def n_columns(self) -> int:
+        return int(self.vectors.shape[1])
 
     @classmethod
     def zeros(cls, size: int, n_columns: int) -> "Padded":
@@ -109,9 +112,3 @@ class Padded:
 
     def __reduce__(self) -> tuple[object, ...]:
         return Padded, (np.ascontiguousarray(self.vectors),)
-
-
-def level_runs(starts: Ints, n_records: int) -> list[slice]:
-    """Runs of whole levels with about so many records each."""
-    edges = np.searchsorted(starts, np.arange(0, starts[-1], max(n_records, 1)))
-    return [slice(*pair) for pair in pairwise(np.unique([*edges, len(starts) - 1]).tolist())]
