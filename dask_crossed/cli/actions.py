@@ -1,46 +1,38 @@
 """What the subcommands do."""
 
-import ast
 import json
-import re
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import fields
-from typing import Any
+from contextlib import contextmanager
 
 import click
 from distributed import Client, KilledWorker
 
 import dask_crossed as dc
 from dask_crossed.cli import output
+from dask_crossed.cli.inputs import Given, input_files, predictors
 from dask_crossed.errors import CrossedError, first_line
 from dask_crossed.scoring.frames import as_typed
-from dask_crossed.sources.columns import ROLES, Wanted, in_roles
+from dask_crossed.sources.columns import ROLES
 from dask_crossed.sources.files import Options
-from dask_crossed.sources.lakes.filters import Digits
-from dask_crossed.sources.opening import Files
 from dask_crossed.sources.reading import to_frame
-from dask_crossed.sources.text.options import TextOptions
 from dask_crossed.store import folders
-
-# A subcommand's options, by name.
-Given = dict[str, Any]
 
 
 def fit(paths: Sequence[str], given: Given) -> None:
     """The method of moments."""
     how = {name: given[name] for name in ("passes", "missing", "repeats", "strategy", "progress")}
-    _report(lambda: dc.fit(_files(paths, given), *(given[role] for role in ROLES), **how), given)
+    _report(
+        lambda: dc.fit(input_files(paths, given), *(given[role] for role in ROLES), **how), given
+    )
 
 
 def lmer(formula: str, paths: Sequence[str], given: Given) -> None:
     """A mixed model."""
-    how = {
-        name: given[name] for name in ("reml", "weights", "missing", "solver", "seed", "progress")
-    }
-    _report(lambda: dc.lmer(formula, _files(paths, given), **how), given)
+    names = ("reml", "weights", "missing", "solver", "seed", "progress")
+    how = {name: given[name] for name in names}
+    _report(lambda: dc.lmer(formula, input_files(paths, given), **how), given)
 
 
 def show(path: str, given: Given) -> None:
@@ -57,8 +49,8 @@ def predict(path: str, records: Sequence[str], given: Given) -> None:
     """The columns that were used, and beside them the predictions."""
     with _connected(given["scheduler"]):
         model = dc.load(path, storage_options=given["storage_options"])
-        files = as_typed(_files(records, given))
-        wanted, names = _columns(model, files, given)
+        files = as_typed(input_files(records, given))
+        wanted, names = predictors(model, files, given)
         source = files.open(wanted)
         frame = to_frame(source).rename(columns=dict(zip(source.names, names, strict=True)))
         if isinstance(model, dc.Effects):
@@ -80,9 +72,8 @@ def demo(n: int, seed: int) -> None:
     with tempfile.TemporaryDirectory(prefix="dask-crossed-") as lake:
         click.echo(f"Writing {n:,} simulated ratings to a temporary Parquet lake...")
         records = dc.simulate(n // 30, n // 300 + 200, n, variances=truth, seed=seed, skew=1)
-        records.rename(columns={"row": "user", "col": "item", "value": "rating"}).to_parquet(
-            lake, write_index=False
-        )
+        records = records.rename(columns={"row": "user", "col": "item", "value": "rating"})
+        records.to_parquet(lake, write_index=False)
         start = time.perf_counter()
         model = dc.fit(lake)
         click.echo(f"Fitted in {time.perf_counter() - start:.1f} s (a first run also compiles).\n")
@@ -91,23 +82,6 @@ def demo(n: int, seed: int) -> None:
         click.echo(
             f"{line.term:10}{true:8.3f}{line.estimate:10.3f}   {line.lower:.3f} to {line.upper:.3f}"
         )
-
-
-def _columns(
-    model: "dc.CrossedFit | dc.Effects | dc.MixedFit", files: Files, given: Given
-) -> tuple[Wanted, list[str]]:
-    """What to read for predictions, and what the model calls it."""
-    if isinstance(model, dc.MixedFit):
-        if given["row"] or given["col"]:
-            raise CrossedError(
-                "--row and --col are for the models of fit. A formula names its columns."
-            )
-        wanted = model._predictor_for(files).wanted
-        return wanted, [str(column.name) for column in wanted]
-    names, chosen = list(model.names[:2]), [given["row"], given["col"]]
-    if given["header"] is not False or given["names"]:
-        chosen = [name or fitted for name, fitted in zip(chosen, names, strict=True)]
-    return in_roles(chosen), names
 
 
 def _report(make: "Callable[[], dc.CrossedFit | dc.MixedFit]", given: Given) -> None:
@@ -125,37 +99,6 @@ def _print(model: "dc.CrossedFit | dc.MixedFit", given: Given) -> None:
         click.echo(json.dumps(model.to_dict(), indent=2))
     else:
         click.echo(model.summary(given["method"]) if isinstance(model, dc.MixedFit) else model)
-
-
-def _files(paths: Sequence[str], given: Given) -> Files:
-    text = {f.name: given[f.name] for f in fields(TextOptions) if given[f.name] is not None}
-    for name in ("compression", "quotechar", "escapechar", "blocksize"):
-        if text.get(name, "-").lower() in ("none", ""):
-            text[name] = None
-    text["na_labels"] = text["na_labels"] or None
-    if "names" in text:
-        text["names"] = text["names"].split(",")
-    return Files(
-        paths,
-        _filters(given["filters"]),
-        given["storage_options"],
-        given["format"],
-        TextOptions(**text),
-    )
-
-
-def _filters(terms: Sequence[tuple[str, str, str]]) -> list[tuple[str, str, object]]:
-    return [(name, op, _value(text)) for name, op, text in terms]
-
-
-def _value(text: str) -> object:
-    """A literal of Python's, in which numbers may start with 0; or else a word."""
-    if re.fullmatch(r"0[0-9]+", text):
-        return Digits(text)
-    for spelling in (text, re.sub(r"(?<![\w.])[0-9]+(?![\w.])", r"'\g<0>'", text)):
-        with suppress(ValueError, SyntaxError):
-            return ast.literal_eval(spelling)
-    return text
 
 
 @contextmanager

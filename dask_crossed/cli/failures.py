@@ -17,8 +17,9 @@ _START = r"(?<![\w/'\"=-])"
 _SWITCH = re.compile(rf"{_START}(header|numeric_labels|reml)=(True|False)")
 _ROLE = re.compile(rf"{_START}(row|col|value)=(?=[,.])")
 _ARGUMENT = re.compile(
-    rf"{_START}(sep|header|names|skiprows|decimal|encoding|compression|quotechar|escapechar|blocksize"
-    r"|na_values|na_labels|format|passes|missing|repeats|strategy|solver|method|level|weights)"
+    rf"{_START}(sep|header|names|skiprows|decimal|encoding|compression|quotechar"
+    r"|escapechar|blocksize|na_values|na_labels|format|passes|missing|repeats|strategy|solver"
+    r"|method|level|weights)"
     r"(?:=('[^']*'|None|[0-9]+(?:\.[0-9]+)?)?|(?= must ))"
 )
 
@@ -46,16 +47,16 @@ def in_flags(message: str) -> str:
         lambda m: f"--{'no-' * (m[2] == 'False')}{m[1].replace('_', '-')}", message
     )
     message = _ARGUMENT.sub(_flag, _ROLE.sub(r"--\1", message))
-    return message.replace("dask_crossed.fit", "dask-crossed fit").replace(
-        "storage_options", "--storage-options"
-    )
+    message = message.replace("dask_crossed.fit", "dask-crossed fit")
+    return message.replace("storage_options", "--storage-options")
 
 
 def _flag(match: re.Match[str]) -> str:
     value = match[2] or ""
-    value = (
-        value.lower() if value == "None" else value.strip("'") if value[1:-1].isalnum() else value
-    )
+    if value == "None":
+        value = "none"
+    elif value[1:-1].isalnum():
+        value = value.strip("'")
     return f"--{match[1].replace('_', '-')} {value}".rstrip()
 
 

@@ -53,8 +53,9 @@ _TESTS = (*COMPARISONS, *_LOGIC, "%in%")
 
 def transform_of(node: Node) -> Transform | None:
     """The transform that this node calls, if any."""
-    is_one = isinstance(node, Call) and node.function in TRANSFORMS
-    return TRANSFORMS[node.function](node) if isinstance(node, Call) and is_one else None
+    if isinstance(node, Call) and node.function in TRANSFORMS:
+        return TRANSFORMS[node.function](node)
+    return None
 
 
 def columns_used(node: Node, as_number: bool) -> Iterator[tuple[str, bool]]:
@@ -70,7 +71,7 @@ def columns_used(node: Node, as_number: bool) -> Iterator[tuple[str, bool]]:
         case Call(function) if function in FACTOR_FUNCTIONS and not as_number:
             yield from columns_used(Factor.of(node, str(node)).column, False)
         case Call(function, arguments) if function in TRANSFORMS:
-            TRANSFORMS[function](node)
+            transform_of(node)  # which checks its options
             yield from columns_used(arguments[0], True)
         case Operation("%in%", (column, values)):
             constants(values)
@@ -106,10 +107,10 @@ class Scope:
     def numbers(self, node: Node) -> Floats:
         """A term's finite values: a line for each record."""
         with np.errstate(all="ignore"):
-            transform = transform_of(node)
-            values = (
-                self._transformed(node, transform) if transform else self._vector(node)[:, None]
-            )
+            if transform := transform_of(node):
+                values = self._transformed(node, transform)
+            else:
+                values = self._vector(node)[:, None]
         if not np.isfinite(values).all():
             record = int(np.flatnonzero(~np.isfinite(values).all(axis=1))[0])
             names = dict(columns_used(node, True))
@@ -155,14 +156,14 @@ class Scope:
                 return np.isin(_spelt(self.levels(column)), listed).astype(float)
             case Operation("==" | "!=" as operator, operands):
                 sides = [self.levels(operand) for operand in operands]
-                by_value = all(map(is_numeric, sides))
+                by_value = all(map(_is_numeric, sides))
                 both = [_floats("", side) if by_value else _spelt(side) for side in sides]
                 return np.asarray(_OPERATORS[operator](*both), float)
         function, operands = _application(node)
         return np.asarray(function(*map(self._vector, operands)), float)
 
 
-def is_numeric(column: pa.Array) -> bool:
+def _is_numeric(column: pa.Array) -> bool:
     """Whether a column holds numbers or truth values."""
     tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_null
     return any(test(column.type) for test in tests)
@@ -171,7 +172,7 @@ def is_numeric(column: pa.Array) -> bool:
 def _floats(name: str, column: pa.Array) -> Floats:
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
-    if not is_numeric(column):
+    if not _is_numeric(column):
         raise CrossedError(
             f"Column {name!r} has type {column.type}, where the formula needs numbers. Convert "
             f"it, or write factor({Name(name)})."
@@ -190,9 +191,8 @@ def _application(node: Node) -> tuple[Callable[..., Any], tuple[Node, ...]]:
     """The function that a node applies to numbers, and its operands."""
     match node:
         case Sum(signs, operands):
-            signed = (
-                o if s == "+" else Operation(s, (o,)) for s, o in zip(signs, operands, strict=True)
-            )
+            pairs = zip(signs, operands, strict=True)
+            signed = (term if sign == "+" else Operation(sign, (term,)) for sign, term in pairs)
             return lambda *values: reduce(np.add, values), tuple(signed)
         case Operation(operator, operands) if operator in _OPERATORS:
             return _OPERATORS[operator], operands

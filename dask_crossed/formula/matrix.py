@@ -17,11 +17,12 @@ import pandas as pd
 import pyarrow as pa
 
 from dask_crossed.arrays import Floats, slices
+from dask_crossed.formula.expansion import Terms
 from dask_crossed.formula.expressions import Scope, State, may_be_factor, transform_of
 from dask_crossed.formula.factors import MAX_COLUMNS, Factor, too_many_columns
 from dask_crossed.formula.state import term_name
 from dask_crossed.formula.syntax import Node
-from dask_crossed.formula.terms import Formula, Group, Terms
+from dask_crossed.formula.terms import Formula, Group
 
 INTERCEPT = "Intercept"
 

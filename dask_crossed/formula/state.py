@@ -6,11 +6,11 @@ from typing import TypeAlias
 import pyarrow as pa
 
 from dask_crossed.errors import CrossedError
+from dask_crossed.formula.distributions import Distribution
 from dask_crossed.formula.expressions import Scope, State, may_be_factor, transform_of
 from dask_crossed.formula.factors import Factor, Seen
 from dask_crossed.formula.syntax import Call, Name, Node, children, walk
 from dask_crossed.formula.terms import Formula
-from dask_crossed.formula.transforms import Distribution
 
 # A transform within another needs a reading of its own.
 MAX_READINGS = 3

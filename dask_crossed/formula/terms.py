@@ -1,55 +1,16 @@
 """A formula's parts: the response, the fixed terms, the offsets and the random terms."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
-import formulaic
-from formulaic.errors import FormulaicError
-
-from dask_crossed.errors import CrossedError, first_line
-from dask_crossed.formula.arguments import options, whole_number
+from dask_crossed.errors import CrossedError
+from dask_crossed.formula.arguments import options
+from dask_crossed.formula.expansion import Terms
 from dask_crossed.formula.expressions import columns_used
-from dask_crossed.formula.factors import MAX_COLUMNS, too_many_columns
 from dask_crossed.formula.syntax import Call, Literal, Name, Node, Operation, Sum, bare, parse, walk
 
 MAX_GROUPS = 20
-
-
-@dataclass(frozen=True)
-class Terms:
-    """Products of variables, each of which is a column or a call.
-
-    Formulaic expands the operators. It would evaluate what it is given, so it sees only
-    placeholders: variable k is ``v<k>``.
-    """
-
-    variables: tuple[Node, ...]
-    products: tuple[tuple[int, ...], ...]
-
-    @classmethod
-    def of(cls, node: Node) -> Self:
-        variables: dict[Node, int] = {}
-        skeleton, _ = _skeleton(node, variables)
-        try:
-            expanded = formulaic.Formula(skeleton)
-        except FormulaicError as error:
-            raise CrossedError(f"Cannot expand {node}: {first_line(error)}.") from None
-        nodes = list(variables)
-        found = [[nodes[int(f.expr[1:])] for f in t.factors if f.expr[0] == "v"] for t in expanded]
-        return cls.from_products(found)
-
-    @classmethod
-    def from_products(cls, products: Sequence[Sequence[Node]]) -> Self:
-        used = {node: None for product in products for node in product}
-        position = {node: i for i, node in enumerate(used)}
-        numbered = (tuple(position[node] for node in product) for product in products)
-        return cls(tuple(used), tuple(dict.fromkeys(numbered)))
-
-    def apart(self) -> list[Self]:
-        """Each term on its own."""
-        return [self.from_products([[self.variables[i] for i in p]]) for p in self.products]
 
 
 @dataclass(frozen=True)
@@ -99,9 +60,8 @@ class Formula:
             else:
                 fixed.append((sign, node))
         signs, operands = zip(("+", Literal(1.0, "1")), *fixed, strict=True)
-        formula = cls(
-            str(text), response, Terms.of(Sum(signs, operands)), tuple(offsets), _groups(bars)
-        )
+        terms = Terms.of(Sum(signs, operands))
+        formula = cls(str(text), response, terms, tuple(offsets), _groups(bars))
         if not bars:
             raise CrossedError(
                 "The formula has no random term. Add one such as (1 | user); for a model without "
@@ -109,7 +69,7 @@ class Formula:
             )
         if not dict(columns_used(response, True)):
             raise CrossedError(f"The response {response} uses no column. Name one before the ~.")
-        formula.columns()
+        formula.columns()  # which refuses the functions that are not known
         return formula
 
     def variables(self, with_groups: Sequence[Group] | None = None) -> list[Node]:
@@ -174,42 +134,3 @@ def _groupings(node: Node) -> list[tuple[str, ...]]:
         f"Cannot group by {node}. After the | comes a column, a:b or a/b; give each further "
         "group a term of its own."
     )
-
-
-def _skeleton(node: Node, variables: dict[Node, int]) -> tuple[str, int]:
-    """The operators over placeholders, and a bound on the number of terms that they give."""
-    match node:
-        case Literal(float(value)) if value in (0, 1):
-            return str(int(value)), 0
-        case Call("(", (inner,), ()):
-            text, count = _skeleton(inner, variables)
-            return f"({text})", count
-        case Operation("-" | "+" as sign, (inner,)):
-            text, count = _skeleton(inner, variables)
-            return f"{sign} {text}", count
-        case Sum(signs, operands):
-            texts, counts = zip(*(_skeleton(o, variables) for o in operands), strict=True)
-            text = " ".join(f"{s} {t}" for s, t in zip(signs, texts, strict=True))
-            text, count = text.replace("+ -", "-").removeprefix("+ "), sum(counts)
-        case Operation("^" | "**", (base, exponent)):
-            text, size = _skeleton(base, variables)
-            power = min(whole_number({"A power": exponent}, "A power", 1, 40), max(size, 1))
-            # Formulaic forms every ordered choice before it drops the repeats.
-            count = sum(math.comb(size, k + 1) for k in range(power)) + size**power // 10**5 * 10**5
-            text = f"{text} ** {power}"
-        case Operation("*" | ":" | "/" | "%in%" as operator, (left, right)):
-            (first, m), (second, n) = _skeleton(left, variables), _skeleton(right, variables)
-            text = f"{first} {operator} {second}"
-            count = {"*": m + n + m * n, ":": m * n}.get(operator, m + n)
-        case Name("."):
-            raise CrossedError("A formula cannot use the dot for all other columns. Name them.")
-        case Name() | Call():
-            return f"v{variables.setdefault(node, len(variables))}", 1
-        case _:
-            raise CrossedError(
-                f"{node} is not a term. Put a calculation inside I(...), and add each random term "
-                "on its own, as in + (1 | g)."
-            )
-    if count > MAX_COLUMNS:
-        raise too_many_columns("The formula's terms")
-    return text, count

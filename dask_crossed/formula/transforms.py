@@ -1,69 +1,18 @@
 """The functions that depend on all the records: scale, center, poly and the splines."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Protocol
 
 import numpy as np
 from scipy.interpolate import BSpline
-from scipy.linalg import eigh_tridiagonal
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.arguments import constant, numbers, options, whole_number
+from dask_crossed.formula.distributions import Distribution
 from dask_crossed.formula.syntax import Call
 
 _MAX_DEGREE = 20
-
-
-@dataclass(frozen=True)
-class Distribution:
-    """Some numbers in summary: their range, and a Gauss rule that has their first moments.
-
-    Such rules merge without the cancellation that sums of powers would suffer.
-    """
-
-    nodes: Floats
-    counts: Floats
-    degree: int
-    lowest: float
-    highest: float
-
-    @classmethod
-    def of(cls, values: Floats, degree: int) -> Self:
-        whole = cls(values, np.ones(len(values)), degree, values.min(), values.max())
-        return whole._compressed()
-
-    def __add__(self, other: Self) -> Self:
-        nodes, counts = np.append(self.nodes, other.nodes), np.append(self.counts, other.counts)
-        ends = min(self.lowest, other.lowest), max(self.highest, other.highest)
-        return type(self)(nodes, counts, self.degree, *ends)._compressed()
-
-    def recurrence(self) -> tuple[Floats, Floats]:
-        """The a and b of b_k p_(k+1) = (x − a_k) p_k − b_(k−1) p_(k−1), for orthonormal p.
-
-        They end early if there are too few distinct numbers for the degree.
-        """
-        x, width = self.nodes - self.lowest, self.highest - self.lowest
-        before, now = np.zeros(len(x)), np.sqrt(self.counts / self.counts.sum())
-        a, b = [float((x * now * now).sum())], [0.0]
-        for _ in range(self.degree):
-            following = (x - a[-1]) * now - b[-1] * before
-            size = float(np.sqrt((following * following).sum()))
-            if size <= 1e-8 * width or not width:
-                break
-            before, now = now, following / size
-            a.append(float((x * now * now).sum()))
-            b.append(size)
-        return self.lowest + np.array(a), np.array(b[1:])
-
-    def _compressed(self) -> Self:
-        a, b = self.recurrence()
-        nodes, vectors = (
-            eigh_tridiagonal(a - self.lowest, b) if len(b) else (a - self.lowest, [[1]])
-        )
-        counts = self.counts.sum() * np.square(vectors[0])
-        return type(self)(self.lowest + nodes, counts, self.degree, self.lowest, self.highest)
 
 
 class Transform(Protocol):
@@ -157,11 +106,8 @@ class _Spline:
         lower = self._ends.get("lower_bound", [float(found.lowest)])
         upper = self._ends.get("upper_bound", [float(found.highest)])
         ends = self._ends.get("Boundary.knots", lower + upper)
-        if (
-            len(ends) != 2
-            or ends[0] >= ends[1]
-            or not all(ends[0] < k < ends[1] for k in self._knots)
-        ):
+        is_range = len(ends) == 2 and ends[0] < ends[1]
+        if not (is_range and all(ends[0] < knot < ends[1] for knot in self._knots)):
             raise CrossedError(f"The knots of {self._call} must lie between its ends, {ends}.")
         return ends
 

@@ -43,9 +43,8 @@ def _text(keys: Keys, kind: pa.DataType) -> pa.Array:
     if keys.is_text:
         text = pc.replace_substring(pc.replace_substring(text, "\\", "\\\\"), ":", "\\:")
     elif pa.types.is_timestamp(kind):  # without its zone, which may differ between files
-        text = pc.replace_substring(
-            text.view(pa.timestamp(kind.unit)).cast(pa.string()), ":", "\\:"
-        )
+        text = text.view(pa.timestamp(kind.unit)).cast(pa.string())
+        text = pc.replace_substring(text, ":", "\\:")
     elif pa.types.is_date(kind) or kind in (pa.bool_(), pa.uint64()):
         text = from_keys(text, kind)
     text = text if keys.is_text else text.cast(pa.large_string()).cast(_BYTES)

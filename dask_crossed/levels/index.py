@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dask_crossed.arrays import Bytes, Codes, Ints, Item, frozen, grown
 from dask_crossed.levels.kernels import hashing, probing
-from dask_crossed.sources.spelling import string_buffers
+from dask_crossed.sources.buffers import string_buffers
 
 _MIN_CAPACITY = 1024
 # Integers below this are always their own slots.

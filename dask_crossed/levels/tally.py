@@ -11,8 +11,8 @@ from dask_crossed.arrays import Ints, frozen
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.index import Keys
 from dask_crossed.levels.kernels import hashing
+from dask_crossed.sources.batches import Batch
 from dask_crossed.sources.labels import LabelType, to_keys
-from dask_crossed.sources.source import Batch
 
 # The sketch misses repeats in a share p of the cells with probability exp(-SKETCH_CELLS * p).
 SKETCH_CELLS = 1 << 16

@@ -19,7 +19,7 @@ from dask_crossed.mixed.estimators.whitening import Triangle, Whitening
 from dask_crossed.mixed.passes.coding import Coded
 from dask_crossed.mixed.passes.inputs import Inputs
 from dask_crossed.mixed.solvers.shard import CHUNK_NUMBERS
-from dask_crossed.sources.source import Batch
+from dask_crossed.sources.batches import Batch
 
 
 class Triangles(NamedTuple):

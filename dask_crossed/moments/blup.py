@@ -22,10 +22,10 @@ from dask_crossed.moments.estimators.inference import Inference
 from dask_crossed.moments.passes.cells import count_cells
 from dask_crossed.moments.sums import Total
 from dask_crossed.report.progress import progress_bar
+from dask_crossed.sources.batches import Batch
 from dask_crossed.sources.columns import in_roles
 from dask_crossed.sources.matching import Matcher
 from dask_crossed.sources.opening import open_source
-from dask_crossed.sources.source import Batch
 
 # The level tables, their index, and the vectors of the solver.
 _BYTES_PER_LEVEL = 300

@@ -154,9 +154,8 @@ class CrossedFit:
         pandas.DataFrame
             With `lower` and `upper`.
         """
-        return pd.DataFrame(
-            self._inference.conf_int(check_level(level), method), COMPONENTS, ["lower", "upper"]
-        )
+        ends = self._inference.conf_int(check_level(level), method)
+        return pd.DataFrame(ends, COMPONENTS, ["lower", "upper"])
 
     def shares(self, level: float = 0.95) -> pd.DataFrame:
         """Give each component's share of the total variance: the intraclass correlations.
@@ -268,9 +267,8 @@ class CrossedFit:
         CrossedWarning
             If the residual variance is barely determined, since the intervals take it as known.
         """
-        function = partial(
-            predictions.details, self._inference.shrinkage_model, quantile(check_level(level))
-        )
+        model = self._inference.shrinkage_model
+        function = partial(predictions.details, model, quantile(check_level(level)))
         for message in notes.on_prediction_intervals(self._inference):
             warn(message)
         return score(self._levels, pairs, in_roles(self.names[:2]), function, keep=keep)
@@ -365,9 +363,8 @@ class CrossedFit:
             return plots.components(self._inference, ax)
         if kind == "sizes":
             return plots.sizes(self._sums, ax)
-        return plots.shrinkage(
-            self._sums, shrinkage_bins(self._inference.shrinkage_model, self._levels), ax
-        )
+        bins = shrinkage_bins(self._inference.shrinkage_model, self._levels)
+        return plots.shrinkage(self._sums, bins, ax)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -4,8 +4,8 @@ import numpy as np
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
+from dask_crossed.levels.building import Responses
 from dask_crossed.levels.kernels.probing import NEW
-from dask_crossed.levels.tables import Responses
 from dask_crossed.moments.estimators import shrinkage
 from dask_crossed.moments.estimators.shrinkage import Model
 from dask_crossed.scoring.scorers import Found, Scores, with_interval

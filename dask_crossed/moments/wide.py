@@ -25,7 +25,7 @@ def on_wide_table(sums: Sums, levels: Levels) -> Iterator[str]:
     spread = math.sqrt(total.sum_squares / total.n)
     for table in levels.whole():
         try:
-            labels = (table.labels.cast(pa.large_string())).cast(pa.float64()).to_numpy()
+            labels = table.labels.cast(pa.large_string()).cast(pa.float64()).to_numpy()
         except pa.ArrowInvalid:
             return
         mean = np.average(labels, weights=table.values[:, COUNT])

@@ -38,9 +38,8 @@ def as_frame(data: object, wanted: Wanted, keep: Sequence[Hashable] = ()) -> Fra
         return data.to_pandas(types_mapper=pd.ArrowDtype)
     named = {fold(column.name) for column in wanted}
     more = [Column(name, Kind.COVARIATE) for name in keep if fold(name) not in named]
-    return to_frame(
-        open_source(as_typed(data) if isinstance(data, Files) else data, [*wanted, *more])
-    )
+    data = as_typed(data) if isinstance(data, Files) else data
+    return to_frame(open_source(data, [*wanted, *more]))
 
 
 def as_typed(files: Files) -> Files:

@@ -44,9 +44,8 @@ class _Job:
         self, frame: pd.DataFrame, levels: IndexedTables | Inbox, cells: Inbox | None = None
     ) -> pd.DataFrame:
         records = self.read(frame)
-        known = (
-            levels if isinstance(levels, IndexedTables) else requests.tables_for(records, levels)
-        )
+        is_whole = isinstance(levels, IndexedTables)
+        known = levels if is_whole else requests.tables_for(records, levels)
         pooled = requests.pooled(records, cells) if self.pool_cells else None
         scores = self.function(Found(records, known.values, records.codes(known), pooled))
         kept: dict[Hashable, ArrayLike] = {name: frame[name].array.copy() for name in self.keep}
@@ -82,10 +81,8 @@ def score(
     columns = frame_columns(sample, wanted)
     keep = [sample.columns[find(name, list(sample.columns), " to keep")] for name in keep]
     factors = range(len(levels.types)) if factors is None else factors
-    read = partial(
-        read_records, columns, levels.matchers([str(column.name) for column in columns], factors)
-    )
-    job = _Job(read, function, keep, pool_cells)
+    matchers = levels.matchers([str(column.name) for column in columns], factors)
+    job = _Job(partial(read_records, columns, matchers), function, keep, pool_cells)
     meta = job(sample, IndexedTables.of(no_tables(levels.widths)))
     needed = narrowed(frame, [*(column.name for column in columns), *keep])
     if not isinstance(needed, dd.DataFrame):
@@ -93,11 +90,8 @@ def score(
     shards = levels.parts()
     if len(shards) == 1 and not pool_cells:
         return _map(job, meta, needed, _indexed(shards))
-    return aligned(
-        needed,
-        partial(_ask_and_score, job, shards, () if levels.local else levels.futures, Spool(), meta),
-        meta,
-    )
+    futures = () if levels.local else levels.futures
+    return aligned(needed, partial(_ask_and_score, job, shards, futures, Spool(), meta), meta)
 
 
 def _ask_and_score(

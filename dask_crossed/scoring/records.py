@@ -17,7 +17,7 @@ from dask_crossed.sources.columns import Kind, Wanted
 from dask_crossed.sources.frames import to_table
 from dask_crossed.sources.labels import is_bytes
 from dask_crossed.sources.matching import Matcher
-from dask_crossed.sources.values import to_floats, to_values
+from dask_crossed.sources.values import in_one_piece, to_floats, to_values
 
 # The code of a missing label. That of an unseen one is NEW.
 NULL = -2
@@ -47,14 +47,14 @@ class Records:
     def responses(self) -> Floats:
         """The column after the labels, with NaN where it is missing."""
         position = len(self.keys)
-        values = to_floats(_whole(self.table[position]), self.table.column_names[position])
+        values = to_floats(in_one_piece(self.table[position]), self.table.column_names[position])
         floats: Floats = values.to_numpy(zero_copy_only=False)
         return floats
 
     def variables(self, wanted: Wanted) -> dict[str, pa.Array]:
         """The columns that hold no labels, under the names that they were wanted by."""
         return {
-            str(column.name): to_values(_whole(values), str(column.name), column.kind)
+            str(column.name): to_values(in_one_piece(values), str(column.name), column.kind)
             for column, values in zip(wanted, self.table.columns, strict=True)
             if column.kind is not Kind.LABEL
         }
@@ -69,14 +69,10 @@ def read_records(
 ) -> Records:
     """The wanted columns of a frame."""
     table = to_table(frame, wanted)
-    columns = map(_whole, table.columns)
+    columns = map(in_one_piece, table.columns)
     matched = [_match_factor(parts, columns, len(frame)) for parts in matchers]
     keys, verdicts = zip(*matched, strict=True)
     return Records(table, keys, verdicts)
-
-
-def _whole(column: pa.ChunkedArray) -> pa.Array:
-    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
 def _match_factor(

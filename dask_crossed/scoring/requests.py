@@ -16,9 +16,10 @@ from dask.delayed import Delayed
 from dask_crossed.arrays import Codes, Floats, Ints, pieces
 from dask_crossed.engine.exchange import Inbox, Spool, ask, open_inbox
 from dask_crossed.engine.graph import task
+from dask_crossed.levels.building import Responses
 from dask_crossed.levels.index import Keys, LabelIndex, cell_codes, cell_words, route
 from dask_crossed.levels.kernels.probing import NEW
-from dask_crossed.levels.tables import IndexedTables, Responses, Tables
+from dask_crossed.levels.tables import IndexedTables, Tables
 from dask_crossed.levels.tally import data_changed
 from dask_crossed.scoring.records import Records
 

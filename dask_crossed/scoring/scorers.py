@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dask_crossed.arrays import Codes, Floats, Mask
-from dask_crossed.levels.tables import Responses
+from dask_crossed.levels.building import Responses
 from dask_crossed.scoring.records import NULL, Records
 
 

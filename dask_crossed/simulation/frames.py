@@ -1,35 +1,22 @@
-"""Simulated responses, as a lazy frame."""
+"""Simulated records as a lazy frame, and the checks of what is asked for."""
 
-import itertools
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from dask_crossed.arrays import Floats, Ints
 from dask_crossed.choices import DISTRIBUTIONS
 from dask_crossed.errors import CrossedError, check_choice, check_seed
-from dask_crossed.simulation import kernels
 from dask_crossed.simulation.patterns import Pattern
+from dask_crossed.simulation.responses import RESIDUAL, Draw, Effect
 
 _PARTITION_RECORDS = 1_000_000
-_RESIDUAL = ""  # which no factor can be called
-
-# Quantile functions with mean 0 and variance 1.
-_QUANTILES: dict[str, Callable[[Floats], Floats]] = {
-    "normal": special.ndtri,
-    "laplace": lambda u: np.sign(0.5 - u) * np.log(2 * np.minimum(u, 1 - u)) / math.sqrt(2),
-    "uniform": lambda u: (u - 0.5) * math.sqrt(12),
-    "exponential": lambda u: -np.log(u) - 1,
-}
 
 
 def simulate(
@@ -102,25 +89,13 @@ def simulate(
     random = np.random.default_rng(seed)
     keys = tuple(random.integers(2**63, size=7).tolist())
     pattern = Pattern(n_rows, n_cols, n, (float(skews[0]), float(skews[1])), keys[:4])
-    effects = {
-        name: _Effect(variance, shape, key)
-        for name, variance, shape, key in zip(
-            ("row", "col", _RESIDUAL), variances, shapes, keys[4:], strict=True
-        )
-    }
-    effects |= {
-        name: _Effect(v, "normal", int(random.integers(2**63))) for name, (_, v) in further.items()
-    }
+    parts = zip(("row", "col", RESIDUAL), variances, shapes, keys[4:], strict=True)
+    effects = {name: Effect(variance, shape, key) for name, variance, shape, key in parts}
+    for name, (_, variance) in further.items():
+        effects[name] = Effect(variance, "normal", int(random.integers(2**63)))
     n_levels = {name: count for name, (count, _) in further.items()}
-    draw = _Draw(
-        pattern,
-        float(mean),
-        effects,
-        n_levels,
-        tuple(coefficients),
-        slopes,
-        int(random.integers(2**62)),
-    )
+    key = int(random.integers(2**62))
+    draw = Draw(pattern, float(mean), effects, n_levels, tuple(coefficients), slopes, key)
     count = math.ceil(n / _PARTITION_RECORDS) if npartitions is None else npartitions
     count = min(_count("npartitions", count), n)
     edges = [n * i // count for i in range(count + 1)]
@@ -134,52 +109,6 @@ def simulate(
         label="crossed-simulate",
     )
     return frame
-
-
-class _Effect(NamedTuple):
-    variance: float
-    shape: str
-    key: int
-
-
-@dataclass(frozen=True)
-class _Draw:
-    pattern: Pattern
-    mean: float
-    effects: Mapping[str, _Effect]
-    n_levels: Mapping[str, int]
-    coefficients: Sequence[float]
-    slopes: Mapping[str, tuple[float, float]]
-    key: int
-
-    @property
-    def covariates(self) -> list[str]:
-        return [f"x{j + 1}" for j in range(len(self.coefficients))]
-
-    def __call__(self, bounds: tuple[int, int]) -> pd.DataFrame:
-        records, keys = np.arange(*bounds, dtype=np.int64), itertools.count(self.key)
-        rows, cols = self.pattern.cells(records)
-        further = {
-            name: (kernels.uniforms(records, next(keys)) * count).astype(np.int64)
-            for name, count in self.n_levels.items()
-        }
-        x = {name: _standard("normal", records, next(keys)) for name in self.covariates}
-        counters = {"row": rows, "col": cols, _RESIDUAL: records, **further}
-        values = np.zeros(len(records))
-        for name, (variance, shape, key) in self.effects.items():
-            unit = _standard(shape, counters[name], key)
-            values += math.sqrt(variance) * unit
-            if name in self.slopes:
-                (variance, r), own = self.slopes[name], _standard(shape, counters[name], next(keys))
-                values += math.sqrt(variance) * (r * unit + math.sqrt(1 - r * r) * own) * x["x1"]
-        for coefficient, column in zip(self.coefficients, x.values(), strict=True):
-            values += coefficient * column
-        columns = {"row": rows, "col": cols, "value": self.mean + values, **further, **x}
-        return pd.DataFrame(columns, pd.RangeIndex(*bounds))
-
-
-def _standard(shape: str, counters: Ints, key: int) -> Floats:
-    return _QUANTILES[shape](kernels.uniforms(counters, key))
 
 
 def _further(factors: Mapping[str, tuple[int, float]]) -> dict[str, tuple[int, float]]:
@@ -197,11 +126,8 @@ def _further(factors: Mapping[str, tuple[int, float]]) -> dict[str, tuple[int, f
 def _check_slopes(
     slopes: Mapping[str, tuple[float, float]], factors: Sequence[str], coefficients: Sequence[float]
 ) -> None:
-    if (
-        np.ndim(coefficients) != 1
-        or not np.isfinite(coefficients).all()
-        or (slopes and not len(coefficients))
-    ):
+    is_list = np.ndim(coefficients) == 1 and np.isfinite(coefficients).all()
+    if not is_list or (slopes and not len(coefficients)):
         raise CrossedError(
             "coefficients must be a list of finite numbers; slopes need at least one."
         )

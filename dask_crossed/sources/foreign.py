@@ -15,11 +15,12 @@ from scipy import sparse
 
 from dask_crossed.engine.scratch import Address, Scratch
 from dask_crossed.errors import CrossedError, first_line
+from dask_crossed.sources.batches import BATCH_RECORDS
 from dask_crossed.sources.columns import Wanted
 from dask_crossed.sources.lakes.delta import current_files
 from dask_crossed.sources.lakes.logs import refuse_table_formats
 from dask_crossed.sources.lakes.selection import Selection, chosen, common_schema
-from dask_crossed.sources.source import BATCH_RECORDS, Fragment, Source
+from dask_crossed.sources.source import NO_RECORDS, Fragment, Source
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,8 @@ def adopted(data: Any) -> object:
     if is_a(data, "polars", "LazyFrame"):
         return Stream(pa.table(data.clear().collect()).schema, partial(_polars_batches, data))
     if is_a(data, "duckdb", "DuckDBPyRelation"):
-        return Stream(
-            pa.RecordBatchReader.from_stream(data.limit(0)).schema, partial(_duckdb_batches, data)
-        )
+        schema = pa.RecordBatchReader.from_stream(data.limit(0)).schema
+        return Stream(schema, partial(_duckdb_batches, data))
     if is_a(data, "deltalake", "DeltaTable"):
         return current_files(data)
     if isinstance(data, ds.Dataset):
@@ -72,13 +72,12 @@ def spooled(stream: Stream, wanted: Wanted) -> Source:
     selection = Selection("the table", columns=chosen(stream.schema, (), wanted))
     needs, scratch = selection.needs(stream.schema.names), Scratch()
     fragments = []
-    for tables in _gathered(
-        selection(pa.table(batch).select(needs)) for batch in stream.read(needs)
-    ):
+    selected = (selection(pa.table(batch).select(needs)) for batch in stream.read(needs))
+    for tables in _gathered(selected):
         read = partial(_unspooled, scratch, scratch.put_all(map(_serialised, tables)))
         fragments.append(Fragment(read, sum(map(len, tables))))
     declared = common_schema(selection.columns, [selection.types(stream.schema)])
-    return Source(selection.columns, fragments or [Fragment(tuple, 0)], lambda: declared)
+    return Source(selection.columns, fragments or [NO_RECORDS], lambda: declared)
 
 
 def _gathered(tables: Iterable[pa.Table]) -> Iterator[list[pa.Table]]:
@@ -107,10 +106,8 @@ def _unspooled(scratch: Scratch, addresses: list[Address]) -> Iterator[pa.Table]
 
 def _polars_batches(frame: Any, names: list[str]) -> Iterable[pa.Table]:
     narrow = frame.select(names)
-    return map(
-        pa.table,
-        narrow.collect_batches() if hasattr(narrow, "collect_batches") else [narrow.collect()],
-    )
+    can_stream = hasattr(narrow, "collect_batches")
+    return map(pa.table, narrow.collect_batches() if can_stream else [narrow.collect()])
 
 
 def _duckdb_batches(relation: Any, names: list[str]) -> pa.RecordBatchReader:
@@ -141,9 +138,8 @@ def _columns(arrays: Mapping[Any, Any]) -> pd.DataFrame | pa.Table:
         if is_arrow:
             return pa.table(dict(arrays))
         # By position: Series must not be matched up by their indexes.
-        return pd.DataFrame(
-            {name: getattr(x, "array", x) for name, x in arrays.items()}, copy=False
-        )
+        columns = {name: getattr(x, "array", x) for name, x in arrays.items()}
+        return pd.DataFrame(columns, copy=False)
     except (ValueError, TypeError) as error:
         raise CrossedError(
             f"Cannot make a table of the dict: {first_line(error)}. Give it one array for each "

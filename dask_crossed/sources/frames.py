@@ -12,8 +12,9 @@ import pyarrow as pa
 from dask_crossed.engine.graph import no_records
 from dask_crossed.engine.internals import standalone_calls
 from dask_crossed.errors import CrossedError
+from dask_crossed.sources.batches import BATCH_RECORDS
 from dask_crossed.sources.columns import Column, Kind, Wanted, choose, spelt
-from dask_crossed.sources.source import BATCH_RECORDS, Fragment, Reader, Source
+from dask_crossed.sources.source import Fragment, Reader, Source
 
 _Frame = TypeVar("_Frame", pd.DataFrame, dd.DataFrame)
 
@@ -67,13 +68,12 @@ def frame_columns(frame: pd.DataFrame, wanted: Wanted) -> tuple[Column, ...]:
 
 def to_table(frame: pd.DataFrame, wanted: Wanted) -> pa.Table:
     """These columns or index levels as an Arrow table, with no copy where pandas allows."""
-    arrays = [
-        _to_arrow(
-            frame[c.name] if c.name in frame else frame.index.get_level_values(c.name), c.kind
-        )
-        for c in wanted
-    ]
+    arrays = [_to_arrow(_column(frame, column.name), column.kind) for column in wanted]
     return pa.table(arrays, names=[str(column.name) for column in wanted])
+
+
+def _column(frame: pd.DataFrame, name: Hashable) -> pd.Series | pd.Index:
+    return frame[name] if name in frame else frame.index.get_level_values(name)
 
 
 def _to_arrow(column: pd.Series | pd.Index, taken_as: Kind) -> pa.Array | pa.ChunkedArray:

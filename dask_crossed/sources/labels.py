@@ -14,8 +14,9 @@ from dask_crossed.sources.spelling import is_uuid, uuid_text
 
 _INT64, _UINT64, _BYTES = pa.int64(), pa.uint64(), pa.large_binary()
 _TEXT = (pa.string(), pa.large_string(), pa.string_view())
-RESPELT, WORDS = "respelt", "words"
 _BINARY = (pa.binary(), _BYTES, pa.binary_view())
+# What a text column that was taken for whole numbers turned out to hold: 7.0 or NA, and words.
+RESPELT, WORDS = "respelt", "words"
 
 
 @dataclass(frozen=True)
@@ -148,9 +149,8 @@ def plain_labels(labels: pa.Array, name: str) -> pa.Array:
     """UUIDs as text, and as integers those that a null made floats or a database made decimals."""
     if pa.types.is_dictionary(labels.type):
         words = labels.dictionary  # Arrow cannot take from string views
-        labels = (words.cast(shown_type(words.type)) if is_bytes(words.type) else words).take(
-            labels.indices
-        )
+        words = words.cast(shown_type(words.type)) if is_bytes(words.type) else words
+        labels = words.take(labels.indices)
     if isinstance(labels.type, pa.BaseExtensionType):
         labels = uuid_text(labels.storage) if is_uuid(labels.type) else labels.storage
     is_number = pa.types.is_floating(labels.type) or pa.types.is_decimal(labels.type)

@@ -100,9 +100,8 @@ class Matcher:
                 return self(self._parse(labels.cast(pa.large_string())))
             if _is_time(mine) and _is_time(theirs) and _is_zoned(mine) == _is_zoned(theirs):
                 converted = labels.cast(mine, safe=False)
-                return to_keys(converted, self.name)[0], pc.not_equal(
-                    converted.cast(theirs), labels
-                )
+                is_new = pc.not_equal(converted.cast(theirs), labels)
+                return to_keys(converted, self.name)[0], is_new
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
             pass
         raise self._refusal(theirs, "")
@@ -123,12 +122,11 @@ class Matcher:
             return pc.if_else(is_own, keys, pc.coalesce(aliases.take(found), plain))
         if spelling.all_uuids and not is_text(given):
             is_raw = pc.equal(pc.binary_length(keys), 16).fill_null(False)
-            return pc.replace_with_mask(
-                keys, is_raw, uuid_text(keys.filter(is_raw)).cast(keys.type)
-            )
-        return (
-            uuid_bytes(keys) if spelling.all_16_bytes and not is_text(self.fitted.arrow) else keys
-        )
+            spelt = uuid_text(keys.filter(is_raw)).cast(keys.type)
+            return pc.replace_with_mask(keys, is_raw, spelt)
+        if spelling.all_16_bytes and not is_text(self.fitted.arrow):
+            return uuid_bytes(keys)
+        return keys
 
     def _as_text(self, labels: pa.Array) -> pa.Array:
         spelling, kind = self.spelling, labels.type

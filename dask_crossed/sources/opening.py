@@ -16,7 +16,7 @@ from dask_crossed.engine.graph import no_records
 from dask_crossed.engine.internals import parquet_files, parquet_folders
 from dask_crossed.errors import CrossedError, check_choice
 from dask_crossed.sources.columns import Wanted
-from dask_crossed.sources.files import File, Options, Paths, list_files
+from dask_crossed.sources.files import File, Options, Paths
 from dask_crossed.sources.foreign import Stream, adopted, spooled
 from dask_crossed.sources.formats import format_of
 from dask_crossed.sources.frames import frame_columns, from_dask, from_pandas, from_table
@@ -25,6 +25,7 @@ from dask_crossed.sources.lakes.arrow import from_arrow_files, from_dataset
 from dask_crossed.sources.lakes.filters import Filter, Filters
 from dask_crossed.sources.lakes.logs import refuse_table_formats
 from dask_crossed.sources.lakes.parquet import from_parquet
+from dask_crossed.sources.listing import list_files
 from dask_crossed.sources.source import Source
 from dask_crossed.sources.text.delimited import from_text
 from dask_crossed.sources.text.json_lines import from_json

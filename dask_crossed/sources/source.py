@@ -1,7 +1,7 @@
 """The one shape that every input takes: lazy fragments that yield clean batches of records."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
@@ -9,47 +9,16 @@ from typing import Self
 import pyarrow as pa
 from dask.delayed import Delayed
 
-from dask_crossed.arrays import Floats
 from dask_crossed.engine.graph import task
-from dask_crossed.errors import CrossedError
-from dask_crossed.sources.columns import Column, Kind, Wanted, of_kind
-from dask_crossed.sources.labels import RESPELT, WORDS, LabelType, to_keys
-from dask_crossed.sources.values import to_values
+from dask_crossed.sources.batches import complete_batches, joined
+from dask_crossed.sources.columns import Column
 from dask_crossed.sources.windows import Windows
 
-# Small enough for the working arrays to stay in cache, large enough to hide Python.
-BATCH_RECORDS = 1 << 17
 # What one task may hold at once.
 PARTITION_RECORDS = 1 << 20
 
 Reader = Callable[..., Iterable[pa.Table]]
 Cleaner = Callable[[pa.Table], Iterable[object]]
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Complete records: their label columns in key form, their numbers, their covariates.
-
-    Attributes
-    ----------
-    n_dropped
-        How many incomplete records were left out.
-    checksum
-        Where these stand for other records, as pooled cells do: the checksum of those.
-    """
-
-    labels: tuple[pa.Array, ...]
-    types: tuple[LabelType, ...]
-    numbers: tuple[Floats, ...]
-    n_dropped: int = 0
-    checksum: int | None = None
-    covariates: tuple[pa.Array, ...] = ()
-
-    def __len__(self) -> int:
-        return len(self.labels[0])
-
-    def __sizeof__(self) -> int:
-        return sum(array.nbytes for array in (*self.labels, *self.numbers, *self.covariates))
 
 
 @dataclass(frozen=True)
@@ -68,6 +37,9 @@ class Fragment:
     n_records: int | None = None
     needs: tuple[Delayed, ...] = ()
 
+
+# For a source without records, which still needs one task.
+NO_RECORDS = Fragment(tuple, 0)
 
 # The fragments that one task reads in turn.
 Partition = Sequence[Fragment]
@@ -106,7 +78,7 @@ class Source:
 
     def records(self, missing: str) -> Self:
         """The same source, yielding `Batch`es."""
-        return replace(self, clean=partial(_batches, columns=self.columns, missing=missing))
+        return replace(self, clean=partial(complete_batches, columns=self.columns, missing=missing))
 
     def tasks(
         self, name: str, function: Callable[..., object], partition: Partition, *more: Delayed
@@ -153,30 +125,7 @@ def _run(
     *more: object,
 ) -> object:
     tables = (table for read, need in zip(reads, needs, strict=True) for table in read(*need))
-    return function((batch for table in _joined(tables) for batch in clean(table)), *more)
-
-
-def _joined(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
-    """Join neighbouring tables that are too small to hide the cost of a batch."""
-    waiting: list[pa.Table] = []
-    size = 0
-    for table in tables:
-        small = (
-            isinstance(table, pa.Table)
-            and len(table) < BATCH_RECORDS // 4
-            and not any(map(pa.types.is_dictionary, table.schema.types))
-        )
-        fits = small and size + len(table) <= BATCH_RECORDS
-        if waiting and not (fits and table.schema.equals(waiting[0].schema, check_metadata=True)):
-            yield pa.concat_tables(waiting).combine_chunks()
-            waiting, size = [], 0
-        if small:
-            waiting.append(table)
-            size += len(table)
-        else:
-            yield table
-    if waiting:
-        yield pa.concat_tables(waiting).combine_chunks()
+    return function((batch for table in joined(tables) for batch in clean(table)), *more)
 
 
 def _cut(fragment: Fragment) -> list[Fragment]:
@@ -186,31 +135,3 @@ def _cut(fragment: Fragment) -> list[Fragment]:
         return [fragment]
     windows = Windows(fragment.read, step, math.ceil(size / step))
     return [Fragment(partial(windows.tables, number), step) for number in range(windows.count)]
-
-
-def _batches(table: pa.Table, columns: Wanted, missing: str) -> Iterator[Batch]:
-    names = table.column_names
-    for chunk in table.to_batches(BATCH_RECORDS):
-        if not len(chunk):
-            continue
-        arrays, types = [], []
-        for column, field, array in zip(columns, table.schema, chunk.columns, strict=True):
-            name = field.name
-            if column.kind is Kind.LABEL:
-                array, label_type = to_keys(array, name)
-                guesses = frozenset(key.decode() for key in field.metadata or ()) & {RESPELT, WORDS}
-                types.append(replace(label_type, guesses=guesses))
-            else:
-                array = to_values(array, name, column.kind)
-            arrays.append(array)
-        holes = [name for name, array in zip(names, arrays, strict=True) if array.null_count]
-        if holes and missing == "error":
-            raise CrossedError(
-                f"Column {holes[0]!r} has missing entries. Fill them, or use missing='drop' to "
-                "leave those records out."
-            )
-        if holes:
-            arrays = pa.record_batch(arrays, names=names).drop_null().columns
-        labels, numbers, covariates = (of_kind(kind, columns, arrays) for kind in Kind)
-        floats = tuple(array.to_numpy() for array in numbers)
-        yield Batch(labels, tuple(types), floats, len(chunk) - len(arrays[0]), None, covariates)

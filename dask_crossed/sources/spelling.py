@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_crossed.arrays import Bytes, Ints, frozen
+from dask_crossed.sources.buffers import all_within
 
 # What R and databases write for a missing number.
 MISSING_NUMBER = ("NA", "NULL", "\\N")
@@ -20,28 +20,6 @@ _HEX = np.frombuffer(b"0123456789abcdef", np.uint8)
 _HEX_PLACES = np.delete(np.arange(36), [8, 13, 18, 23])
 
 
-def string_buffers(labels: pa.Array) -> tuple[Ints, Bytes]:
-    """The offsets and the bytes of large strings, without a copy."""
-    _, offsets, data = labels.buffers()
-    if not len(labels):
-        return frozen(np.zeros(1, np.int64)), frozen(np.zeros(0, np.uint8))
-    return (
-        frozen(np.frombuffer(offsets, np.int64, len(labels) + 1, 8 * labels.offset)),
-        frozen(np.frombuffer(data or b"", np.uint8)),
-    )
-
-
-def all_within(text: pa.Array, lowest: str, highest: str) -> bool:
-    """A quick proof that each string has only bytes in this range, and at least one."""
-    if text.type != pa.large_string() or not len(text):
-        return False
-    edges, data = string_buffers(text)
-    if (edges[1:] == edges[:-1]).any():
-        return False
-    used = data[edges[0] : edges[-1]]
-    return bool(ord(lowest) <= used.min() and used.max() <= ord(highest))
-
-
 def as_whole_numbers(text: pa.Array) -> tuple[pa.Array, bool]:
     """The labels with whole numbers in digits and missing ones null; and whether all are such.
 
@@ -52,9 +30,8 @@ def as_whole_numbers(text: pa.Array) -> tuple[pa.Array, bool]:
     is_other = pc.invert(pc.match_substring_regex(text, _DIGITS)).fill_null(False)
     others = text.filter(is_other)
     is_missing = pc.is_in(others, pa.array(MISSING_NUMBER, text.type))
-    is_float, is_scientific = (
-        pc.match_substring_regex(others, p) for p in (_AS_FLOAT, _SCIENTIFIC)
-    )
+    is_float = pc.match_substring_regex(others, _AS_FLOAT)
+    is_scientific = pc.match_substring_regex(others, _SCIENTIFIC)
     spelt = others.filter(is_scientific).cast(pa.string()).to_pylist()
     plain = [str(int(x)) if (x := Decimal(each)) == int(x) else each for each in spelt]
     count = is_missing.true_count + is_float.true_count + sum(map(str.__ne__, plain, spelt))
@@ -77,9 +54,8 @@ def uuid_text(labels: pa.Array) -> pa.Array:
     text = np.full((len(labels), 36), ord("-"), np.uint8)
     text[:, _HEX_PLACES] = _HEX[np.column_stack([raw >> 4, raw & 15])].reshape(-1, 32)
     fixed = pa.Array.from_buffers(pa.binary(36), len(labels), [None, pa.py_buffer(text)])
-    return pc.if_else(
-        labels.is_valid(), fixed.cast(pa.large_binary()).cast(pa.large_string()), None
-    )
+    spelt = fixed.cast(pa.large_binary()).cast(pa.large_string())
+    return pc.if_else(labels.is_valid(), spelt, None)
 
 
 def uuid_bytes(labels: pa.Array) -> pa.Array:

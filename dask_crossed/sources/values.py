@@ -89,3 +89,8 @@ def parse_numbers(text: pa.Array, name: str, where: str = "") -> pa.Array:
 def blank_out(text: pa.Array, words: tuple[str, ...]) -> pa.Array:
     """Replace these words with nulls."""
     return pc.if_else(pc.is_in(text, pa.array(words, text.type)), None, text)
+
+
+def in_one_piece(column: pa.ChunkedArray) -> pa.Array:
+    """The column as one array, with no copy if it is one already."""
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()

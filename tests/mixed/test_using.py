@@ -16,7 +16,7 @@ from support import DATA
 
 import dask_crossed as dc
 from dask_crossed.cli.commands import main
-from dask_crossed.store import folders
+from dask_crossed.store import manifests
 
 matplotlib.use("Agg")
 FORMULA = "y ~ scale(x) + f + offset(u) + (x|a) + (1|b/c)"
@@ -137,7 +137,7 @@ def test_a_saved_formula_cannot_run_code(mixed, tmp_path):
     manifest["estimates"]["formula"] = f"y ~ open('{tmp_path}/ran', 'w') + (1|a)"
     del manifest["sha256"]
     (tmp_path / "model.json").write_text(
-        json.dumps(manifest | {"sha256": folders._checksum(manifest)})
+        json.dumps(manifest | {"sha256": manifests._checksum(manifest)})
     )
     with pytest.raises(dc.CrossedError, match="cannot call open"):
         dc.load(tmp_path)

@@ -19,8 +19,9 @@ from dask_crossed.levels.index import Keys, LabelIndex, route
 from dask_crossed.levels.tally import Tally
 from dask_crossed.mixed.kernels.records import place, sorted_places
 from dask_crossed.mixed.solvers.blocks import Stack
+from dask_crossed.sources.batches import Batch
 from dask_crossed.sources.partitioning import for_shuffling
-from dask_crossed.sources.source import Batch, Source
+from dask_crossed.sources.source import Source
 
 # Fewer records are done before a second thread would pay; more make a shard slow to sort.
 _MIN_SHARD, _MAX_SHARD = 150_000, 3_000_000

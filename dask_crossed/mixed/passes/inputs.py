@@ -14,9 +14,9 @@ from dask_crossed.formula.terms import Formula
 from dask_crossed.levels.combining import combined_keys, combined_type
 from dask_crossed.levels.index import Keys
 from dask_crossed.levels.tally import Tally
+from dask_crossed.sources.batches import Batch
 from dask_crossed.sources.columns import Column, Kind
 from dask_crossed.sources.labels import LabelType
-from dask_crossed.sources.source import Batch
 
 
 class Complete(NamedTuple):

@@ -20,9 +20,10 @@ from dask_crossed.levels.index import Keys, LabelIndex
 from dask_crossed.levels.kept import table_limit
 from dask_crossed.levels.tally import Tally, column_words, joint_checksum
 from dask_crossed.mixed.passes.inputs import Complete, Inputs
+from dask_crossed.sources.batches import Batch
 from dask_crossed.sources.labels import is_bytes
 from dask_crossed.sources.partitioning import for_folding
-from dask_crossed.sources.source import Batch, Source
+from dask_crossed.sources.source import Source
 
 
 class Survey(NamedTuple):

@@ -23,13 +23,11 @@ def u_covariance(first: FirstPass, second: SecondPass, variances: Exact, squares
     cov = exact(np.zeros((3, 3)))
     both = n - sum(margin.n_levels for margin in first.margins) + Fraction(second.inverse_product)
     cov[0, 1] = cov[1, 0] = e_square * both
+    crossed = n**3 - 2 * n * second.product + size_squares[0] * size_squares[1]
     cov[2, 2] = (
         2 * e**2 * n * (n - 1)
         + e_square * n * (n - 1) ** 2
-        + 4
-        * variances[0]
-        * variances[1]
-        * (n**3 - 2 * n * second.product + size_squares[0] * size_squares[1])
+        + 4 * variances[0] * variances[1] * crossed
     )
     for own, other in ((0, 1), (1, 0)):
         margin, degrees = first.margins[own], second.degrees[own]

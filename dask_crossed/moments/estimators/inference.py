@@ -111,9 +111,8 @@ class Inference:
     def _support(self, component: int, direction: Floats) -> intervals.Support:
         """Large levels weigh more, so a component has an effective number of them."""
         jackknife = self._jackknife()
-        freedom = jackknife.freedom(
-            direction, float(direction @ jackknife.covariance() @ direction)
-        )
+        variance = float(direction @ jackknife.covariance() @ direction)
+        freedom = jackknife.freedom(direction, variance)
         return intervals.Support(1 / moments.mean_weights(self.sums.first)[component], freedom)
 
     def _jackknife(self) -> Jackknife:

@@ -18,14 +18,15 @@ from dask_crossed.arrays import Ints, pieces
 from dask_crossed.engine.exchange import exchange
 from dask_crossed.engine.graph import task, tree
 from dask_crossed.engine.runner import Runner
+from dask_crossed.levels.building import Responses, add_responses
 from dask_crossed.levels.index import Keys, cell_codes, cell_words, route
 from dask_crossed.levels.kernels.sums import COUNT, MEAN, N_MOMENTS, SUM_SQUARES
-from dask_crossed.levels.tables import Responses, add_responses
 from dask_crossed.levels.tally import Tally
 from dask_crossed.moments.passes.kernels.sieve import may_recur
+from dask_crossed.sources.batches import BATCH_RECORDS, Batch
 from dask_crossed.sources.labels import from_keys
 from dask_crossed.sources.partitioning import for_shuffling
-from dask_crossed.sources.source import BATCH_RECORDS, PARTITION_RECORDS, Batch, Fragment, Source
+from dask_crossed.sources.source import PARTITION_RECORDS, Fragment, Source
 
 # What a record is taken to need in a message, and in a shard that is being pooled.
 _MESSAGE_BYTES, _SHARD_BYTES = 80, 600

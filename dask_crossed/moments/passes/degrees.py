@@ -42,7 +42,8 @@ def level_degrees(fit: Fitted, side: int, table: Floats, sums: Floats) -> tuple[
     by_size = np.bincount(sizes.add(Keys(pa.array(counts.astype(np.int64)))), degrees)
     classes = list(zip(sizes.labels().to_pylist(), by_size.tolist(), strict=True))
     fourth = 3 * float((table[:, SUM_SQUARES] ** 2 / counts).sum())
-    return sum(size * int(degree) for size, degree in classes), Degrees(
+    product = sum(size * int(degree) for size, degree in classes)
+    return product, Degrees(
         fourth=fourth,
         ratio=math.fsum(degree / size for size, degree in classes),
         square_ratio=0.0,

@@ -13,14 +13,16 @@ from dask_crossed.arrays import Codes
 from dask_crossed.engine.exchange import exchange
 from dask_crossed.engine.graph import add_up, running_merge, task, tree
 from dask_crossed.engine.runner import Runner
+from dask_crossed.levels.building import Responses, TableBuilder
 from dask_crossed.levels.index import Keys, route
 from dask_crossed.levels.kept import table_limit
 from dask_crossed.levels.kernels.sums import CELL_SQUARES, COUNT, MEAN, SUM_SQUARES
-from dask_crossed.levels.tables import LevelTable, Responses, TableBuilder, Tables
+from dask_crossed.levels.tables import LevelTable, Tables
 from dask_crossed.levels.tally import Tally
 from dask_crossed.moments.sums import FirstPass, Margin, Total
+from dask_crossed.sources.batches import BATCH_RECORDS, Batch
 from dask_crossed.sources.partitioning import for_folding, for_shuffling
-from dask_crossed.sources.source import BATCH_RECORDS, Batch, Partition, Source
+from dask_crossed.sources.source import Partition, Source
 
 
 class TooManyLevelsError(Exception):

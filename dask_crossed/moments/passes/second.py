@@ -12,15 +12,17 @@ from dask_crossed.arrays import Floats, pieces, zeros
 from dask_crossed.engine.exchange import exchange
 from dask_crossed.engine.graph import add_up, running_merge, task, tree
 from dask_crossed.engine.runner import Runner
+from dask_crossed.levels.building import Responses
 from dask_crossed.levels.kernels.sums import N_MOMENTS
-from dask_crossed.levels.tables import IndexedTables, LevelTable, Responses, Tables
+from dask_crossed.levels.tables import IndexedTables, LevelTable, Tables
 from dask_crossed.levels.tally import Tally, data_changed
 from dask_crossed.moments.passes.degrees import fitted, level_degrees
 from dask_crossed.moments.passes.first import Gathered, Shard
 from dask_crossed.moments.passes.kernels import sweep as kernels
 from dask_crossed.moments.passes.kernels.leave_outs import DEGREE, N_LEVEL_SUMS, Fitted
 from dask_crossed.moments.sums import Degrees, LeaveOuts, SecondPass
-from dask_crossed.sources.source import Batch, Source
+from dask_crossed.sources.batches import Batch
+from dask_crossed.sources.source import Source
 
 
 class _Totals(NamedTuple):

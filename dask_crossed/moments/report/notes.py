@@ -42,10 +42,9 @@ def notes(inference: Inference, paper: bool = False) -> list[str]:
 def on_prediction_intervals(inference: Inference) -> Iterator[str]:
     """They take the residual variance as known."""
     errors = available(lambda: inference.std_errors("jackknife"), None)
-    if (
-        errors is not None
-        and (barely_determined(inference.variances, errors) & _is_rich(inference.sums))[2]
-    ):
+    if errors is None:
+        return
+    if (barely_determined(inference.variances, errors) & _is_rich(inference.sums))[2]:
         yield (
             f"The residual variance is barely determined, at {_estimate(inference, errors, 2)}, so "
             f"these intervals may be far too narrow. Those of {_lmer_call(inference.sums)} hold."

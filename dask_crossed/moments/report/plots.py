@@ -23,7 +23,8 @@ def components(inference: Inference, ax: "Axes | Sequence[Axes] | None") -> "Fig
 
 def sizes(sums: Sums, ax: "Axes | Sequence[Axes] | None") -> "Figure":
     """How many levels have at least so many records, on log-log axes."""
-    (figure, (axes,)), lines = panels(ax, 1, 6.4, 4), []
+    figure, (axes,) = panels(ax, 1, 6.4, 4)
+    lines = []
     for margin in sums.first.margins:
         counts, levels = np.array(sorted(margin.sizes.items())).T
         at_least = np.cumsum(levels[::-1])[::-1]

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from dask_crossed.arrays import Floats
-from dask_crossed.intervals import quantile
 from dask_crossed.moments.estimators.inference import METHODS, Inference
 from dask_crossed.moments.estimators.moments import COMPONENTS
 from dask_crossed.moments.report.notes import notes, term_names
@@ -18,7 +17,6 @@ from dask_crossed.report.values import available, plain
 
 def tidy(inference: Inference, level: float = 0.95) -> pd.DataFrame:
     """A line for each component, with NaN for what this fit cannot give."""
-    quantile(level)  # a bad level is an error, not a gap
     gap = np.full(3, np.nan)
     ends = available(lambda: inference.conf_int(level, "jackknife").T, [gap, gap])
     columns = {

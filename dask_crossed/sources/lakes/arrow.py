@@ -8,12 +8,12 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 
 from dask_crossed.errors import CrossedError, first_line
+from dask_crossed.sources.batches import BATCH_RECORDS
 from dask_crossed.sources.columns import Wanted
 from dask_crossed.sources.files import File
 from dask_crossed.sources.lakes.filters import Filter
-from dask_crossed.sources.lakes.hive import keys_of
-from dask_crossed.sources.lakes.selection import Selection, chosen, common_schema
-from dask_crossed.sources.source import BATCH_RECORDS, Fragment, Source
+from dask_crossed.sources.lakes.selection import Selection, chosen, common_schema, possible_files
+from dask_crossed.sources.source import NO_RECORDS, Fragment, Source
 
 # Our own tasks are the threads, and read-ahead would fill the memory.
 _ONE_AT_A_TIME = {"batch_size": BATCH_RECORDS, "batch_readahead": 1, "use_threads": False}
@@ -53,11 +53,10 @@ class _FileScan:
 
 def from_arrow_files(files: list[File], format: str, wanted: Wanted, condition: Filter) -> Source:
     """The wanted columns of "arrow" or "orc" files, from the records that pass the filter."""
-    keyed = zip(files, keys_of(files), strict=True)
-    scans = [
-        _FileScan(f, format, Selection(f.path, keys, condition.given(keys))) for f, keys in keyed
+    kept = [
+        _FileScan(file, format, Selection(file.path, keys, condition.given(keys)))
+        for file, keys in possible_files(files, condition)
     ]
-    kept = [scan for scan in scans if not scan.selection.filter.keeps_none] or scans[:1]
     schemas = [scan.schema() for scan in kept]
     columns = chosen(schemas[0], kept[0].selection.keys, wanted)
     selections = [replace(scan.selection, columns=columns) for scan in kept]
@@ -104,11 +103,10 @@ def from_dataset(dataset: ds.FileSystemDataset, wanted: Wanted, condition: Filte
         is_parquet = isinstance(found, ds.ParquetFileFragment)
         for part in found.split_by_row_group() if is_parquet else [found]:
             size = part.row_groups[0].num_rows if is_parquet else None
-            fragments.append(
-                Fragment(_FragmentScan(_without_statistics(part, found), schema, selection), size)
-            )
+            scan = _FragmentScan(_without_statistics(part, found), schema, selection)
+            fragments.append(Fragment(scan, size))
     declared = common_schema(selection.columns, [selection.types(schema)])
-    return Source(selection.columns, fragments or [Fragment(tuple, 0)], lambda: declared)
+    return Source(selection.columns, fragments or [NO_RECORDS], lambda: declared)
 
 
 def _without_statistics(part: ds.FileFragment, whole: ds.FileFragment) -> ds.FileFragment:

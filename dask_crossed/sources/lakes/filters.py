@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
-from operator import and_, or_
+from operator import and_, ge, gt, le, lt, or_
 from typing import Any, NamedTuple, Self
 
 import pyarrow as pa
@@ -20,7 +20,7 @@ from dask_crossed.sources.lakes.hive import Keys
 
 Filters = Any  # [(column, op, value), ...], a list of such lists, or a pyarrow Expression
 
-_ORDERS = ("<", "<=", ">", ">=")
+_ORDERS = {"<": lt, "<=": le, ">": gt, ">=": ge}
 _NO_VIEW = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
 
 
@@ -36,10 +36,8 @@ class _Term(NamedTuple):
     def expression(self, schema: pa.Schema) -> pc.Expression:
         field = schema.field(find(self.name, schema.names, " to filter on"))
         if is_text(field.type) and isinstance(self.value, Digits) and self.op in _ORDERS:
-            column, number = pc.field(field.name).cast(pa.float64()), float(self.value)
-            return [column < number, column <= number, column > number, column >= number][
-                _ORDERS.index(self.op)
-            ]
+            column = pc.field(field.name).cast(pa.float64())
+            return _ORDERS[self.op](column, float(self.value))
         value = self.value
         if pa.types.is_integer(field.type) or pa.types.is_floating(field.type):
             value = list(map(_number, value)) if _is_many(value) else _number(value)

@@ -12,12 +12,13 @@ import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
 from dask_crossed.errors import CrossedError
+from dask_crossed.sources.batches import BATCH_RECORDS
 from dask_crossed.sources.columns import Kind, Wanted, fold, of_kind
 from dask_crossed.sources.files import File
 from dask_crossed.sources.lakes.filters import Filter
 from dask_crossed.sources.lakes.hive import keys_of, partition_keys
 from dask_crossed.sources.lakes.selection import Selection, chosen, common_schema
-from dask_crossed.sources.source import BATCH_RECORDS, PARTITION_RECORDS, Fragment, Source
+from dask_crossed.sources.source import NO_RECORDS, PARTITION_RECORDS, Fragment, Source
 
 _T = TypeVar("_T")
 
@@ -69,9 +70,8 @@ class _Scan:
                 if footer.row_group(group).num_rows <= BATCH_RECORDS:
                     yield selection(reader.read_row_group(group, columns, use_threads=False))
                     continue
-                for batch in reader.iter_batches(
-                    BATCH_RECORDS, [group], columns, use_threads=False
-                ):
+                batches = reader.iter_batches(BATCH_RECORDS, [group], columns, use_threads=False)
+                for batch in batches:
                     yield selection(pa.Table.from_batches([batch]))
 
     def _reader(self, handle: BinaryIO, **options: object) -> pq.ParquetFile:
@@ -153,9 +153,8 @@ def _has_nanoseconds(scan: _Scan, footer: pq.FileMetaData, names: Sequence[objec
 
 
 def _fragments(scans: list[_Scan], records_per_byte: float) -> list[Fragment]:
-    opened = [
-        i for i, s in enumerate(scans) if len(scans) <= _FEW_FILES or s.file.size > _LARGE_BYTES
-    ]
+    are_few = len(scans) <= _FEW_FILES
+    opened = [i for i, scan in enumerate(scans) if are_few or scan.file.size > _LARGE_BYTES]
     footers = dict(zip(opened, _each(_Scan.footer, [scans[i] for i in opened]), strict=True))
     sizes = [
         footers[i].num_rows if i in footers else int(scan.file.size * records_per_byte) + 1
@@ -165,12 +164,11 @@ def _fragments(scans: list[_Scan], records_per_byte: float) -> list[Fragment]:
     fragments = []
     for i, (scan, size) in enumerate(zip(scans, sizes, strict=True)):
         if i in footers:
-            fragments += [
-                Fragment(replace(scan, groups=run), n) for run, n in _runs(footers[i], target)
-            ]
+            runs = _runs(footers[i], target)
+            fragments += [Fragment(replace(scan, groups=run), n) for run, n in runs]
         else:
             fragments.append(Fragment(scan, size))
-    return fragments or [Fragment(tuple, 0)]
+    return fragments or [NO_RECORDS]
 
 
 def _runs(footer: pq.FileMetaData, target: int) -> Iterator[tuple[list[int], int]]:

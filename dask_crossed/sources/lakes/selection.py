@@ -7,10 +7,11 @@ from functools import partial, reduce
 import pyarrow as pa
 
 from dask_crossed.sources.columns import Column, Kind, Wanted, choose, find, spelt
+from dask_crossed.sources.files import File
 from dask_crossed.sources.frames import match_time_units
 from dask_crossed.sources.labels import common_type, shown_type
 from dask_crossed.sources.lakes.filters import Filter
-from dask_crossed.sources.lakes.hive import Keys
+from dask_crossed.sources.lakes.hive import Keys, keys_of
 
 _TIME_UNITS = ("s", "ms", "us", "ns")
 
@@ -65,12 +66,17 @@ class Selection:
         return [*stored, *(key for key in self.keys if key not in stored)]
 
 
+def possible_files(files: Sequence[File], condition: Filter) -> list[tuple[File, Keys]]:
+    """Those that their folders' keys do not rule out; or else the first, to show the columns."""
+    keyed = list(zip(files, keys_of(files), strict=True))
+    return [pair for pair in keyed if not condition.given(pair[1]).keeps_none] or keyed[:1]
+
+
 def chosen(stored: pa.Schema, keys: Iterable[str], wanted: Wanted) -> tuple[Column, ...]:
     """The wanted columns under their own names. Keys and a stored index come last in a guess."""
     index = (stored.pandas_metadata or {}).get("index_columns", [])
-    named = [
-        name for name in stored.names if not name.startswith(("__index_level_", "__null_dask"))
-    ]
+    unnamed = ("__index_level_", "__null_dask")
+    named = [name for name in stored.names if not name.startswith(unnamed)]
     columns = [name for name in named if name not in index]
     beside = [*(name for name in named if name in index), *(k for k in keys if k not in named)]
     return spelt(wanted, [[*columns, *beside][i] for i in choose(columns, wanted, beside)])

@@ -11,8 +11,7 @@ from dask_crossed.errors import CrossedError
 from dask_crossed.sources.columns import Kind, Wanted
 from dask_crossed.sources.files import File
 from dask_crossed.sources.lakes.filters import Filter
-from dask_crossed.sources.lakes.hive import keys_of
-from dask_crossed.sources.lakes.selection import Selection, chosen, common_schema
+from dask_crossed.sources.lakes.selection import Selection, chosen, common_schema, possible_files
 from dask_crossed.sources.source import Fragment, Source
 from dask_crossed.sources.text.blocks import Blocks, Sample, sample_of
 from dask_crossed.sources.text.options import TextOptions
@@ -39,16 +38,13 @@ class _Scan:
 
 def from_json(files: list[File], wanted: Wanted, condition: Filter, options: TextOptions) -> Source:
     """The wanted fields of these files, in the types that each file's first lines show."""
-    keyed = list(zip(files, keys_of(files), strict=True))
-    kept = [pair for pair in keyed if not condition.given(pair[1]).keeps_none] or keyed[:1]
     fragments, types, columns = [], [], None
     earlier: dict[str, pa.DataType | None] = {}
-    for file, keys in kept:
+    for file, keys in possible_files(files, condition):
         sample = sample_of(file, options)
         # A field that is null may be left out, so a file's first lines need not show them all.
-        earlier |= {
-            name: kind for name, kind in _types(sample).items() if kind or name not in earlier
-        }
+        shown = _types(sample).items()
+        earlier |= {name: kind for name, kind in shown if kind or name not in earlier}
         found = pa.schema([(name, kind or pa.large_string()) for name, kind in earlier.items()])
         columns = columns or chosen(found, keys, wanted)
         selection = Selection(file.path, keys, condition.given(keys), columns)

@@ -1,23 +1,16 @@
-"""Working out a text file's separator, title and header from its first lines."""
+"""Where a text file's wanted columns are, from its first lines."""
 
-import csv
 import re
-from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import takewhile
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.sources.columns import ROLES, Wanted, choose, find, fold
-from dask_crossed.sources.text.numbers import looks_numeric
+from dask_crossed.sources.columns import ROLES, Wanted, choose, find
+from dask_crossed.sources.text.header import is_header, top_line
 from dask_crossed.sources.text.options import SPACES, TextOptions
-from dask_crossed.sources.text.quoting import STAND_IN, has_escapes, unescaped
-from dask_crossed.sources.values import MISSING_TEXT
+from dask_crossed.sources.text.quoting import has_escapes, unescaped
+from dask_crossed.sources.text.separators import best_split, n_needed, usual_width
 
-# Commas come late, as they may be decimal marks in a file with another separator.
-_SEPARATORS = ("\t", ";", "|", ",", "\x01", "::", SPACES)
-_SAMPLE_LINES = 200
-# How many lines of a title may look like records.
-_TITLE_LINES = 2
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)")
 
 
@@ -50,24 +43,12 @@ class Layout:
     header: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True)
-class _Line:
-    start: int
-    stop: int
-    fields: list[str]
-
-
 def find_layout(sample: str, wanted: Wanted, options: TextOptions, path: str) -> Layout | None:
     """The layout of a file that starts with `sample`, or None if that is blank."""
     if sample.startswith("%%MatrixMarket") and options.skiprows is None:
-        options = replace(
-            options, sep=SPACES, header=False, skiprows=_matrix_market_head(sample, path)
-        )
-    escape = options.escapechar
-    if escape == "infer":
-        escape = (
-            "\\" if has_escapes(sample.encode(), options.quotechar, options.separator) else None
-        )
+        head = _matrix_market_head(sample, path)
+        options = replace(options, sep=SPACES, header=False, skiprows=head)
+    escape = _escape(sample, options)
     if escape and options.quotechar:
         sample = unescaped(sample.encode(), options.quotechar, escape).decode()
     header_line = options.header if type(options.header) is int else 0
@@ -76,24 +57,22 @@ def find_layout(sample: str, wanted: Wanted, options: TextOptions, path: str) ->
     sep = options.separator
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):  # as Excel writes
         sep, skip, lines = sep or hint[1], skip + 1, lines[1:]
-    tables = {s: _split(lines, s, options.quotechar) for s in ([sep] if sep else _SEPARATORS)}
-    sep = max(tables, key=lambda s: _score(tables[s], wanted, s))
-    table = tables[sep]
+    sep, table = best_split(lines, sep, options.quotechar, wanted)
     if not any(line.strip() for line in lines) or not table:
         return None
-    width = _usual_width(table, _count(wanted))
-    if width < _count(wanted):
+    width = usual_width(table, n_needed(wanted))
+    if width < n_needed(wanted):
         raise CrossedError(
-            f"The lines of {path} have {width} field(s) where {_count(wanted)} are needed, as in "
+            f"The lines of {path} have {width} field(s) where {n_needed(wanted)} are needed, as in "
             f"{lines[table[-1].start].strip()[:60]!r}. Name the separator with sep=."
         )
     fixed = options.skiprows is not None or type(options.header) is int
-    first = 0 if fixed else _top(table, width, wanted, options)
+    first = 0 if fixed else top_line(table, width, wanted, options)
     top, body = table[first], table[first + 1 :]
     if len(top.fields) > width and any(top.fields[width:]):
         width = len(top.fields)
     plain = [*ROLES[:width]] if width <= len(ROLES) else [str(i) for i in range(width)]
-    has_header = _is_header(top, body, wanted, options, path)
+    has_header = is_header(top, body, wanted, options, path)
     names = [name.strip() for name in top.fields[:width]] if has_header else plain
     if len(names) == width - 1:  # R leaves its column of row names unnamed
         numbered = all(line.fields[0] == str(i) for i, line in enumerate(body, 1))
@@ -123,6 +102,12 @@ def find_layout(sample: str, wanted: Wanted, options: TextOptions, path: str) ->
     )
 
 
+def _escape(sample: str, options: TextOptions) -> str | None:
+    if options.escapechar != "infer":
+        return options.escapechar
+    return "\\" if has_escapes(sample.encode(), options.quotechar, options.separator) else None
+
+
 def _matrix_market_head(sample: str, path: str) -> int:
     """How many lines come before the entries: the comments, and one that gives the size."""
     banner, *lines = _LINE.findall(sample)
@@ -132,127 +117,6 @@ def _matrix_market_head(sample: str, path: str) -> int:
             f"{banner.strip()!r}. Read it with scipy.io.mmread, and pass the sparse matrix."
         )
     return 2 + len(list(takewhile(lambda line: line.strip()[:1] in ("%", ""), lines)))
-
-
-def _count(wanted: Wanted) -> int:
-    """How many fields a line needs. A column may be wanted twice."""
-    return len({column.role or column.name for column in wanted})
-
-
-def _split(lines: list[str], sep: str, quote: str | None) -> list[_Line]:
-    """The first lines that hold something, in fields."""
-    if sep == SPACES:
-        lines = [line.replace("\t", " ").strip() + "\n" for line in lines[: 5 * _SAMPLE_LINES]]
-    if len(sep) > 1:
-        lines, sep = [line.replace(sep, STAND_IN) for line in lines[: 5 * _SAMPLE_LINES]], STAND_IN
-    reader = csv.reader(
-        lines,
-        delimiter=sep,
-        quotechar=quote or None,
-        quoting=csv.QUOTE_MINIMAL if quote else csv.QUOTE_NONE,
-        skipinitialspace=sep == SPACES,
-    )
-    table, start = [], 0
-    try:
-        for fields in reader:
-            if any(field.strip() for field in fields):
-                table.append(_Line(start, reader.line_num, fields))
-            if len(table) == _SAMPLE_LINES:
-                break
-            start = reader.line_num
-    except csv.Error:  # a field beyond the csv module's limit; the lines so far will do
-        pass
-    return table
-
-
-def _usual_width(table: list[_Line], needed: int) -> int:
-    widths = Counter(len(line.fields) for line in table)
-    return max(widths, key=lambda width: (width >= needed, widths[width], width), default=0)
-
-
-def _score(table: list[_Line], wanted: Wanted, sep: str) -> tuple[bool, float]:
-    """How well a separator explains the sample: whether it finds the names, and even lines."""
-    width = _usual_width(table, _count(wanted))
-    if width < _count(wanted):
-        return False, width - _count(wanted)
-    even = [line for line in table if len(line.fields) == width]
-    if sep == SPACES and all(field[-1:] in (",", ";") for x in even for field in x.fields[:-1]):
-        return False, -_count(wanted)  # the spaces only follow the real separator
-    numeric = any(looks_numeric(field) for line in even for field in line.fields)
-    # Labels and titles hold spaces more often than any other separator.
-    weight = (0.5 if sep == SPACES else 1) * (1 if numeric else 0.4)
-    return any(_names_all(line, wanted) for line in table), weight * len(even) / len(table)
-
-
-def _names_all(line: _Line, wanted: Wanted) -> bool:
-    given = [c.name for c in wanted if c.name is not None] or [c.role for c in wanted]
-    numbered = all(str(name).isdigit() for name in given) and not all(map(_is_word, line.fields))
-    return not numbered and {fold(name) for name in given} <= set(map(fold, line.fields))
-
-
-def _is_word(field: str) -> bool:
-    return not looks_numeric(field) and field.strip() not in MISSING_TEXT
-
-
-def _top(table: list[_Line], width: int, wanted: Wanted, options: TextOptions) -> int:
-    """Which line is the header or the first record, below any title."""
-    full = [i for i, line in enumerate(table) if len(line.fields) == width]
-    if options.header in ("infer", True):
-        # A label may equal a column's name, so the search for names must not pass many records.
-        records = [
-            i for i in full if all(table[i].fields) and any(map(looks_numeric, table[i].fields))
-        ]
-        allowed = _TITLE_LINES if len({column.name for column in wanted} - {None}) != 1 else 0
-        for i, line in enumerate(table[: records[allowed] + 1 if len(records) > allowed else None]):
-            if _names_all(line, wanted) and len(line.fields) >= width - 1:
-                return i
-    if full[0] and not all(map(_is_word, table[full[0]].fields)):
-        # Above records, a line that ends in a number is a broken record, to be reported.
-        above = table[full[0] - 1].fields
-        if len(above) > 1 and looks_numeric(above[-1]):
-            return full[0] - 1
-    # A spreadsheet pads its title with empty fields, to the table's width.
-    for i in full:
-        fields = [field for field in table[i].fields if field.strip()]
-        above_words = any(all(map(_is_word, line.fields)) for line in table[i + 1 : i + 4])
-        if len(fields) >= (_count(wanted) if above_words else 2) or any(map(looks_numeric, fields)):
-            return i
-    return full[0]
-
-
-def _is_header(
-    top: _Line, body: list[_Line], wanted: Wanted, options: TextOptions, path: str
-) -> bool:
-    if options.header != "infer":
-        return options.header is not None and options.header is not False
-    if _names_all(top, wanted):
-        return True
-    records = (line.fields for line in body if len(line.fields) == len(top.fields))
-    columns = list(zip(top.fields, zip(*records, strict=True), strict=False))
-    numeric = [
-        field
-        for field, column in columns
-        if any(map(looks_numeric, column)) and 2 * sum(map(_is_word, column)) < len(column)
-    ]
-    if _count(wanted) < len(ROLES) and len(top.fields) < len(ROLES):
-        if not options.names and not numeric:
-            raise CrossedError(
-                f"The first line of {path}, {top.fields}, does not name the columns "
-                f"{[column.name for column in wanted]}. Name the columns that it has, or say that "
-                "it has no header."
-            )
-        return any(map(_is_word, numeric))
-    if not numeric:
-        return not any(map(looks_numeric, top.fields))
-    over_words = _is_word(numeric[-1]) and numeric[-1].strip() not in options.missing
-    like_record = any(map(looks_numeric, numeric)) or any(f and f in col for f, col in columns)
-    numbered = [field.strip() for field in top.fields] == list(map(str, range(len(top.fields))))
-    if numbered or (over_words and like_record):
-        raise CrossedError(
-            f"The first line of {path}, {top.fields}, may be a record or the column names. Say "
-            "which, with header=False or header=True."
-        )
-    return over_words
 
 
 def _positions(names: list[str], wanted: Wanted, path: str) -> tuple[int, ...]:

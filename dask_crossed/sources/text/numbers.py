@@ -79,10 +79,8 @@ def covariate_type(text: pa.Array, na_values: tuple[str, ...]) -> pa.DataType:
     Codes such as 007 are text. Many numbers with a few words among them are numbers, so that the
     words are reported and do not quietly make a factor.
     """
-    fields = set(pc.unique(pc.utf8_trim_whitespace(text)).drop_null().to_pylist()) - {
-        *MISSING_TEXT,
-        *na_values,
-    }
+    distinct = pc.unique(pc.utf8_trim_whitespace(text)).drop_null()
+    fields = set(distinct.to_pylist()) - {*MISSING_TEXT, *na_values}
     if fields and {field.lower() for field in fields} <= {"true", "false"}:
         return pa.bool_()
     numbers = sum(map(looks_numeric, fields))

@@ -9,6 +9,7 @@ from dask.utils import parse_bytes
 from dask_crossed.errors import CrossedError, check_choice
 
 SPACES = " "
+_SEPARATOR = re.compile(r"[\x01-\x7f]|[!#-/:-@^|~]{2,8}")
 
 
 @dataclass(frozen=True)
@@ -32,9 +33,7 @@ class TextOptions:
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, (None, ".", ","))
         check_choice("numeric_labels", self.numeric_labels, (None, True, False))
-        if self.sep is not None and not re.fullmatch(
-            r"[\x01-\x7f]|[!#-/:-@^|~]{2,8}", self.separator or ""
-        ):
+        if self.sep is not None and not _SEPARATOR.fullmatch(self.separator or ""):
             raise CrossedError(
                 f"sep must be one ASCII character, or a few signs as in '::', not {self.sep!r}."
             )

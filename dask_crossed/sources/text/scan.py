@@ -13,10 +13,11 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from dask_crossed.errors import CrossedError, first_line
-from dask_crossed.sources.spelling import all_within
+from dask_crossed.sources.buffers import all_within
 from dask_crossed.sources.text import quoting
 from dask_crossed.sources.text.layout import Layout
 from dask_crossed.sources.text.options import SPACES, TextOptions
+from dask_crossed.sources.values import in_one_piece
 
 # Parsers take an open quote to the end of their input in silence. A last record of our own
 # comes back whole only if every quote was closed.
@@ -60,45 +61,41 @@ class Parser:
         """The wanted fields of whole lines; None if they end inside a quote."""
         layout, quote = self.layout, self.options.quotechar
         if len(layout.sep) > 1:
-            single = replace(
-                self, layout=replace(layout, sep=quoting.STAND_IN), numbers=frozenset()
-            )
-            columns = single.fields(block.replace(layout.sep.encode(), quoting.STAND_IN.encode()))
-            return columns and [
-                pc.replace_substring(c, quoting.STAND_IN, layout.sep) for c in columns
-            ]
+            return self._fields_between_signs(block)
         if layout.sep != SPACES and not (quote and quote.encode() in block):
-            return (
-                _whole(self._split(block, has_quotes=False)) if block.strip() else self._nothing()
-            )
+            return _whole(self._split(block, False)) if block.strip() else self.no_fields()
         block = self._with_doubled_quotes(block)
         closed = block + layout.sep.join([_SENTINEL] * layout.width).encode() + b"\n"
         table = self._split_at_spaces(closed) if layout.sep == SPACES else self._split(closed, True)
-        if (
-            table is None
-            or not len(table)
-            or any(c[-1].as_py() != _SENTINEL for c in table.columns)
-        ):
+        if not table or any(column[-1].as_py() != _SENTINEL for column in table.columns):
             return None
-        if quote and (
-            line := quoting.swallowed_line(block, len(table) - 1, layout.sep, quote, layout.width)
-        ):
+        line = quote and quoting.swallowed_line(
+            block, len(table) - 1, layout.sep, quote, layout.width
+        )
+        if line:
             raise CrossedError(
                 f"In {self.path}, a quote opens in {line.decode()[:60]!r} and runs on over "
                 "lines that look like records. Give quotechar=None if quotes belong to labels."
             )
         return _whole(table[:-1])
 
-    def _nothing(self) -> list[pa.Array]:
+    def no_fields(self) -> list[pa.Array]:
+        """What no lines give."""
         return [pa.array([], pa.large_string())] * len(self.layout.positions)
+
+    def _fields_between_signs(self, block: bytes) -> list[pa.Array] | None:
+        """Parsers take a separator of one character, so one stands in for several."""
+        sep, stand_in = self.layout.sep, quoting.STAND_IN
+        single = Parser(self.path, self.options, replace(self.layout, sep=stand_in))
+        columns = single.fields(block.replace(sep.encode(), stand_in.encode()))
+        return columns and [pc.replace_substring(column, stand_in, sep) for column in columns]
 
     def _with_doubled_quotes(self, block: bytes) -> bytes:
         quote, escape = self.options.quotechar, self.layout.escape
         if quote and escape:
             return quoting.unescaped(block, quote, escape)
-        if self.options.escapechar == "infer" and quoting.has_escapes(
-            block, quote, self.layout.sep
-        ):
+        is_guessed = self.options.escapechar == "infer"
+        if is_guessed and quoting.has_escapes(block, quote, self.layout.sep):
             raise CrossedError(
                 f"{self.path} has a backslash before quotes, though not in its first lines. Say "
                 "whether it escapes them, with escapechar='\\' or escapechar=None."
@@ -137,9 +134,8 @@ class Parser:
             )
         except pa.ArrowInvalid as error:
             if ragged:
-                raise self._ragged(
-                    f"{ragged[0].actual_columns} in {ragged[0].text[:60]!r}"
-                ) from None
+                line = ragged[0]
+                raise self._ragged(f"{line.actual_columns} in {line.text[:60]!r}") from None
             if numbers:  # some field is empty, or is no plain number
                 return replace(self, numbers=frozenset())._split(block, has_quotes)
             raise CrossedError(f"Cannot read {self.path} as text: {first_line(error)}.") from None
@@ -184,7 +180,7 @@ class Parser:
 
 
 def _whole(table: pa.Table) -> list[pa.Array]:
-    return [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
+    return list(map(in_one_piece, table.columns))
 
 
 def _blanks_as_nulls(column: pa.Array) -> pa.Array:

@@ -1,0 +1,82 @@
+"""From a path, folder, glob, list or URL to the data files that it means."""
+
+import os
+import re
+from dataclasses import replace
+from glob import escape, has_magic
+from itertools import takewhile
+from typing import Any
+
+from fsspec import AbstractFileSystem
+
+from dask_crossed.errors import CrossedError
+from dask_crossed.sources.files import File, Options, Paths, reaching, resolve
+from dask_crossed.sources.lakes.logs import refuse_table_formats
+
+_NOT_DATA = re.compile(
+    r"(\.(crc|md5|sha1|sha256|sha512|md|tmp|metadata)|_\$folder\$|"
+    r"(^|/)(readme|manifest|(md5|sha\d+)sums)(\.txt)?)$",
+    re.IGNORECASE,
+)
+
+
+def list_files(paths: Paths, storage_options: Options) -> list[File]:
+    """The data files under these paths, in a stable order, each once."""
+    files: dict[str, File] = {}
+    for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
+        with reaching(f"Cannot list {path}"):
+            found = _expand(*resolve(path, storage_options))
+        if not found:
+            raise CrossedError(f"There are no data files at {path}. Check the path.")
+        files.update((file.fs.unstrip_protocol(file.path), file) for file in found)
+    if not (filled := [file for file in files.values() if file.size]):
+        raise CrossedError(f"There are no records in {paths}: every file is empty.")
+    levels = zip(*(root.split("/") for root in {file.root for file in filled}), strict=False)
+    root = "/".join(names[0] for names in takewhile(lambda names: len(set(names)) == 1, levels))
+    return [replace(file, root=root) for file in filled]
+
+
+def _expand(fs: AbstractFileSystem, path: str) -> list[File]:
+    if has_magic(path) and not fs.exists(path):
+        root = _literal_root(fs, path)
+        found: dict[str, Any] = {}
+        for match, info in fs.glob(escape(root) + path[len(root) :], detail=True).items():
+            is_folder = info["type"] == "directory"
+            found.update(fs.find(match, detail=True) if is_folder else {match: info})
+    elif fs.isfile(path):
+        return [_file(fs, path, fs.info(path), path.rpartition("/")[0])]
+    else:
+        root, found = path.rstrip("/"), fs.find(path, detail=True)
+    names = sorted((name for name in found if _is_data(name[len(root) :])), key=_natural)
+    refuse_table_formats(fs, root, found, names)
+    # Beside other files, JSON describes the data.
+    names = [name for name in names if not name.lower().endswith(".json")] or names
+    return [_file(fs, name, found[name], root) for name in names]
+
+
+def _literal_root(fs: AbstractFileSystem, pattern: str) -> str:
+    """The folder where a pattern starts. One that exists, such as ``lake[1]``, is no pattern."""
+    folders = pattern.split("/")[:-1]
+    for i, name in enumerate(folders):
+        if has_magic(name) and not fs.exists("/".join(folders[: i + 1])):
+            return "/".join(folders[:i])
+    return "/".join(folders)
+
+
+def _file(fs: AbstractFileSystem, path: str, info: dict[str, Any], root: str) -> File:
+    if info.get("islink") and os.path.isdir(path):
+        raise CrossedError(f"{path} is a link to a folder. List that folder as a path of its own.")
+    size = info["size"]
+    if size is None or (not size and info["type"] == "other"):
+        raise CrossedError(f"{path} is a stream, and the data are read twice. Save it to a file.")
+    return File(fs, path, size, root)
+
+
+def _is_data(relative: str) -> bool:
+    hidden = any(part[:1] in ("_", ".") and "=" not in part for part in relative.split("/"))
+    return not (hidden or relative.endswith("/") or _NOT_DATA.search(relative))
+
+
+def _natural(name: str) -> list[int | str]:
+    """Sorts part.2 before part.10."""
+    return [int(run) if i % 2 else run for i, run in enumerate(re.split(r"([0-9]+)", name))]
