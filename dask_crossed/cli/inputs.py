@@ -29,7 +29,8 @@ def predictors(
             )
         wanted = model._predictor_for(files).wanted
         return wanted, [str(column.name) for column in wanted]
-    names, chosen = list(model.names[:2]), [given["row"], given["col"]]
+    names = list(model.names[:2])
+    chosen = [given["row"], given["col"]]
     if given["header"] is not False or given["names"]:
         chosen = [name or fitted for name, fitted in zip(chosen, names, strict=True)]
     return in_roles(chosen), names

@@ -28,7 +28,8 @@ class Distribution:
         return whole._compressed()
 
     def __add__(self, other: Self) -> Self:
-        nodes, counts = np.append(self.nodes, other.nodes), np.append(self.counts, other.counts)
+        nodes = np.append(self.nodes, other.nodes)
+        counts = np.append(self.counts, other.counts)
         ends = min(self.lowest, other.lowest), max(self.highest, other.highest)
         return type(self)(nodes, counts, self.degree, *ends)._compressed()
 
@@ -38,7 +39,8 @@ class Distribution:
         They end early if there are too few distinct numbers for the degree.
         """
         x, width = self.nodes - self.lowest, self.highest - self.lowest
-        before, now = np.zeros(len(x)), np.sqrt(self.counts / self.counts.sum())
+        before = np.zeros(len(x))
+        now = np.sqrt(self.counts / self.counts.sum())
         a, b = [float((x * now * now).sum())], [0.0]
         for _ in range(self.degree):
             following = (x - a[-1]) * now - b[-1] * before

@@ -66,7 +66,8 @@ def _skeleton(node: Node, variables: dict[Node, int]) -> tuple[str, int]:
         case Sum(signs, operands):
             texts, counts = zip(*(_skeleton(o, variables) for o in operands), strict=True)
             text = " ".join(f"{s} {t}" for s, t in zip(signs, texts, strict=True))
-            text, count = text.replace("+ -", "-").removeprefix("+ "), sum(counts)
+            text = text.replace("+ -", "-").removeprefix("+ ")
+            count = sum(counts)
         case Operation("^" | "**", (base, exponent)):
             text, size = _skeleton(base, variables)
             power = min(whole_number({"A power": exponent}, "A power", 1, 40), max(size, 1))
@@ -75,7 +76,8 @@ def _skeleton(node: Node, variables: dict[Node, int]) -> tuple[str, int]:
                 raise too_many_columns("The formula's terms")
             text = f"{text} ** {power}"
         case Operation("*" | ":" | "/" | "%in%" as operator, (left, right)):
-            (first, m), (second, n) = _skeleton(left, variables), _skeleton(right, variables)
+            (first, m) = _skeleton(left, variables)
+            (second, n) = _skeleton(right, variables)
             text = f"{first} {operator} {second}"
             count = {"*": m + n + m * n, ":": m * n}.get(operator, m + n)
         case Name("."):

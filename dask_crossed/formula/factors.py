@@ -120,7 +120,8 @@ class Factor:
         if not (isinstance(node, Call) and node.function in FACTOR_FUNCTIONS):
             return cls(term, node)
         takes = {"C": ("contrasts", "levels"), "relevel": ("ref",)}.get(node.function, ("levels",))
-        given, inner = options(node, takes), cls.of(node.arguments[0], term)
+        given = options(node, takes)
+        inner = cls.of(node.arguments[0], term)
         order = list(map(level_name, constants(given["levels"]))) if "levels" in given else None
         contrast, baseline = inner.contrast, given.get("ref")
         if kind := given.get("contrasts"):
@@ -155,7 +156,8 @@ class Factor:
 
     def codes(self, column: pa.Array, levels: Sequence[str]) -> Floats:
         """Each record's position among the levels."""
-        found, known = Coded.of(column), {name: i for i, name in enumerate(levels)}
+        found = Coded.of(column)
+        known = {name: i for i, name in enumerate(levels)}
         if new := [name for name in found.names() if name not in known]:
             raise CrossedError(
                 f"{self.term} has the level {new[0]!r}, which the fit did not: it had "

@@ -61,7 +61,8 @@ class _Scale:
 class _Polynomial:
     def __init__(self, call: Call) -> None:
         given = options(call, ("degree", "raw"))
-        self._call, self.width = call, whole_number(given, "degree", 1, _MAX_DEGREE)
+        self._call = call
+        self.width = whole_number(given, "degree", 1, _MAX_DEGREE)
         self.degree = None if "raw" in given and constant(given["raw"]) else self.width
 
     def learn(self, found: Distribution) -> list[float]:
@@ -76,7 +77,9 @@ class _Polynomial:
     def __call__(self, x: Floats, state: list[float]) -> Floats:
         if self.degree is None:
             return x[:, None] ** np.arange(1.0, self.width + 1)
-        n, a, b = state[0], state[1 : self.width + 1], [0.0, *state[self.width + 1 :]]
+        n = state[0]
+        a = state[1 : self.width + 1]
+        b = [0.0, *state[self.width + 1 :]]
         columns = [np.zeros(len(x)), np.full(len(x), n**-0.5)]
         for k in range(self.width):
             columns.append(((x - a[k]) * columns[-1] - b[k] * columns[-2]) / b[k + 1])
@@ -89,7 +92,8 @@ class _Spline:
     degree = 0
 
     def __init__(self, call: Call) -> None:
-        self._call, self._natural = call, call.function.endswith("ns")
+        self._call = call
+        self._natural = call.function.endswith("ns")
         names = ("df", "knots", *["degree"] * (not self._natural))
         given = options(call, (*names, "Boundary.knots", "lower_bound", "upper_bound"))
         if "df" in given or "knots" not in given:

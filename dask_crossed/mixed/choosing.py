@@ -57,6 +57,7 @@ def _is_direct(prepared: Prepared, choice: str) -> bool:
             f"The direct solver needs about {format_bytes(need)} for the {size:,} effects beyond "
             f"the largest group's, and a thread has {format_bytes(memory)}. Use solver='auto'."
         )
-    work, n = size**3 / 40 + prepared.pairs, prepared.equations.n
+    work = size**3 / 40 + prepared.pairs
+    n = prepared.equations.n
     is_cheap = need <= memory and work <= (_CHEAP if n <= _FEW_RECORDS else _CHEAP_PER_RECORD * n)
     return choice == "direct" or (choice == "auto" and (is_cheap or size <= FEW_COLUMNS))

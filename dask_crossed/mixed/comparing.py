@@ -55,7 +55,8 @@ def compare(*models: MixedFit) -> pd.DataFrame:
         order,
         ["formula", "n_parameters", "aic", "bic", "log_likelihood", "deviance"],
     )
-    statistic, df = -table["deviance"].diff(), table["n_parameters"].diff()
+    statistic = -table["deviance"].diff()
+    df = table["n_parameters"].diff()
     errors = [_error_of_difference(*(f.estimates.deviances for f in two)) for two in pairwise(fits)]
     p_value = special.chdtrc(df.where(df > 0), statistic.clip(lower=0))
     return table.assign(

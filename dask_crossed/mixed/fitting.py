@@ -117,7 +117,8 @@ def _fit(
     found.tally.check_same(sharded.tally)
     identification.check_levels(names, widths, (sharded.n_absorbed, *stack.counts), found.n)
     columns = WhiteColumns.of(raw, sharded.summary, found.n)
-    prepared, parameters = prepare(sharded, runner, stack, columns, found.n), Parameters(widths)
+    prepared = prepare(sharded, runner, stack, columns, found.n)
+    parameters = Parameters(widths)
     identification.check_terms(names, prepared.equations, parameters, prepared.nested)
 
     optimum, n_probes = maximise(prepared, parameters, names, labels, reml, solver, seed)

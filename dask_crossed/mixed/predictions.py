@@ -93,7 +93,8 @@ class Predictor:
 
     def _evaluate(self, found: Found) -> _Evaluated:
         matrices, coefficients = self.matrices, self.estimates.coefficients
-        columns, complete = found.records.variables(self.wanted), ~found.lacks_label()
+        columns = found.records.variables(self.wanted)
+        complete = ~found.lacks_label()
         for column in columns.values():
             complete &= column.is_valid().to_numpy(zero_copy_only=False)
         size = int(complete.sum())

@@ -63,7 +63,8 @@ class TableLayout:
 
 def layouts(estimates: Estimates) -> list[TableLayout]:
     """That of each group's table."""
-    groups, p = estimates.groups, len(estimates.coefficients.kept)
+    groups = estimates.groups
+    p = len(estimates.coefficients.kept)
     return [
         TableLayout(len(group.effects), p, sum(len(groups[k].effects) for k in group.parents))
         for group in groups
@@ -74,7 +75,8 @@ def effect_columns(
     estimates: Estimates, k: int, std_errors: bool, table: LevelTable
 ) -> dict[str, NDArray[Any]]:
     """A group's effects on the given columns, one effect after the other."""
-    group, lines = estimates.groups[k], layouts(estimates)[k].unpacked(table.values)
+    group = estimates.groups[k]
+    lines = layouts(estimates)[k].unpacked(table.values)
     columns = {
         "term": np.repeat(group.effects, len(table)),
         "effect": (group.whitener @ lines.effects[:, :, 0].T).ravel(),

@@ -54,10 +54,8 @@ def blup(
             source, _ = count_cells(source, runner, average=True)
         fitted = levels.whole()
         matchers = [matcher for (matcher,) in levels.matchers(source.names, range(2))]
-        read, variances = (
-            partial(_read, matchers, order, total.mean),
-            inference.variances[[*order, 2]],
-        )
+        read = partial(_read, matchers, order, total.mean)
+        variances = inference.variances[[*order, 2]]
         request = solver.Request(
             read, fitted[order[1]].labels, total.n, variances.tolist(), _other_data
         )

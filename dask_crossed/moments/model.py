@@ -45,7 +45,9 @@ class CrossedFit:
     """
 
     def __init__(self, sums: Sums, levels: Levels) -> None:
-        self._sums, self._levels, self._inference = sums, levels, Inference(sums)
+        self._sums = sums
+        self._levels = levels
+        self._inference = Inference(sums)
 
     @property
     def names(self) -> tuple[str, str, str]:

@@ -37,7 +37,8 @@ def smoothed(model: Model, replicates: bool, found: Found) -> Scores:
     for side, codes in enumerate(found.codes):
         if len(new := np.flatnonzero((codes == NEW) & ~incomplete)):
             table = found.records.table
-            name, label = table.column_names[side], table[side][int(new[0])].as_py()
+            name = table.column_names[side]
+            label = table[side][int(new[0])].as_py()
             raise CrossedError(
                 f"smooth is for records that were in the fit, but {name}={label!r} was not. "
                 "Use predict for new levels."

@@ -17,7 +17,8 @@ _LONGEST_SCALE = 101
 
 def on_wide_table(sums: Sums, levels: Levels) -> Iterator[str]:
     """If columns that were taken in order are all on one scale, and repeat or are named alike."""
-    total, names = sums.first.total, [fold(name) for name in sums.names]
+    total = sums.first.total
+    names = [fold(name) for name in sums.names]
     is_short = max(margin.n_levels for margin in sums.first.margins) <= _LONGEST_SCALE
     is_alike = sums.replicates or len({name[:3] for name in names}) == 1
     if not (is_short and is_alike) or set(names) & set(ROLES):

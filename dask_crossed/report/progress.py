@@ -20,7 +20,8 @@ def progress_bar(wanted: bool | None) -> Iterator[Progress | None]:
     """Give a function to call with a stage's title, the tasks done and the tasks in all."""
     in_notebook = _in_notebook()
     if wanted is None:
-        shown, patience = in_notebook or bool(sys.stderr and sys.stderr.isatty()), _PATIENCE_SECONDS
+        shown = in_notebook or bool(sys.stderr and sys.stderr.isatty())
+        patience = _PATIENCE_SECONDS
     else:
         shown, patience = wanted, 0.0
     if not shown:
@@ -61,9 +62,12 @@ class _Bar:
     """Redraws on a timer too, so that a long task does not look like a hang."""
 
     def __init__(self, draw: Callable[[str], None], patience: float) -> None:
-        self._draw, self._patience, self._start = draw, patience, time.monotonic()
+        self._draw = draw
+        self._patience = patience
+        self._start = time.monotonic()
         self._state = ("starting", 0, 0)
-        self._lock, self._closed = threading.Lock(), threading.Event()
+        self._lock = threading.Lock()
+        self._closed = threading.Event()
         self._timer = threading.Thread(target=self._tick, daemon=True)
         self._timer.start()
 
@@ -82,7 +86,8 @@ class _Bar:
             self._redraw()
 
     def _redraw(self) -> None:
-        (title, done, total), elapsed = self._state, time.monotonic() - self._start
+        title, done, total = self._state
+        elapsed = time.monotonic() - self._start
         if elapsed < self._patience:
             return
         title += ", compiling (first use only)" * is_compiling()

@@ -84,7 +84,8 @@ def simulate(
         check_choice("distribution", shape, DISTRIBUTIONS)
     if seed is not None:
         check_seed(seed)
-    further, slopes = _further(factors or {}), dict(slopes or {})
+    further = _further(factors or {})
+    slopes = dict(slopes or {})
     _check_slopes(slopes, ["row", "col", *further], coefficients)
     random = np.random.default_rng(seed)
     keys = tuple(random.integers(2**63, size=7).tolist())

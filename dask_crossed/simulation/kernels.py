@@ -41,7 +41,8 @@ def permute(positions: Ints, size: int, key: int) -> Ints:
         while True:
             for turn in range(_ROUNDS):
                 moved = left + int(_uniform(right * _ROUNDS + turn, key) * side)
-                left, right = right, moved - side if moved >= side else moved
+                left = right
+                right = moved - side if moved >= side else moved
             out[i] = left * side + right
             if out[i] < size:
                 break

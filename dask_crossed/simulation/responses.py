@@ -50,7 +50,8 @@ class Draw:
         return [f"x{j + 1}" for j in range(len(self.coefficients))]
 
     def __call__(self, bounds: tuple[int, int]) -> pd.DataFrame:
-        records, keys = np.arange(*bounds, dtype=np.int64), itertools.count(self.key)
+        records = np.arange(*bounds, dtype=np.int64)
+        keys = itertools.count(self.key)
         rows, cols = self.pattern.cells(records)
         further = {
             name: (kernels.uniforms(records, next(keys)) * count).astype(np.int64)

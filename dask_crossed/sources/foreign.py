@@ -70,7 +70,8 @@ def adopted(data: Any) -> object:
 def spooled(stream: Stream, wanted: Wanted) -> Source:
     """Read the wanted columns now, a batch at a time, into temporary files."""
     selection = Selection("the table", columns=chosen(stream.schema, (), wanted))
-    needs, scratch = selection.needs(stream.schema.names), Scratch()
+    needs = selection.needs(stream.schema.names)
+    scratch = Scratch()
     fragments = []
     selected = (selection(pa.table(batch).select(needs)) for batch in stream.read(needs))
     for tables in _gathered(selected):

@@ -12,7 +12,9 @@ from dask_crossed.errors import CrossedError
 from dask_crossed.sources.columns import WIDE_TABLES
 from dask_crossed.sources.spelling import is_uuid, uuid_text
 
-_INT64, _UINT64, _BYTES = pa.int64(), pa.uint64(), pa.large_binary()
+_INT64 = pa.int64()
+_UINT64 = pa.uint64()
+_BYTES = pa.large_binary()
 _TEXT = (pa.string(), pa.large_string(), pa.string_view())
 _BINARY = (pa.binary(), _BYTES, pa.binary_view())
 # What a text column that was taken for whole numbers turned out to hold: 7.0 or NA, and words.
@@ -43,7 +45,8 @@ class LabelType:
         """The type of a column that has this type in one place and `other` in another."""
         if self == other:
             return self
-        top_bit, guesses = self.top_bit or other.top_bit, self.guesses | other.guesses
+        top_bit = self.top_bit or other.top_bit
+        guesses = self.guesses | other.guesses
         check_guesses(guesses, name)
         unsigned, signed = (self, other) if self.arrow == _UINT64 else (other, self)
         if unsigned.arrow == _UINT64 and pa.types.is_signed_integer(signed.arrow):

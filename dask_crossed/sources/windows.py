@@ -56,7 +56,9 @@ class _Reading:
 
     def __init__(self, windows: Windows) -> None:
         self.claimed: set[int] = set()
-        self._windows, self._stream, self._reached = windows, windows.numbered(), 0
+        self._windows = windows
+        self._stream = windows.numbered()
+        self._reached = 0
         self._lock, self._scratch = threading.Lock(), Scratch()
         self._waiting: dict[int, list[Address]] = {}
         self._timer = threading.Timer(_IDLE_SECONDS, self.close)

@@ -46,7 +46,8 @@ class ShardFiles:
             arrays = [from_keys(table.labels, kind.arrow), *table.values.T]
             sink = pa.BufferOutputStream()
             pq.write_table(pa.table(arrays, ["label", *columns]), sink, use_dictionary=False)
-            data, name = sink.getvalue().to_pybytes(), f"{stem}-{number:05}.parquet"
+            data = sink.getvalue().to_pybytes()
+            name = f"{stem}-{number:05}.parquet"
             (self.folder / name).write(data)
             entries.append({"name": name, "size": len(data), "sha256": digest(data)})
         return entries

@@ -138,7 +138,8 @@ class Inference:
 
     def wald(self, constraints: Constraints, method: str) -> WaldTest:
         """With several constraints, the degrees of freedom are Fai and Cornelius's."""
-        coefficients, count = self.estimates.coefficients, len(constraints.values)
+        coefficients = self.estimates.coefficients
+        count = len(constraints.values)
         contrasts = constraints.matrix @ coefficients.root
         basis, triangle = np.linalg.qr(contrasts.T)
         gaps = constraints.matrix @ coefficients.values - constraints.values
@@ -161,10 +162,8 @@ class Inference:
         start = 0
         for group in self.estimates.groups:
             for i, j in correlated_pairs(group.term_widths):
-                effects, place = (
-                    (group.effects[i], group.effects[j]),
-                    len(self.variances) + len(found),
-                )
+                effects = (group.effects[i], group.effects[j])
+                place = len(self.variances) + len(found)
                 found.append(Correlation(group.name, effects, (start + i, start + j), place))
             start += len(group.effects)
         return found

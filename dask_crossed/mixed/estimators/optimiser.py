@@ -58,7 +58,8 @@ class Search:
         """From the start, until a step is a tiny part of a standard error."""
         parameters, is_exact = self.parameters, not self.solver.n_probes
         smallest = _EXACT_STEP if is_exact else PROBED_STEP
-        accuracy, before = 0.0 if is_exact else self._first_accuracy, None
+        accuracy = 0.0 if is_exact else self._first_accuracy
+        before = None
         for iteration in range(1, MAX_ITERATIONS + 1):
             self.announce(f"iteration {iteration}")
             # The first steps are too rough to be trusted with a variance of 0.
@@ -119,7 +120,8 @@ class Search:
         return bool((reached.gradient + point.gradient) @ step <= 0 or not 0.1 < size < 2)
 
     def _add_probes(self, point: Likelihood) -> bool:
-        count, error = self.solver.n_probes, monte_carlo_error(point)
+        count = self.solver.n_probes
+        error = monte_carlo_error(point)
         if error <= 0.7 * MONTE_CARLO_LIMIT or count >= _MAX_PROBES:
             return False
         wanted = count * (error / (0.55 * MONTE_CARLO_LIMIT)) ** 2
@@ -155,7 +157,8 @@ class _Secant:
         ratio = float(step @ change / (step @ predicted))
         if ratio < 0.1:
             change = predicted + 0.9 / (1 - ratio) * (change - predicted)
-        gained, lost = np.outer(change, change) / (step @ change), np.outer(predicted, predicted)
+        gained = np.outer(change, change) / (step @ change)
+        lost = np.outer(predicted, predicted)
         corrected: Floats = hessian + gained - lost / (step @ predicted)
         return corrected
 

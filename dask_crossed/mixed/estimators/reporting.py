@@ -69,8 +69,10 @@ class Unwhitened:
         return deviances
 
     def coefficients(self, sandwich: Sandwich) -> CoefficientEstimates:
-        point, scaled = self.point, self.sigma * self._combinations[:-1]
-        theta, identity = point.parameters.vector(point.covariance), np.eye(len(scaled))
+        point = self.point
+        scaled = self.sigma * self._combinations[:-1]
+        theta = point.parameters.vector(point.covariance)
+        identity = np.eye(len(scaled))
         explained = point.parameters.by_group(point.covariance * point.traces.mean(axis=0))
         shares = np.array([block.sum() for block in explained]) / point.equations.n
         return CoefficientEstimates(
@@ -111,7 +113,8 @@ class Unwhitened:
         return self._reported @ jacobian @ inverse(self.point.information) @ jacobian.T
 
     def variances(self, sandwich: Sandwich) -> VarianceEstimates:
-        jacobian, influence = variance_map(self.point), self.influence
+        jacobian = variance_map(self.point)
+        influence = self.influence
         back = np.linalg.inv(jacobian)
         theta = self.point.parameters.vector(self.point.covariance)
         meat = sandwich.variance_meat(back.T @ self.point.information @ back, theta)

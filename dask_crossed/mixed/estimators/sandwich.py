@@ -68,7 +68,8 @@ class Sandwich:
 
     def variance_meat(self, information: Floats, theta: Floats) -> Floats:
         """The covariance of the t, given the deviance's Hessian in Γ's parameters and σ²."""
-        model, owners = 2 * information, np.append(self.parameters.owners, -1)
+        model = 2 * information
+        owners = np.append(self.parameters.owners, -1)
         records = np.zeros(model.shape)
         records[-1, -1] = self.records[-1, -1]
         parts = self._parts(slice(self.n_fixed, None), records)

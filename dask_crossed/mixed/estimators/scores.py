@@ -75,10 +75,8 @@ class Scorer:
     def level_sums(self, vectors: Floats, sums: Floats, precision: Floats) -> LevelSums:
         n, d, p = sums[:, :, :-1].shape
         squares = (vectors[:, p:] @ self.influence.T) ** 2
-        h, fixed = (
-            self.expected(sums, precision).reshape(n, d * d),
-            sums[:, :, :-1].reshape(n, d * p),
-        )
+        h = self.expected(sums, precision).reshape(n, d * d)
+        fixed = sums[:, :, :-1].reshape(n, d * p)
         alone = np.einsum("sab,bcda,scd->s", self.basis, (h.T @ h).reshape(d, d, d, d), self.basis)
         slopes = np.tensordot(self.basis, (fixed.T @ fixed).reshape(d, p, d, p), ((1, 2), (0, 2)))
         return LevelSums(vectors.T @ vectors, (squares * squares).sum(axis=0), 2 * alone, slopes)

@@ -54,14 +54,16 @@ class Triangle:
     def whitening(self, columns: slice, n: int) -> Whitening:
         """For these columns, by Gram and Schmidt's process, over `n` records."""
         given = self.r[:, 1:][:, columns] / np.sqrt(n)
-        sizes, spreads = np.linalg.norm(given, axis=0), np.linalg.norm(given[1:], axis=0)
+        sizes = np.linalg.norm(given, axis=0)
+        spreads = np.linalg.norm(given[1:], axis=0)
         basis, matrix = np.zeros(given.T.shape), np.zeros((len(sizes), len(sizes)))
         kept: list[int] = []
         for j, column in enumerate(given.T):
             k, weights = len(kept), np.eye(1, len(sizes), j)[0]
             for _ in range(2):  # the second round removes the rounding of the first
                 overlaps = basis[:k] @ column
-                column, weights = column - overlaps @ basis[:k], weights - overlaps @ matrix[:k]
+                column = column - overlaps @ basis[:k]
+                weights = weights - overlaps @ matrix[:k]
             left = np.linalg.norm(column)
             if left > _ALIASED * spreads[j] + _ROUNDING * (abs(weights) @ sizes):
                 basis[k], matrix[k] = column / left, weights / left

@@ -63,7 +63,9 @@ def own_blocks(
     `positions` gives each stacked line's position within its block.
     """
     d, size = widths[0], len(out)
-    places, touched, cells = np.zeros(size, np.int32), np.empty(size, np.int32), np.empty((size, d))
+    places = np.zeros(size, np.int32)
+    touched = np.empty(size, np.int32)
+    cells = np.empty((size, d))
     for i in range(len(starts) - 1):
         count = _collect(codes, z, widths, (starts[i], starts[i + 1]), places, touched, cells)
         for u in range(count):
@@ -87,7 +89,9 @@ def reduced_matrix(
 ) -> None:
     """Add BᵀB − Σ K_iᵀA_iK_i to `out`."""
     d, size, columns = widths[0], len(out), np.cumsum(widths)
-    places, touched, cells = np.zeros(size, np.int32), np.empty(size, np.int32), np.empty((size, d))
+    places = np.zeros(size, np.int32)
+    touched = np.empty(size, np.int32)
+    cells = np.empty((size, d))
     for i in range(len(starts) - 1):
         count = _collect(codes, z, widths, (starts[i], starts[i + 1]), places, touched, cells)
         for u in range(count):
@@ -113,7 +117,9 @@ def quadratic_forms(
 ) -> Floats:
     """K_i matrix K_iᵀ for each level."""
     d, size = widths[0], len(matrix)
-    places, touched, cells = np.zeros(size, np.int32), np.empty(size, np.int32), np.empty((size, d))
+    places = np.zeros(size, np.int32)
+    touched = np.empty(size, np.int32)
+    cells = np.empty((size, d))
     out = np.zeros((len(starts) - 1, d, d))
     for i in range(len(out)):
         count = _collect(codes, z, widths, (starts[i], starts[i + 1]), places, touched, cells)

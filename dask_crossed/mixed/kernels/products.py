@@ -39,11 +39,9 @@ def _panel(
     """
     line, first = at
     group, effect, own, other = entries
-    k, last, held = (
-        np.uint64(group),
-        np.uint64(len(codes) - 1),
-        load_panel(lines, line, first, size),
-    )
+    k = np.uint64(group)
+    last = np.uint64(len(codes) - 1)
+    held = load_panel(lines, line, first, size)
     for r in range(np.uint64(span[0]), np.uint64(span[1])):
         prefetch_panel(stacked, codes[min(r + np.uint64(AHEAD), last), k] + effect, first, size)
         weight = 1.0 if z is None else z[r, np.uint64(own)] * z[r, np.uint64(other)]

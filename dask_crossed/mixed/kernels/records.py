@@ -16,7 +16,8 @@ def sorted_places(codes: Codes, n_levels: int) -> tuple[Ints, Ints]:
     for code in codes:
         starts[np.uint64(code + 1)] += 1
     starts = np.cumsum(starts)
-    filled, places = starts.copy(), np.empty(len(codes), np.int64)
+    filled = starts.copy()
+    places = np.empty(len(codes), np.int64)
     for r in range(len(codes)):
         code = np.uint64(codes[r])
         places[r] = filled[code]
@@ -40,7 +41,8 @@ def add_to_levels(codes: Codes, z: Floats | None, values: Floats, out: Floats) -
     for r in range(len(codes)):
         prefetch(out, codes[min(r + AHEAD, len(codes) - 1)])
         for a in range(1 if z is None else z.shape[1]):
-            line, weight = np.uint64(codes[r] + a), 1.0 if z is None else z[r, a]
+            line = np.uint64(codes[r] + a)
+            weight = 1.0 if z is None else z[r, a]
             for j in range(values.shape[1]):
                 out[line, j] += weight * values[r, j]
 
@@ -51,7 +53,8 @@ def take_from_records(codes: Codes, z: Floats | None, lines: Floats, out: Floats
     for r in range(len(codes)):
         prefetch(lines, codes[min(r + AHEAD, len(codes) - 1)])
         for a in range(1 if z is None else z.shape[1]):
-            line, weight = np.uint64(codes[r] + a), 1.0 if z is None else z[r, a]
+            line = np.uint64(codes[r] + a)
+            weight = 1.0 if z is None else z[r, a]
             for j in range(out.shape[1]):
                 out[r, j] -= weight * lines[line, j]
 

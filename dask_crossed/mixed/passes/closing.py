@@ -42,15 +42,14 @@ def close(
     equations, runner = prepared.equations, prepared.shards.runner
     groups = groups_of(result)
     closing = closing_for(point, prepared, columns, groups[0])
-    sums, variances = (
-        equations.stack.split(point.system.sums @ point.combinations),
-        point.system.variances(),
-    )
+    sums = equations.stack.split(point.system.sums @ point.combinations)
+    variances = point.system.variances()
     others = [
         LevelTable(some, group.table(lines, own, lines[:, :, :0]))
         for some, group, lines, own in zip(labels, groups[1:], sums, variances, strict=True)
     ]
-    shared, pairs = constant("closing", closing), zip(coded, prepared.shards.parts, strict=True)
+    shared = constant("closing", closing)
+    pairs = zip(coded, prepared.shards.parts, strict=True)
     closed = [task("close", Closing.__call__, shared, *pair) for pair in pairs]
     layout = TableLayout(columns.widths[0], columns.width - 1, closing.parent_columns.n_columns)
     widths = [len(layout.names), *(table.values.shape[1] for table in others)]

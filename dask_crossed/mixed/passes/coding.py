@@ -157,10 +157,12 @@ def _tally(messages: Sequence[_Message]) -> Tally:
 
 def _sort(n_others: int, n_values: int, messages: Sequence[_Message]) -> Coded:
     _tally(messages)
-    batches, index = [lines for message in messages for lines in message.batches], LabelIndex()
+    batches = [lines for message in messages for lines in message.batches]
+    index = LabelIndex()
     levels = np.concatenate([np.empty(0, np.int32), *(index.add(Keys(b.keys)) for b in batches)])
     places, starts = sorted_places(levels, len(index))
-    codes, values = np.empty((len(levels), n_others), np.int32), np.empty((len(levels), n_values))
+    codes = np.empty((len(levels), n_others), np.int32)
+    values = np.empty((len(levels), n_values))
     sizes = [len(lines.keys) for lines in batches]
     for lines, own in zip(batches, pieces(places, sizes), strict=True):
         place(frozen(lines.codes), own, codes)

@@ -38,7 +38,8 @@ class Group:
         given = (times(self.whitener, variances.conditional) * self.whitener).sum(2, keepdims=True)
         # Rounding and probes must not give a variance to an effect that is exactly 0.
         prior = np.diag(self.whitener @ self.scorer.covariance @ self.whitener.T)[:, None]
-        given, alone = self.sigma**2 * np.clip(given, 0, prior), self.sigma**2 * variances.alone
+        given = self.sigma**2 * np.clip(given, 0, prior)
+        alone = self.sigma**2 * variances.alone
         return Lines(effects[:, :, -1:], given, alone, effects[:, :, :-1], inherited).packed()
 
 
@@ -117,10 +118,8 @@ class Closing:
         self, coded: Coded, run: Run, sums: Floats, shrinkers: Floats, effects: Floats
     ) -> Floats:
         lines = self.columns.y(coded.values[run.records]) @ self.combinations
-        own_effects, leverage = (
-            flat(times(self.group.scorer.covariance, sums)),
-            np.zeros(len(lines)),
-        )
+        own_effects = flat(times(self.group.scorer.covariance, sums))
+        leverage = np.zeros(len(lines))
         for k, (codes, z) in enumerate(zip(run.codes, run.z, strict=True)):
             take_from_records(codes, z, effects if k else own_effects, lines)
             shrunk = np.zeros((len(lines), self.columns.widths[k]))
@@ -135,7 +134,8 @@ def groups_of(result: Unwhitened) -> list[Group]:
     """One for each group, in the solver's order."""
     point, groups = result.point, []
     for k, covariance in enumerate(point.parameters.by_group(point.covariance)):
-        basis, places = point.parameters.of_group(k), np.flatnonzero(point.parameters.owners == k)
+        basis = point.parameters.of_group(k)
+        places = np.flatnonzero(point.parameters.owners == k)
         scorer = Scorer(covariance, basis, places, result.influence, point.reml)
         groups.append(Group(scorer, result.random[k], result.sigma))
     return groups
@@ -185,7 +185,8 @@ def other_sums(
     found: Scores,
 ) -> list[LevelSums]:
     """The sandwich's sums for the groups in B, whose levels are all on the client."""
-    stack, scorers = prepared.equations.stack, [group.scorer for group in groups]
+    stack = prepared.equations.stack
+    scorers = [group.scorer for group in groups]
     precisions = [level.precision for level in variances]
     own = list(map(Scorer.own_scores, scorers, sums, precisions))
     vectors = [

@@ -98,7 +98,9 @@ def prepare(
 
 
 def _prepare(stack: Stack, expansion: Expansion, coded: Coded) -> _Both:
-    widths, width, n_levels = expansion.widths, expansion.width, len(coded.labels)
+    widths = expansion.widths
+    width = expansion.width
+    n_levels = len(coded.labels)
     z = expansion.z(coded.values) if expansion.has_z else None
     own_grams, own_sums = (np.zeros((n_levels, widths[0], m)) for m in (widths[0], width))
     gram, sums = np.zeros((width, width)), np.zeros((stack.size, width))

@@ -57,7 +57,8 @@ class _Found:
 
 def survey(source: Source, runner: Runner, inputs: Inputs) -> Survey:
     """Read the source once, and once more for each transform within another."""
-    limit, partitions = table_limit(runner), for_folding(source, runner)
+    limit = table_limit(runner)
+    partitions = for_folding(source, runner)
     state: State = {}
     readings: list[_Found] = []
     for nodes in learning.readings(inputs.formula):
@@ -133,7 +134,8 @@ def _labels(index: LabelIndex | None) -> pa.Array | None:
 
 
 def _merge(limit: float, parts: Sequence[_Found]) -> _Found:
-    tally, labels = Tally.merge([part.tally for part in parts]), []
+    tally = Tally.merge([part.tally for part in parts])
+    labels = []
     for pieces in zip(*(part.labels for part in parts), strict=True):
         index: LabelIndex | None = LabelIndex()
         for some in pieces:

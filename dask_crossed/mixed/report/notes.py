@@ -75,9 +75,11 @@ def _on_errors(inference: Inference) -> Iterator[str]:
     fixed = inference.coefficient_errors("robust") / inference.coefficient_errors("model")
     random = inference.variance_errors("robust") / inference.variance_errors("model")
     if fixed.max(initial=1) > _MUCH:
-        j, parts = int(fixed.argmax()), inference.estimates.coefficients.parts[:-1]
+        j = int(fixed.argmax())
+        parts = inference.estimates.coefficients.parts[:-1]
         line = inference.estimates.coefficients.root[j]
-        group, term = inference.estimates.groups[np.argmax(parts @ line @ line)], inference.terms[j]
+        group = inference.estimates.groups[np.argmax(parts @ line @ line)]
+        term = inference.terms[j]
         untried = term != INTERCEPT and inference.names[j] not in group.effects
         slope = f"its effect varies by {group.name}, as ({term} | {group.name}) would allow, or "
         yield (

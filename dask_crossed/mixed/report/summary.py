@@ -11,7 +11,8 @@ from dask_crossed.report.summary import Summary, Table, number, number_beside, s
 def summary(inference: Inference, method: str) -> Summary:
     """The fit, for people."""
     estimates = inference.estimates
-    criterion, convergence = "REML" if estimates.reml else "ML", estimates.convergence
+    criterion = "REML" if estimates.reml else "ML"
+    convergence = estimates.convergence
     levels = (f"{group.n_levels:,} levels of {group.name}" for group in estimates.groups)
     weights = [f"weighted by {estimates.weights}"] if estimates.weights else []
     error = f" ± {convergence.deviance_error:.1f}" if convergence.probes else ""

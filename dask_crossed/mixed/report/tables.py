@@ -18,11 +18,10 @@ _WITH_TEST = ["estimate", "std_error", "df", "statistic", "p_value", "lower", "u
 
 def coefficients(inference: Inference, level: float, method: str) -> pd.DataFrame:
     """A line for each coefficient."""
-    values, errors = inference.estimates.coefficients.values, inference.coefficient_errors(method)
-    freedoms, ends = (
-        inference.coefficient_freedoms(method),
-        inference.coefficient_intervals(level, method),
-    )
+    values = inference.estimates.coefficients.values
+    errors = inference.coefficient_errors(method)
+    freedoms = inference.coefficient_freedoms(method)
+    ends = inference.coefficient_intervals(level, method)
     p_values = 2 * special.stdtr(freedoms, -abs(values / errors))
     figures = np.column_stack([values, errors, freedoms, values / errors, p_values, ends])
     return pd.DataFrame(figures, inference.names, _WITH_TEST)
@@ -52,7 +51,8 @@ def covariances(inference: Inference) -> dict[str, pd.DataFrame]:
 
 def tidy(inference: Inference, level: float, method: str) -> pd.DataFrame:
     """The coefficients, the variances and the correlations."""
-    fixed, random = coefficients(inference, level, method), variances(inference, level, method)
+    fixed = coefficients(inference, level, method)
+    random = variances(inference, level, method)
     lines = [{"effect": "fixed", "term": name, **line} for name, line in fixed.iterrows()]
     for (group, effect), (_, line) in zip(inference.variances, random.iterrows(), strict=True):
         name, term = (group.name, effect) if group else (RESIDUAL, RESIDUAL)

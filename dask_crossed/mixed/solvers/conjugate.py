@@ -115,7 +115,8 @@ class Preconditioned:
 
         A guess that was left as it is would give the optimiser its last gradient again.
         """
-        direction, size = at.residual.copy(), column_products(at.residual, at.residual)
+        direction = at.residual.copy()
+        size = column_products(at.residual, at.residual)
         rounding = 1e-30 * column_products(at.right, at.right)
         active = size > 0
         while active.any() and len(at.steps) < max_steps:
@@ -128,7 +129,8 @@ class Preconditioned:
             at.solution[:, some] += step[some] * moving
             at.spill[:, some] += step[some] * spill
             at.residual[:, some] -= step[some] * image
-            before, size = size, column_products(at.residual, at.residual)
+            before = size
+            size = column_products(at.residual, at.residual)
             turn[some] = size[some] / before[some]
             direction[:, some] = at.residual[:, some] + turn[some] * moving
             at.steps.append(step)

@@ -152,7 +152,9 @@ class Equations:
 
 def _absorb(root: Floats, size: int, shard: Shard) -> Absorbed:
     width = shard.sums.shape[2]
-    gram, sums, log_determinant = np.zeros((width, width)), Padded.zeros(size, width), 0.0
+    gram = np.zeros((width, width))
+    sums = Padded.zeros(size, width)
+    log_determinant = 0.0
     for chunk, shrinkage in shard.chunks(root, width):
         effects = times(shrinkage.shrinkers, chunk.sums)
         gram += flat(chunk.sums).T @ flat(effects)

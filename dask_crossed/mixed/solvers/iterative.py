@@ -158,10 +158,8 @@ class _System:
         self._dense = Dense(equations.stack[:first], gram[:few, :few], covariances[1 : 1 + first])
         few_effects, few_sums = self._dense.solve(gram[:few, few:])
         self.gram = gram[few:, few:] - gram[few:, :few] @ few_effects
-        effects, net_sums = (
-            inner.effects(found.solution[:, data]),
-            crossed[few:] - found.spill[:, data],
-        )
+        effects = inner.effects(found.solution[:, data])
+        net_sums = crossed[few:] - found.spill[:, data]
         self._carried, self._carried_sums = effects[:, :few], net_sums[:, :few]
         self.effects = np.vstack([few_effects, effects[:, few:] - self._carried @ few_effects])
         remainders = [levels.remainders for levels in inner.levels]
@@ -191,7 +189,8 @@ class _System:
             units = np.append(left / self._equations.n, np.full(probes.shape[1], len(probes)))
             return np.asarray(inner.error_bound(at.residual) <= self._accuracy**2 * units)
 
-        at, probe_spill = inner.start(right, start, spill), probe_spill.copy()
+        at = inner.start(right, start, spill)
+        probe_spill = probe_spill.copy()
         del start, spill  # the client's peak memory is in the solve
         return inner.solve(at, is_done, MAX_STEPS), probe_spill
 
@@ -214,7 +213,8 @@ class _System:
             size = column_products(at.residual, at.residual)
             return size <= _ROUGH * (np.diag(gram) - at.explained())
 
-        inner, (few_sums, other_sums) = self._inner, np.split(sums, [self._few])
+        inner = self._inner
+        few_sums, other_sums = np.split(sums, [self._few])
         found = inner.solve(inner.start(inner.right_side(other_sums)), is_done, MAX_STEPS)
         few_sums = few_sums - self._carried.T @ other_sums
         few_effects, _ = self._dense.solve(few_sums)

@@ -32,8 +32,11 @@ def u_covariance(first: FirstPass, second: SecondPass, variances: Exact, squares
     for own, other in ((0, 1), (1, 0)):
         margin, degrees = first.margins[own], second.degrees[own]
         ratio, square_ratio = Fraction(degrees.ratio), Fraction(degrees.square_ratio)
-        levels, reciprocals = margin.n_levels, Fraction(margin.reciprocals)
-        v, v_square, freedom = variances[other], squares[other], n - levels
+        levels = margin.n_levels
+        reciprocals = Fraction(margin.reciprocals)
+        v = variances[other]
+        v_square = squares[other]
+        freedom = n - levels
         cov[own, own] = (
             v_square * (size_squares[other] - ratio)
             + 2 * v**2 * ratio

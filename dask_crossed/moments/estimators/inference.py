@@ -73,7 +73,8 @@ class Inference:
         if method == "jackknife":
             return self._jackknife().covariance()
         purpose = f"{method} covariances"
-        first, squares = self.sums.first, moments.clipped(self._squares(purpose))
+        first = self.sums.first
+        squares = moments.clipped(self._squares(purpose))
         if method == "asymptotic" or (delta0 is not None and self.design.delta <= delta0):
             return covariance.asymptotic(first, squares).astype(float)
         variances = moments.clipped(self._raw)
@@ -103,7 +104,8 @@ class Inference:
 
     def share_intervals(self, level: float) -> Floats:
         """The error and both ends for each share, by the delta method."""
-        cov, total = self.covariance("jackknife"), self.variances.sum()
+        cov = self.covariance("jackknife")
+        total = self.variances.sum()
         if not total:
             return np.full((3, 3), np.nan)
         return intervals.share_intervals(self.variances, cov, self._support, level)[:, 1:]

@@ -46,7 +46,8 @@ class Jackknife:
     def freedom(self, direction: Floats, variance: float) -> float:
         """Satterthwaite's degrees of freedom for the `variance` of direction · θ̂."""
         size = float(np.abs(direction).max()) or 1.0
-        direction, variance = direction / size, variance / (size * self.sums.scale) ** 2
+        direction = direction / size
+        variance = variance / (size * self.sums.scale) ** 2
         scatter = most = 0.0
         for leave_outs in self._factors:
             count = leave_outs.moments[0, 0]

@@ -76,7 +76,9 @@ def _weights(
     Also whether a cell of `z` records is possible, given its row's and column's sizes and degrees.
     """
     m, signal = model.mean_variance, model.row + model.col
-    has_a, has_b, has_y = 1.0 if a.size else 0.0, 1.0 if b.size else 0.0, 1.0 if smoothing else 0.0
+    has_a = 1.0 if a.size else 0.0
+    has_b = 1.0 if b.size else 0.0
+    has_y = 1.0 if smoothing else 0.0
     # Covariances of the target t with ȳ, ȳ_i and ȳ_j; those of the cell's mean add the residual's.
     t_m = (model.row * a.size + model.col * b.size) / model.n
     t_a = model.row + model.col * z * a.per_record
@@ -101,13 +103,19 @@ def _weights(
     # Elimination, written out so that it stays in registers.
     p0 = _reciprocal(g00, a.variance + m)
     l1, l2, l3 = g01 * p0, g02 * p0, g03 * p0
-    g11, g12, g13, c1 = g11 - l1 * g01, g12 - l1 * g02, g13 - l1 * g03, c1 - l1 * c0
+    g11 = g11 - l1 * g01
+    g12 = g12 - l1 * g02
+    g13 = g13 - l1 * g03
+    c1 = c1 - l1 * c0
     p1 = _reciprocal(g11, b.variance + m)
     k2, k3 = g12 * p1, g13 * p1
-    g22, g23, c2 = g22 - l2 * g02 - k2 * g12, g23 - l2 * g03 - k2 * g13, c2 - l2 * c0 - k2 * c1
+    g22 = g22 - l2 * g02 - k2 * g12
+    g23 = g23 - l2 * g03 - k2 * g13
+    c2 = c2 - l2 * c0 - k2 * c1
     p2 = _reciprocal(g22, y_y + m)
     j3 = g23 * p2
-    g33, c3 = g33 - l3 * g03 - k3 * g13 - j3 * g23, u_t - l3 * c0 - k3 * c1 - j3 * c2
+    g33 = g33 - l3 * g03 - k3 * g13 - j3 * g23
+    c3 = u_t - l3 * c0 - k3 * c1 - j3 * c2
     w3 = c3 * _reciprocal(g33, m)
     w2 = c2 * p2 - j3 * w3
     w1 = c1 * p1 - k2 * w2 - k3 * w3
@@ -160,7 +168,8 @@ def shrink(
 
 def effects(model: Model, table: Floats, side: int) -> Floats:
     """Each level's shrunken effect: what knowing it adds to the prediction for a new pair."""
-    known, new = np.arange(-1, len(table), dtype=np.int32), np.full(len(table) + 1, -1, np.int32)
+    known = np.arange(-1, len(table), dtype=np.int32)
+    new = np.full(len(table) + 1, -1, np.int32)
     out, table = np.empty((2, len(known))), writable(table)
     shrink(model, (table, table), (new, known) if side else (known, new), None, None, out)
     result: Floats = out[PREDICTION, 1:] - out[PREDICTION, 0]

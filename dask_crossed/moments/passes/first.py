@@ -92,10 +92,8 @@ def first_pass(source: Source, runner: Runner, strategy: str, sketch: bool) -> G
     """
     if strategy != "shuffle":
         limit = table_limit(runner) if strategy == "auto" else np.inf
-        partitions, fold = (
-            for_folding(source, runner),
-            partial(_fold_within, limit, source.names, sketch),
-        )
+        partitions = for_folding(source, runner)
+        fold = partial(_fold_within, limit, source.names, sketch)
         parts = [source.tasks("first-pass", fold, partition) for partition in partitions]
         root = running_merge("merge-levels", partial(_merge_within, limit), parts, runner.threads)
         with suppress(TooManyLevelsError):

@@ -61,7 +61,8 @@ def second_pass(
     source: Source, runner: Runner, gathered: Gathered, raw_variances: Sequence[float]
 ) -> tuple[SecondPass, list[Delayed]]:
     """Read the source again. Returns the sums, and the level tables with T, shard by shard."""
-    fit, origin = fitted(gathered.sums, raw_variances), gathered.sums.total.origin
+    fit = fitted(gathered.sums, raw_variances)
+    origin = gathered.sums.total.origin
     sweep = partial(_sweep, source.names, fit, origin)
     broadcast = gathered.strategy == "broadcast"
     tasks = (_broadcast if broadcast else _shuffle)(runner, source, gathered, sweep, origin)
@@ -129,7 +130,9 @@ def _sweep(
     batches: Iterable[Batch],
     known: IndexedTables,
 ) -> _Swept:
-    tally, scalars, cell_moments = Tally(names), np.zeros(kernels.N_SCALARS), np.zeros((4, 4))
+    tally = Tally(names)
+    scalars = np.zeros(kernels.N_SCALARS)
+    cell_moments = np.zeros((4, 4))
     rows, cols = map(_with_room, known.values)
     for batch, keys in tally.watch(batches):
         codes = known.find(keys)
@@ -138,7 +141,8 @@ def _sweep(
         values, counts, sum_squares = Responses(*batch.numbers)
         if counts is None and fit.own.spread != fit.n - fit.own.levels:
             # Beside repeated cells, a lone record must be taken for the cell that it is.
-            counts, sum_squares = np.ones(len(values)), np.zeros(len(values))
+            counts = np.ones(len(values))
+            sum_squares = np.zeros(len(values))
         more_scalars, more_moments = kernels.sweep(
             fit, (rows, cols), codes, values, origin, counts, sum_squares
         )
@@ -194,7 +198,8 @@ def _with_degrees(origin: float, shard: Shard, swept: _Swept) -> Tables:
 
 
 def _summarise(fit: Fitted, origin: float, shard: Shard, swept: _Swept) -> _Summary:
-    (rows, cols), (row_sums, col_sums) = shard.about(origin), swept.level_sums
+    rows, cols = shard.about(origin)
+    row_sums, col_sums = swept.level_sums
     product, by_row = level_degrees(fit, 0, rows.values, row_sums)
     _, by_col = level_degrees(fit, 1, cols.values, col_sums)
     return _Summary(swept.totals, product, by_row, by_col)

@@ -53,7 +53,9 @@ def shrinkage(sums: Sums, bins: Sequence[Floats], ax: "Axes | Sequence[Axes] | N
     mean = sums.first.total.mean
     for axes, name, (gaps, effects, size) in zip(some, sums.names, bins, strict=False):
         order, title = np.argsort(size), literal(name)
-        x, y, area = mean + gaps[order], effects[order], 9 if len(size) > 200 else 25
+        x = mean + gaps[order]
+        y = effects[order]
+        area = 9 if len(size) > 200 else 25
         if np.allclose(size, size[0]):  # a scale of colours would have only one
             axes.scatter(x, y, area, lw=0)
             title += f", {size[0]:,.0f} records in each level"

@@ -18,7 +18,8 @@ def summary(inference: Inference, paper: bool = False) -> Summary:
     header += ["paper's error", "kurtosis"] * paper
     lines = [header, *(_line(row) for _, row in tidy(inference).iterrows())]
     filled = [i for i in range(len(header)) if any(line[i] != "-" for line in lines[1:])]
-    mean, error = sums.first.total.mean, math.sqrt(inference.mean_variance)
+    mean = sums.first.total.mean
+    error = math.sqrt(inference.mean_variance)
     below = [
         f"Mean {number_beside(mean, error)}, std. error {number(error, 3)}: an effective sample "
         f"size of {design.effective_sample_size:,.0f}."

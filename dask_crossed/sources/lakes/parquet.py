@@ -86,7 +86,8 @@ class _Scan:
         self, handle: BinaryIO, footer: pq.FileMetaData, stored: pa.Schema
     ) -> Sequence[int]:
         """The row groups that their statistics and the file's keys do not rule out."""
-        groups, selection = self.groups or range(footer.num_row_groups), self.selection
+        groups = self.groups or range(footer.num_row_groups)
+        selection = self.selection
         if selection.filter.keeps_all:
             return groups
         facts = pc.scalar(True)
@@ -117,7 +118,8 @@ def from_parquet(files: list[File], wanted: Wanted, condition: Filter) -> Source
     unit = "ns" if _has_nanoseconds(first, footer, [column.name for column in columns]) else "us"
 
     def completed(scan: _Scan) -> _Scan:
-        keys, left = outer | scan.selection.keys, scan.selection.filter.given(outer)
+        keys = outer | scan.selection.keys
+        left = scan.selection.filter.given(outer)
         return replace(scan, int96_unit=unit).selecting(columns=columns, keys=keys, filter=left)
 
     first = completed(first)

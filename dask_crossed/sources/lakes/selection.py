@@ -86,7 +86,8 @@ def common_schema(columns: Wanted, found: Sequence[Sequence[pa.DataType]]) -> pa
     """Types that hold the columns of every file, given each file's. Numbers are float64."""
     fields = []
     for column, types in zip(columns, zip(*found, strict=True), strict=True):
-        name, fractional = str(column.name), any(map(_has_fractions, types))
+        name = str(column.name)
+        fractional = any(map(_has_fractions, types))
         if column.kind is Kind.NUMBER or (column.kind is Kind.COVARIATE and fractional):
             fields.append((name, pa.float64()))
             continue

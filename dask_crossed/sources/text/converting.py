@@ -71,7 +71,9 @@ class Scan:
     def _converted(
         self, field: Field, text: pa.Array, position: int, guesses: set[str]
     ) -> pa.Array:
-        options, layout, name = self.parser.options, self.parser.layout, str(field.column.name)
+        options = self.parser.options
+        layout = self.parser.layout
+        name = str(field.column.name)
         if text.type != TEXT:
             return text
         if field.type != TEXT:

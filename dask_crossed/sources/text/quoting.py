@@ -12,7 +12,8 @@ def has_escapes(block: bytes, quote: str | None, sep: str | None) -> bool:
     """Whether some quoted field makes sense only if a backslash escapes its quotes."""
     if not quote or b"\\" + quote.encode() not in block:
         return False
-    q, ends = re.escape(quote).encode(), re.escape(sep or _USUAL_SEPARATORS).encode() + rb"\r\n"
+    q = re.escape(quote).encode()
+    ends = re.escape(sep or _USUAL_SEPARATORS).encode() + rb"\r\n"
     start, stop = rb"(?<![^%b])%b" % (ends, q), rb"%b(?![^%b])" % (q, ends)
     doubled = re.compile(start + rb"(?:[^%b\n]|%b%b)*+" % (q, q, q) + stop)
     escaped = re.compile(start + rb"(?:[^%b\\\n]|\\.)*+" % q + stop)
@@ -26,7 +27,8 @@ def has_escapes(block: bytes, quote: str | None, sep: str | None) -> bool:
 def unescaped(block: bytes, quote: str, escape: str) -> bytes:
     r"""With the quotes within quoted fields doubled. Elsewhere the mark stays, as in \N."""
     q, e = re.escape(quote).encode(), re.escape(escape).encode()
-    pair, mark = re.compile(e + rb"([%b%b])" % (q, e)), quote.encode()
+    pair = re.compile(e + rb"([%b%b])" % (q, e))
+    mark = quote.encode()
 
     def plain(field: re.Match[bytes]) -> bytes:
         return pair.sub(lambda found: found[1] * (1 + (found[1] == mark)), field[0])
@@ -46,7 +48,8 @@ def swallowed_line(block: bytes, n_records: int, sep: str, quote: str, width: in
     q, s = re.escape(quote).encode(), re.escape(sep).encode()
     for field in re.finditer(rb"(?<![^%b\n])%b(?:[^%b]|%b%b)*+%b" % (s, q, q, q, q, q), block):
         if b"\n" in field[0]:
-            start, stop = block.rfind(b"\n", 0, field.start()) + 1, block.find(b"\n", field.end())
+            start = block.rfind(b"\n", 0, field.start()) + 1
+            stop = block.find(b"\n", field.end())
             lines = block[start : stop if stop >= 0 else None].splitlines()
             if all(line.count(sep.encode()) == width - 1 for line in lines):
                 return lines[0]

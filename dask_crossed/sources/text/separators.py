@@ -43,7 +43,8 @@ def _split(lines: list[str], sep: str, quote: str | None) -> list[Line]:
     if sep == SPACES:
         lines = [line.replace("\t", " ").strip() + "\n" for line in lines[: 5 * _SAMPLE_LINES]]
     if len(sep) > 1:
-        lines, sep = [line.replace(sep, STAND_IN) for line in lines[: 5 * _SAMPLE_LINES]], STAND_IN
+        lines = [line.replace(sep, STAND_IN) for line in lines[: 5 * _SAMPLE_LINES]]
+        sep = STAND_IN
     reader = csv.reader(
         lines,
         delimiter=sep,

@@ -18,11 +18,13 @@ def may_recur(words: Ints) -> Mask:
     one, half, lines = np.uint64(1), np.uint64(32), np.uint64(size - 1)
     for i in range(len(words)):
         prefetch(table, np.uint64(words[min(i + AHEAD, last)]) & lines)
-        line, bit = np.uint64(words[i]) & lines, one << (np.uint64(words[i]) >> np.uint64(59))
+        line = np.uint64(words[i]) & lines
+        bit = one << (np.uint64(words[i]) >> np.uint64(59))
         table[line] |= bit | (table[line] & bit) << half
     out = np.empty(len(words), np.bool_)
     for i in range(len(words)):
         prefetch(table, np.uint64(words[min(i + AHEAD, last)]) & lines)
-        line, bit = np.uint64(words[i]) & lines, one << (np.uint64(words[i]) >> np.uint64(59))
+        line = np.uint64(words[i]) & lines
+        bit = one << (np.uint64(words[i]) >> np.uint64(59))
         out[i] = (table[line] >> half) & bit != 0
     return out
