@@ -174,17 +174,18 @@ class Factor:
         return Coding(names, matrix.to_numpy(float))
 
 
-def too_many_columns(cause: str) -> CrossedError:
+def too_many_columns(cause: str, remedy: str = "") -> CrossedError:
     """The error for a formula that is too wide."""
     return CrossedError(
         f"{cause} would make more than {MAX_COLUMNS:,} fixed columns. Fit a factor with many "
-        "levels as a group, with (1 | g), or use fewer interactions."
+        f"levels as a group, with (1 | g), or use fewer interactions.{remedy}"
     )
 
 
 def _check_count(term: str, n_levels: int) -> None:
     if n_levels > MAX_COLUMNS:
-        raise too_many_columns(f"The levels of {term}")
+        numbers = f" If it holds numbers as text, write as.numeric({term})."
+        raise too_many_columns(f"The levels of {term}", numbers)
 
 
 def _some(levels: Sequence[str]) -> str:

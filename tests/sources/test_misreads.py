@@ -364,3 +364,26 @@ def test_what_the_usual_writers_write_gives_the_clean_answer_or_an_error(tmp_pat
     outcomes = []
     round_trip(tmp_path_factory, outcomes)
     assert outcomes.count(None) > 0.95 * len(outcomes), set(outcomes)
+
+
+@pytest.mark.parametrize("sample_bytes", [100, 1 << 18])
+def test_a_line_of_totals(small, sample_bytes, tmp_path, monkeypatch):
+    monkeypatch.setattr(blocks, "_SAMPLE_BYTES", sample_bytes)
+    path = tmp_path / "sheet.csv"
+    path.write_text(small.to_csv(index=False) + '"Grand Total",All,512.5\r\n,,\r\n')
+    with pytest.warns(dc.CrossedWarning, match="'Grand Total,All,512.5', looks like a total"):
+        assert len(dc.read(path)) == len(small) + 1
+    assert_small(dc.fit(dc.read(path, filters=[("col", "!=", "All")])))
+    # A level that is called Total has other records too.
+    named = small.sort_values("row").replace({"row": {small["row"].max(): "Total"}})
+    named.to_csv(path, index=False)
+    assert_small(dc.fit(path))
+
+
+def test_a_covariate_of_quoted_numbers(tmp_path):
+    records = dc.simulate(40, 40, 1200, coefficients=[1], seed=1).compute()
+    records.astype({"x1": str}).to_json(tmp_path / "a.jsonl", orient="records", lines=True)
+    with pytest.raises(dc.CrossedError, match=r"numbers as text, write as.numeric\(x1\)"):
+        dc.lmer("value ~ x1 + (1 | row)", tmp_path)
+    mended = dc.lmer("value ~ as.numeric(x1) + (1 | row)", tmp_path)
+    assert_allclose(mended.coefficients, dc.lmer("value ~ x1 + (1 | row)", records).coefficients)

@@ -13,6 +13,7 @@ from dask_crossed.sources.text import encoding as encodings
 from dask_crossed.sources.text.options import TextOptions
 
 _SAMPLE_BYTES = 1 << 18
+_ENDING_BYTES = 1 << 12
 
 
 @dataclass(frozen=True)
@@ -53,17 +54,24 @@ class Blocks:
 
 
 class Sample(NamedTuple):
-    """A file's first lines, about how many lines it has, and whether it can be entered midway."""
+    """A file's first lines, about how many lines it has, and whether it can be entered midway.
+
+    Attributes
+    ----------
+    ending
+        Its last lines, if they can be had without reading it all.
+    """
 
     blocks: Blocks
     text: bytes
     is_whole: bool
     n_lines: int
     can_enter: bool
+    ending: bytes
 
 
 def sample_of(file: File, options: TextOptions) -> Sample:
-    """Read the start of a file."""
+    """Read the start of a file, and its end if that is cheap."""
     with encodings.open_bytes(file, options.compression) as (stream, raw):
         chunks = [stream.read(_SAMPLE_BYTES)]
         while chunks[-1] and sum(c.count(b"\n") + c.count(b"\r") for c in chunks) < 20:
@@ -73,6 +81,10 @@ def sample_of(file: File, options: TextOptions) -> Sample:
             chunks.append(stream.read(encodings.BLOCK_BYTES))
         share_read = raw.tell() / file.size
         is_whole = not stream.read(1)
+        ending = b""
+        if plain and not is_whole:
+            raw.seek(max(file.size - _ENDING_BYTES, 0))
+            ending = raw.read()
     start = b"".join(chunks)
     given = options.encoding and encodings.canonical(options.encoding)
     encoding = given or encodings.guess_encoding(start, file)
@@ -80,4 +92,6 @@ def sample_of(file: File, options: TextOptions) -> Sample:
     sample = b"".join(parts) if is_whole else next(parts, b"")
     n_lines = int(max(sample.count(b"\n"), sample.count(b"\r")) / share_read)
     can_enter = plain and encodings.can_enter(encoding) and b"\n" in start
-    return Sample(Blocks(file, options.compression, encoding), sample, is_whole, n_lines, can_enter)
+    ending = sample[-_ENDING_BYTES:] if is_whole else ending if can_enter else b""
+    blocks = Blocks(file, options.compression, encoding)
+    return Sample(blocks, sample, is_whole, n_lines, can_enter, ending)

@@ -1,14 +1,14 @@
 """Sources from delimited text files: from their first lines, which fields to read and how."""
 
-import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain, count
 from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_crossed.errors import CrossedError
+from dask_crossed.errors import CrossedError, warn
 from dask_crossed.sources.columns import Column, Kind, Wanted, fold, spelt
 from dask_crossed.sources.files import File
 from dask_crossed.sources.lakes.filters import Filter
@@ -22,6 +22,7 @@ from dask_crossed.sources.text.layout import find_layout
 from dask_crossed.sources.text.numbers import covariate_type, guess_decimal
 from dask_crossed.sources.text.options import TextOptions
 from dask_crossed.sources.text.scan import Parser, skip_lines
+from dask_crossed.sources.text.totals import on_totals
 from dask_crossed.sources.values import blank_out
 
 _MOST_EXAMPLES = 5000
@@ -49,6 +50,8 @@ def from_text(files: list[File], wanted: Wanted, condition: Filter, options: Tex
             plans.append(plan)
     if not plans:
         raise CrossedError(f"There are no records in {files[0].path}: its lines are blank.")
+    if condition.keeps_all and (total := next(chain(*map(_on_totals, plans)), None)):
+        warn(total)
     fields = _fields(columns, plans, options)
     fragments = [f for plan in plans for f in _fragments(plan, fields, len(wanted), condition)]
     schema = pa.schema([(str(field.column.name), field.type) for field in fields[: len(wanted)]])
@@ -64,6 +67,11 @@ def _settled(columns: Wanted, first: _Plan, condition: Filter) -> list[Column]:
     named = {fold(column.name) for column in columns}
     more = (name for name in condition.columns(known) if fold(name) not in named)
     return [*columns, *(Column(name, Kind.COVARIATE) for name in more)]
+
+
+def _on_totals(plan: _Plan) -> Iterator[str]:
+    parser = plan.parser
+    return on_totals(plan.sample.ending, parser.layout, parser.options.quotechar, parser.path)
 
 
 def _as_key(column: Column, keys: Keys) -> Column:
@@ -89,7 +97,7 @@ def _plan(sample: Sample, keys: Keys, columns: Wanted, options: TextOptions) -> 
 
 def _fields(columns: Wanted, plans: Sequence[_Plan], options: TextOptions) -> list[Field]:
     """What each column is taken for, from the files' keys or from their first lines."""
-    fields, places = [], itertools.count()
+    fields, places = [], count()
     for column in columns:
         if column.name in plans[0].keys:
             fields.append(_key_field(column, plans[0].keys[str(column.name)].type))

@@ -28,7 +28,7 @@ def best_split(
     lines: list[str], sep: str | None, quote: str | None, wanted: Wanted
 ) -> tuple[str, list[Line]]:
     """The given separator, or else the likeliest; and the first lines in fields."""
-    tables = {mark: _split(lines, mark, quote) for mark in ([sep] if sep else _SEPARATORS)}
+    tables = {mark: split(lines, mark, quote) for mark in ([sep] if sep else _SEPARATORS)}
     best = max(tables, key=lambda mark: _score(tables[mark], wanted, mark))
     return best, tables[best]
 
@@ -38,7 +38,7 @@ def n_needed(wanted: Wanted) -> int:
     return len({column.role or column.name for column in wanted})
 
 
-def _split(lines: list[str], sep: str, quote: str | None) -> list[Line]:
+def split(lines: list[str], sep: str, quote: str | None) -> list[Line]:
     """The first lines that hold something, in fields."""
     if sep == SPACES:
         lines = [line.replace("\t", " ").strip() + "\n" for line in lines[: 5 * _SAMPLE_LINES]]
