@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from glob import escape, has_magic
 from itertools import takewhile
@@ -10,7 +11,7 @@ from typing import Any
 from fsspec import AbstractFileSystem
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.sources.files import File, Options, Paths, reaching, resolve
+from dask_crossed.sources.files import File, Options, Path, reaching, resolve
 from dask_crossed.sources.lakes.logs import refuse_table_formats
 
 _NOT_DATA = re.compile(
@@ -20,17 +21,18 @@ _NOT_DATA = re.compile(
 )
 
 
-def list_files(paths: Paths, storage_options: Options) -> list[File]:
+def list_files(paths: Sequence[Path], storage_options: Options) -> list[File]:
     """The data files under these paths, in a stable order, each once."""
     files: dict[str, File] = {}
-    for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
+    for path in paths:
         with reaching(f"Cannot list {path}"):
             found = _expand(*resolve(path, storage_options))
         if not found:
             raise CrossedError(f"There are no data files at {path}. Check the path.")
         files.update((file.fs.unstrip_protocol(file.path), file) for file in found)
     if not (filled := [file for file in files.values() if file.size]):
-        raise CrossedError(f"There are no records in {paths}: every file is empty.")
+        where = ", ".join(map(str, paths))
+        raise CrossedError(f"There are no records in {where}: every file is empty.")
     levels = zip(*(root.split("/") for root in {file.root for file in filled}), strict=False)
     root = "/".join(names[0] for names in takewhile(lambda names: len(set(names)) == 1, levels))
     return [replace(file, root=root) for file in filled]

@@ -50,7 +50,7 @@ class Files:
         paths = [self.paths] if isinstance(self.paths, str | os.PathLike) else self.paths
         if len(paths) == 1 and (table := delta.table_at(paths[0], self.storage_options)):
             return from_dataset(delta.current_files(table), wanted, condition)
-        files = list_files(self.paths, self.storage_options)
+        files = list_files(paths, self.storage_options)
         format = self.format or format_of(files, self.text.compression)
         if format == "parquet":
             return from_parquet(files, wanted, condition)
