@@ -9,7 +9,7 @@ from dask_crossed.sources.columns import ROLES, Wanted, choose, find
 from dask_crossed.sources.text.header import is_header, top_line
 from dask_crossed.sources.text.options import SPACES, TextOptions
 from dask_crossed.sources.text.quoting import has_escapes, unescaped
-from dask_crossed.sources.text.separators import best_split, n_needed, usual_width
+from dask_crossed.sources.text.separators import Line, best_split, n_needed, usual_width
 
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)")
 
@@ -75,9 +75,7 @@ def find_layout(sample: str, wanted: Wanted, options: TextOptions, path: str) ->
     has_header = is_header(top, body, wanted, options, path)
     names = [name.strip() for name in top.fields[:width]] if has_header else plain
     if len(names) == width - 1:  # R leaves its column of row names unnamed
-        numbered = all(line.fields[0] == str(i) for i, line in enumerate(body, 1))
-        trailing = all(lines[line.stop - 1].rstrip("\r\n").endswith(sep) for line in body)
-        names = [*names, ""] if trailing and not numbered and sep != SPACES else ["", *names]
+        names = [*names, ""] if _has_trailing_separators(body, lines, sep) else ["", *names]
     names = list(options.names or names)
     if len(names) != width:
         raise CrossedError(
@@ -106,6 +104,13 @@ def _escape(sample: str, options: TextOptions) -> str | None:
     if options.escapechar != "infer":
         return options.escapechar
     return "\\" if has_escapes(sample.encode(), options.quotechar, options.separator) else None
+
+
+def _has_trailing_separators(body: list[Line], lines: list[str], sep: str) -> bool:
+    """Whether a field too many is the empty one at each line's end, and not a row's number."""
+    numbered = all(line.fields[0] == str(i) for i, line in enumerate(body, 1))
+    trailing = all(lines[line.stop - 1].rstrip("\r\n").endswith(sep) for line in body)
+    return trailing and not numbered and sep != SPACES
 
 
 def _matrix_market_head(sample: str, path: str) -> int:
