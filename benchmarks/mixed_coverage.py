@@ -86,7 +86,7 @@ def fits(pattern_name, response, replicates, seed):
     # The exact solver would take several times as long, for the same intervals.
     solver = "iterative" if len(frame) > 1000 else "direct"
     with dask.config.set(scheduler="sync"), warnings.catch_warnings():
-        warnings.simplefilter("error", dc.CrossedWarning)
+        warnings.simplefilter("ignore", dc.CrossedWarning)  # `measure` counts the failures
         for _ in range(replicates):
             both = pd.concat([frame, held_out(frame, rng)], ignore_index=True)
             both["y"] = respond(response, both, rng)
@@ -111,16 +111,18 @@ def measure(model, new):
     )
     scores = model.predict_frame(new)
     hits = new["y"].between(scores["lower"], scores["upper"]).to_numpy().reshape(3, -1).mean(1)
-    return np.append(model.coefficients, model.variances), robust, trusting, hits
+    failed = not model.convergence.converged or model.convergence.monte_carlo_error > 0.05
+    return np.append(model.coefficients, model.variances), robust, trusting, hits, failed
 
 
 def summarise(pattern_name, response, results):
-    estimates, robust, trusting, hits = map(np.array, zip(*results, strict=True))
+    estimates, robust, trusting, hits, failed = map(np.array, zip(*results, strict=True))
     target = truth(pattern_name, response, estimates)
     ideal = np.diff(np.quantile(estimates, [0.025, 0.975], axis=0), axis=0)[0]
     return {
         "pattern": pattern_name,
         "response": response,
+        "failed": failed.sum(),
         "robust": np.array(coverage(robust, target)),
         "model": np.array(coverage(trusting, target)),
         "width": np.median(robust[..., 1] - robust[..., 0], axis=0) / ideal,
@@ -136,6 +138,8 @@ def study(pattern_name, response, replicates, seed):
 def shortfalls(case):
     """Where a case misses the standard that the default intervals are held to."""
     is_large, where = case["pattern"] != "24×6 complete", f"{case['pattern']}, {case['response']}"
+    if case["failed"]:
+        yield f"{where}: {case['failed']} fits did not converge, or kept a large Monte Carlo error"
     if case["robust"].min() < (0.92 if is_large else 0.89):
         yield f"{where}: coverage {case['robust'].round(3)}"
     if is_large and case["width"].max() > 1.3:
