@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import dask_crossed as dc
 from dask_crossed.mixed.estimators import optimiser
 from dask_crossed.mixed.passes import coding
+from dask_crossed.mixed.solvers.iterative import Iterative
 
 
 def crossed(rng, n=6000):
@@ -117,6 +118,18 @@ def test_neither_order_nor_partitions_matter(monkeypatch):
     assert dc.lmer(
         formula_for(groups), frame, solver="iterative", seed=1
     ).deviance != pytest.approx(one.deviance, abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_the_search_does_not_chase_the_solvers_error(seed, monkeypatch):
+    """That error can equal the last step by chance. A solver five times as rough makes it so."""
+    solve = Iterative.at
+    monkeypatch.setattr(Iterative, "at", lambda self, at, accuracy: solve(self, at, 5 * accuracy))
+    monkeypatch.setattr(optimiser, "MAX_ITERATIONS", 25)
+    groups = pupils_and_teachers(rng := np.random.default_rng(seed), 100)
+    spreads = zip((0.35, 0.42, 0.14), groups.values(), strict=True)
+    y = sum(s * rng.normal(size=g.max() + 1)[g] for s, g in spreads) + rng.normal(size=4500)
+    assert_near(*both("y ~ (1 | pupil) + (1 | teacher) + (1 | school)", groups | {"y": y}))
 
 
 def test_a_fit_that_stops_short_says_why(monkeypatch):

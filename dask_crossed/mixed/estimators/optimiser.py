@@ -59,20 +59,24 @@ class Search:
         parameters, is_exact = self.parameters, not self.solver.n_probes
         smallest = _EXACT_STEP if is_exact else PROBED_STEP
         accuracy = 0.0 if is_exact else self._first_accuracy
-        before = None
+        before, finest, last_size = None, smallest, math.inf
         for iteration in range(1, MAX_ITERATIONS + 1):
             self.announce(f"iteration {iteration}")
             # The first steps are too rough to be trusted with a variance of 0.
             target, size = self._step(point, before, 0.01 if iteration < 3 else 0.0)
             if size < 1 and self._add_probes(point):
-                point, before = self.at(point.covariance, accuracy), None
+                point, before, last_size = self.at(point.covariance, accuracy), None, math.inf
                 continue
             settled = parameters.ranks(target) == parameters.ranks(point.covariance)
             if size < smallest and accuracy <= smallest and settled and iteration >= 3:
                 return Optimum(point, iteration - 1, None)
             if abs(target).max() > _LARGEST_RATIO:
                 return Optimum(point, iteration, "the effects fit the response almost exactly")
-            accuracy = 0.0 if is_exact else max(smallest, size / 50)
+            if last_size / 2 < size < 10 * smallest:
+                # Small steps that do not shrink are following the solver's own error.
+                finest = max(finest / 3, smallest / 100)
+            accuracy = 0.0 if is_exact else max(finest, size / 50)
+            last_size = size
             if not (reached := self._towards(point, target, size, accuracy)):
                 stuck = "no step lowers the deviance, which is too flat or too rounded here"
                 return Optimum(point, iteration, stuck if size > 100 * smallest else None)
