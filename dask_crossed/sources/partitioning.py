@@ -38,8 +38,13 @@ def for_shuffling(source: Source, runner: Runner) -> list[Partition]:
         if size := runner.fetch(task("measure", max, sizes)):
             source = replace(source, fragments=[replace(f, n_records=size) for f in fragments])
     # Messages number the square of the senders, so these grow as far as memory allows.
-    wanted = min((source.n_records or 0) // _MANY_SENDERS, runner.memory // _BYTES_PER_RECORD)
+    wanted = min((source.n_records or 0) // _MANY_SENDERS, most_records(runner))
     return source.bounded_partitions(runner.threads, max(wanted, PARTITION_RECORDS))
+
+
+def most_records(runner: Runner) -> int:
+    """How many records a sender or a receiver of a shuffle has the memory for."""
+    return runner.memory // _BYTES_PER_RECORD
 
 
 def _count(batches: Iterable[Sized]) -> int:

@@ -1,12 +1,22 @@
+from dataclasses import replace
+from functools import partial
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 from support import EXPECTED, assert_same_fit, assert_small, parts, quiet_fit
 
 import dask_crossed as dc
+from dask_crossed.engine.runner import Runner
 from dask_crossed.levels import tally
+from dask_crossed.moments.passes import cells
+from dask_crossed.sources import partitioning
+from dask_crossed.sources.columns import in_roles
+from dask_crossed.sources.opening import open_source
+from dask_crossed.sources.source import Fragment
 
 
 @pytest.mark.parametrize("repeats", ["auto", "replicates"])
@@ -91,3 +101,19 @@ def test_a_long_log_against_pandas(crowded):
         len(log) - squares.sum(), rel=1e-12
     )
     assert_same_fit(dc.fit(log, repeats="mean"), dc.fit(cells, "row", "col", "mean"))
+
+
+def test_a_shard_of_cells_is_no_larger_than_a_shuffle_can_send(monkeypatch):
+    """Pass 1 cannot cut a shard, and one that is too large kills its worker."""
+    for module in (cells, partitioning):
+        monkeypatch.setattr(module, "PARTITION_RECORDS", 100)
+    records = dc.simulate(900, 300, 12_000, seed=1).compute()
+    source = open_source(records, in_roles((None,) * 3))
+    tables = pa.Table.from_pandas(records, preserve_index=False).to_batches(100)
+    small = [Fragment(partial(list, [pa.table(table)]), 100) for table in tables]
+    runner = Runner(None, threads=2, memory=2_000_000)
+    kept, counts = cells.count_cells(
+        replace(source, fragments=small).records("drop"), runner, False
+    )
+    assert counts.n_cells == 12_000
+    assert kept.fragments[0].n_records <= 1.01 * partitioning.most_records(runner)

@@ -25,11 +25,11 @@ from dask_crossed.levels.tally import Tally
 from dask_crossed.moments.passes.kernels.sieve import may_recur
 from dask_crossed.sources.batches import BATCH_RECORDS, Batch
 from dask_crossed.sources.labels import from_keys
-from dask_crossed.sources.partitioning import for_shuffling
+from dask_crossed.sources.partitioning import for_shuffling, most_records
 from dask_crossed.sources.source import PARTITION_RECORDS, Fragment, Source
 
-# What a record is taken to need in a message, and in a shard that is being pooled.
-_MESSAGE_BYTES, _SHARD_BYTES = 80, 600
+# What a record is taken to need in a message.
+_MESSAGE_BYTES = 80
 _LARGEST_SHARD = 6_000_000
 # A batch whose first records show this share of repeats is pooled before it is sent.
 _CROWDED, _GLIMPSE = 0.1, 1000
@@ -65,8 +65,9 @@ def count_cells(
     """
     partitions = for_shuffling(source, runner)
     n = source.n_records or PARTITION_RECORDS * len(partitions)
-    # Each shard builds level tables of its own, so they are as few as the memory allows.
-    size = max(min(runner.memory // _SHARD_BYTES, _LARGEST_SHARD), PARTITION_RECORDS)
+    # Each shard builds level tables of its own, so they are as few as the memory allows. One task
+    # reads a whole shard, and may have to send those tables through another shuffle.
+    size = max(min(most_records(runner), _LARGEST_SHARD), PARTITION_RECORDS)
     count = min(math.ceil(n / size / runner.threads) * runner.threads, len(partitions)) or 1
     bulky = runner.is_bulky(n * _MESSAGE_BYTES)
     split = partial(_split, source.names, count, earlier is not None)
