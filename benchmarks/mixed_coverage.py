@@ -111,8 +111,15 @@ def measure(model, new):
     )
     scores = model.predict_frame(new)
     hits = new["y"].between(scores["lower"], scores["upper"]).to_numpy().reshape(3, -1).mean(1)
-    failed = not model.convergence.converged or model.convergence.monte_carlo_error > 0.05
-    return np.append(model.coefficients, model.variances), robust, trusting, hits, failed
+    estimates = np.append(model.coefficients, model.variances)
+    return estimates, robust, trusting, hits, has_failed(model)
+
+
+def has_failed(model):
+    """Whether the fit gave any of lmer's warnings."""
+    convergence, design = model.convergence, model.design
+    is_rough = not convergence.converged or convergence.monte_carlo_error > 0.05
+    return bool(is_rough or design.n_dropped or design.aliased)
 
 
 def summarise(pattern_name, response, results):
@@ -139,7 +146,7 @@ def shortfalls(case):
     """Where a case misses the standard that the default intervals are held to."""
     is_large, where = case["pattern"] != "24×6 complete", f"{case['pattern']}, {case['response']}"
     if case["failed"]:
-        yield f"{where}: {case['failed']} fits did not converge, or kept a large Monte Carlo error"
+        yield f"{where}: {case['failed']} fits gave a warning"
     if case["robust"].min() < (0.92 if is_large else 0.89):
         yield f"{where}: coverage {case['robust'].round(3)}"
     if is_large and case["width"].max() > 1.3:
