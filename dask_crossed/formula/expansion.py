@@ -76,8 +76,8 @@ def _skeleton(node: Node, variables: dict[Node, int]) -> tuple[str, int]:
                 raise too_many_columns("The formula's terms")
             text = f"{text} ** {power}"
         case Operation("*" | ":" | "/" | "%in%" as operator, (left, right)):
-            (first, m) = _skeleton(left, variables)
-            (second, n) = _skeleton(right, variables)
+            first, m = _skeleton(left, variables)
+            second, n = _skeleton(right, variables)
             text = f"{first} {operator} {second}"
             count = {"*": m + n + m * n, ":": m * n}.get(operator, m + n)
         case Name("."):

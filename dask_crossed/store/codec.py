@@ -12,8 +12,9 @@ from dask_crossed.arrays import Floats
 def encode(value: object, version: int) -> object:
     """From format version 2 on, an array has its shape beside it, since it may be empty."""
     if isinstance(value, np.ndarray):
-        shaped = {"shape": value.shape, "values": value.ravel().tolist()}
-        return value.tolist() if version == 1 else shaped
+        if version == 1:
+            return value.tolist()
+        return {"shape": value.shape, "values": value.ravel().tolist()}
     if isinstance(value, dict) and any(isinstance(key, int) for key in value):
         return sorted(map(list, value.items()))  # JSON's keys are text
     if isinstance(value, list | tuple):

@@ -31,9 +31,8 @@ def top_line(table: list[Line], width: int, wanted: Wanted, options: TextOptions
     for i in full:
         fields = [field for field in table[i].fields if field.strip()]
         above_words = any(all(map(is_word, line.fields)) for line in table[i + 1 : i + 4])
-        if len(fields) >= (n_needed(wanted) if above_words else 2) or any(
-            map(looks_numeric, fields)
-        ):
+        enough = n_needed(wanted) if above_words else 2
+        if len(fields) >= enough or any(map(looks_numeric, fields)):
             return i
     return full[0]
 
