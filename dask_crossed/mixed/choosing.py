@@ -17,8 +17,11 @@ from dask_crossed.mixed.solvers.iterative import FEW_COLUMNS, MAX_STEPS, Iterati
 
 # Up to this many records, exact digits and a few more probes are worth their time.
 _FEW_RECORDS = 300_000
+_FEWEST_PROBES, _MORE_PROBES = 6, 32
 # The direct solver is then cheap up to so many operations a step; beyond, so many for each record.
 _CHEAP, _CHEAP_PER_RECORD = 4e8, 50
+# Up to this many records, the search also starts from the boundary.
+_SMALL_FIT = 20_000
 
 
 def maximise(
@@ -34,16 +37,18 @@ def maximise(
     is_direct = _is_direct(prepared, choice)
     equations = prepared.equations
     solver: Solver = Direct(equations)
-    # With few effects beyond the absorbed ones, the iterative solver would carry them all exactly.
-    if not is_direct and equations.stack.size > FEW_COLUMNS:
+    if not is_direct:
         words = [Keys(some).words for some in labels]
-        solver = Iterative(equations, words, seed, 32 if equations.n <= _FEW_RECORDS else 6)
+        n_probes = _MORE_PROBES if equations.n <= _FEW_RECORDS else _FEWEST_PROBES
+        solver = Iterative(equations, words, seed, n_probes)
     search = Search(solver, parameters, reml, prepared.shards.runner.announce)
     start = search.start()
     check_against_fixed(names, start)
     optimum = search.descend(start)
     del start
-    if isinstance(solver, Iterative) and not solver.converged:
+    if is_direct and not optimum.failure and equations.n <= _SMALL_FIT:
+        optimum = search.best_beside(optimum)
+    if not (len(optimum.likelihood.deviances) and optimum.likelihood.system.converged):
         slow = f"the equations were not solved in {MAX_STEPS:,} passes"
         optimum = optimum._replace(failure=optimum.failure or slow)
     return optimum, None if is_direct else solver.n_probes
@@ -60,4 +65,5 @@ def _is_direct(prepared: Prepared, choice: str) -> bool:
     work = size**3 / 40 + prepared.pairs
     n = prepared.equations.n
     is_cheap = need <= memory and work <= (_CHEAP if n <= _FEW_RECORDS else _CHEAP_PER_RECORD * n)
-    return choice == "direct" or (choice == "auto" and (is_cheap or size <= FEW_COLUMNS))
+    # With so few effects the iterative solver would carry them all exactly, and never iterate.
+    return choice == "direct" or size <= FEW_COLUMNS or (choice == "auto" and is_cheap)

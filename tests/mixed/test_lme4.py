@@ -1,6 +1,7 @@
 """Against lme4 1.1-31 and lmerTest, on public data sets."""
 
 import json
+import re
 from functools import cache
 
 import numpy as np
@@ -10,8 +11,13 @@ from numpy.testing import assert_allclose
 from support import DATA
 
 import dask_crossed as dc
+from dask_crossed.mixed import choosing
+from dask_crossed.mixed.solvers import iterative
 
 LME4 = json.loads((DATA / "lme4.json").read_text())
+FEW_LEVELS = ["penicillin", "penicillin-ml", "pastes-nested"]
+# With one group, the absorbed one, nothing is left to iterate on.
+ONE_GROUP = [n for n, case in LME4.items() if len(re.findall(r"\|+|/", case["formula"])) == 1]
 
 
 @cache
@@ -76,11 +82,23 @@ def test_the_direct_solver(name):
         assert [(a, b) for a, b in freedoms if b < 100 and abs(a / b - 1) > 0.1] == []
 
 
-@pytest.mark.parametrize("name", LME4)
-def test_the_iterative_solver(name):
-    (model, _), case = fitted(name, "iterative"), LME4[name]
+@pytest.mark.parametrize("name", ONE_GROUP + FEW_LEVELS)
+def test_with_few_effects_the_direct_solver_runs_and_is_named(name):
+    model, exact = (fitted(name, solver)[0] for solver in ("iterative", "direct"))
+    assert (model.convergence.solver, model.convergence.probes) == ("direct", 0)
+    assert model.deviance == exact.deviance
+
+
+@pytest.mark.parametrize("name", [name for name in LME4 if name not in ONE_GROUP])
+def test_the_iterative_solver(name, monkeypatch):
+    if name in FEW_LEVELS:  # these reach the probes only by force, and need more of them
+        monkeypatch.setattr(choosing, "FEW_COLUMNS", 0)
+        monkeypatch.setattr(iterative, "FEW_COLUMNS", 0)
+        monkeypatch.setattr(choosing, "_MORE_PROBES", 512)
+    (model, _), case = fitted.__wrapped__(name, "iterative"), LME4[name]
     convergence = model.convergence
     assert (convergence.solver, convergence.converged) == ("iterative", True)
+    assert convergence.probes > 0
     assert (convergence.singular, convergence.monte_carlo_error < 0.05) == (case["singular"], True)
     assert abs(model.deviance - case["deviance"]) < 4 * convergence.deviance_error
     errors = np.array([*case["std_errors"].values()])

@@ -104,3 +104,20 @@ def test_shifting_or_rescaling_a_slope_changes_no_fitted_value(shift, scale):
     )
     assert_allclose(other.shares()["estimate"], one.shares()["estimate"], atol=1e-5)
     assert other.test("x")["p_value"] == pytest.approx(one.test("x")["p_value"], rel=1e-3)
+
+
+def test_a_better_optimum_on_the_boundary_is_found():
+    """From inside, the search reaches a local optimum. lme4's deviance is that of no effects."""
+    x = "-12 1 -5 4 3 1 -6 9 1 -1 9 0 21 -10 6 -1 30 "
+    x += "-1 -8 -2 -3 19 -8 12 23 4 23 17 9 17 4 10 -11 2"
+    y = "-12 12 -6 -14 18 2 -18 -16 -10 22 28 4 -13 4 1 6 49 "
+    y += "-11 7 -15 -5 24 3 11 101 8 38 25 -5 39 23 2 -2 -10"
+    frame = {
+        "g": np.repeat(range(12), [6, 1, 3, 2, 1, 3, 1, 1, 6, 1, 6, 3]),
+        "e": list("vvvvvuuuvvuuvvuvvvvuvuuvvuvvuuvvvv"),
+        "x": np.array(x.split(), float) / 10,
+        "y": np.array(y.split(), float) / 10,
+    }
+    model = dc.lmer("y ~ x + (1|g/e)", frame, reml=False)
+    assert model.deviance == pytest.approx(138.2208, abs=1e-4)
+    assert model.variances.tolist()[:2] == [0, 0]

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import dask_crossed as dc
 from dask_crossed.mixed.estimators import optimiser
 from dask_crossed.mixed.passes import coding
+from dask_crossed.mixed.solvers import iterative
 from dask_crossed.mixed.solvers.iterative import Iterative
 
 
@@ -141,3 +142,15 @@ def test_a_fit_that_stops_short_says_why(monkeypatch):
     monkeypatch.setattr(optimiser, "MAX_ITERATIONS", 1)
     with pytest.warns(dc.CrossedWarning, match="did not converge: it was still moving"):
         assert "did not converge" in str(dc.lmer(formula_for(groups), frame))
+
+
+@pytest.mark.parametrize("tolerance", ["_ROUGH", "_QUADRATURE"])
+def test_every_kind_of_solve_must_converge(tolerance, monkeypatch):
+    """Those for the information and for the deviance are given a tolerance that is out of reach."""
+    monkeypatch.setattr(iterative, "MAX_STEPS", 12)
+    groups = crossed(rng := np.random.default_rng(8))
+    frame = with_effects(rng, groups)
+    assert dc.lmer(formula_for(groups), frame, solver="iterative").convergence.converged
+    monkeypatch.setattr(iterative, tolerance, 0.0)
+    with pytest.warns(dc.CrossedWarning, match="the equations were not solved"):
+        dc.lmer(formula_for(groups), frame, solver="iterative")

@@ -23,6 +23,8 @@ _MAX_PROBES = 1024
 _MAX_HALVINGS = 12
 # Beyond this ratio of variances, rounding swamps the residual.
 _LARGEST_RATIO = 1e11
+# A boundary can hold a better optimum only if its deviance starts within so much of the one found.
+_NEAR_DEVIANCE = 10.0
 
 
 class Optimum(NamedTuple):
@@ -84,6 +86,22 @@ class Search:
             point, before = reached, _Secant(point) if 20 * accuracy < size < 1 else None
         return Optimum(point, MAX_ITERATIONS, f"it was still moving after {MAX_ITERATIONS} steps")
 
+    def best_beside(self, optimum: Optimum) -> Optimum:
+        """The best of this optimum and those on the boundary, which small data can have too."""
+        parameters, found = self.parameters, optimum.likelihood
+        for face in parameters.faces(found.covariance):
+            start = self.at(face)
+            if start.deviances[0] > found.deviances[0] + _NEAR_DEVIANCE:
+                continue
+            target, _ = self._step(start, None, 0.0)
+            if sum(parameters.ranks(target)) >= sum(parameters.ranks(found.covariance)):
+                continue  # the search would leave the boundary, and come back to where it was
+            other = self.descend(start)
+            gain = optimum.likelihood.deviances[0] - other.likelihood.deviances[0]
+            if not other.failure and gain > _EXACT_STEP:
+                optimum = other._replace(iterations=optimum.iterations + other.iterations)
+        return optimum
+
     def _step(
         self, point: Likelihood, before: "_Secant | None", floor: float
     ) -> tuple[Floats, float]:
@@ -109,6 +127,7 @@ class Search:
                 reached = self.at(target, accuracy)
                 if self.solver.n_probes and _is_close(reached, point):
                     reached = replace(reached, known_information=point.information)
+                    reached.system.converged &= point.system.converged
                 if self._is_better(reached, point, size):
                     return reached
             except np.linalg.LinAlgError:

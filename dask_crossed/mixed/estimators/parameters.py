@@ -1,6 +1,6 @@
 """The covariances of the random effects, as one block-diagonal matrix and as a vector."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, combinations_with_replacement
 
 import numpy as np
@@ -79,3 +79,16 @@ class Parameters:
         """That of each term's block."""
         spectra = (np.linalg.eigvalsh(matrix[term, term]) for term in self.terms)
         return [int((values > _SINGULAR * abs(values).max()).sum()) for values in spectra]
+
+    def faces(self, matrix: Floats) -> Iterator[Floats]:
+        """Its neighbours on the boundary: each term with its least variance made 0, and then 0."""
+        ranks = self.ranks(matrix)
+        for term, rank in zip(self.terms, ranks, strict=True):
+            if rank:
+                values, vectors = np.linalg.eigh(matrix[term, term])
+                values[: len(values) - rank + 1] = 0
+                face = matrix.copy()
+                face[term, term] = (vectors * values) @ vectors.T
+                yield face
+        if sum(ranks) > 1:
+            yield np.zeros(matrix.shape)

@@ -28,6 +28,8 @@ class _ExactSpread:
 
 
 class _System:
+    converged = True
+
     def __init__(self, equations: Equations, covariances: Sequence[Floats]) -> None:
         root = square_root(covariances[0])
         self._absorbed = equations.absorb(root)

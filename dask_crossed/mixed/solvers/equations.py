@@ -59,11 +59,14 @@ class System(Protocol):
     ----------
     gram, effects, sums
         YᵀV⁻¹Y, ΩBᵀMY and BᵀV⁻¹Y.
+    converged
+        Whether every solve so far has reached its accuracy.
     """
 
     gram: Floats
     effects: Floats
     sums: Floats
+    converged: bool
 
     @property
     def spread(self) -> Spread:

@@ -108,7 +108,6 @@ class Iterative:
     ) -> None:
         self.equations, self.n_probes = equations, n_probes
         self.first = sum(start <= FEW_COLUMNS for start in equations.stack.starts[1:])
-        self.converged = True
         self._words, self._seed = words, seed
         self._guess: _Guess | None = None
         self._probes = np.empty((0, 0))
@@ -120,7 +119,7 @@ class Iterative:
         system = _System(
             self.equations, covariances, self.first, self._probes, self._guess, accuracy
         )
-        self._guess, self.converged = system.guess, system.converged
+        self._guess = system.guess
         return system
 
     def _signs(self, group: int) -> Floats:
@@ -216,6 +215,7 @@ class _System:
         inner = self._inner
         few_sums, other_sums = np.split(sums, [self._few])
         found = inner.solve(inner.start(inner.right_side(other_sums)), is_done, MAX_STEPS)
+        self.converged &= found.converged
         few_sums = few_sums - self._carried.T @ other_sums
         few_effects, _ = self._dense.solve(few_sums)
         return gram - found.quadratic() - few_sums.T @ few_effects
@@ -241,6 +241,7 @@ class _System:
         cold = inner.solve(
             inner.start(right), lambda at: inner.error_bound(at.residual) <= limits, MAX_STEPS
         )
+        self.converged &= cold.converged
         measured, probed = np.split(cold.log_forms(), [known.shape[1]])
         exact = self._absorbed.log_determinant + self._dense.log_determinant
         exact += sum(levels.log_determinant for levels in inner.levels) + float(measured.sum())
