@@ -1,15 +1,19 @@
 """What differs on a cluster: finding it, sizing it, and waiting for it without hanging."""
 
+import logging
 import threading
 import time
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
+import dask
 from dask.base import get_scheduler
 from dask.delayed import Delayed
 from dask.utils import format_bytes
 from distributed import Client, Future, get_worker, worker_client
+from distributed.utils import sync
 
 from dask_crossed.engine.graph import task
 from dask_crossed.errors import CrossedError
@@ -18,6 +22,9 @@ _POLL_SECONDS = 0.25
 _CHECK_SECONDS = 2.0
 # How long a worker may stay paused, with no task running anywhere, before we give up.
 _PAUSE_SECONDS = 30.0
+
+_EXPECTS_LARGE = ContextVar("expects_large", default=False)
+_SETTINGS_LOCK = threading.Lock()
 
 
 class Size(NamedTuple):
@@ -33,6 +40,17 @@ def current_task() -> object:
         return get_worker().get_current_task()
     except (ValueError, KeyError):
         return None
+
+
+def agrees_with_earlier_runs(subject: str, finding: str) -> bool:
+    """Note what the current task found, and tell whether each of its runs found just that.
+
+    The notes are the task's metadata, which the scheduler keeps as long as it could run it again.
+    """
+    worker, keys = get_worker(), [current_task(), subject]
+    # Writing comes first, so that of two runs at once at least one sees the other.
+    sync(worker.loop, worker.scheduler.set_metadata, keys=[*keys, finding], value=True)
+    return len(sync(worker.loop, worker.scheduler.get_metadata, keys=keys, default={})) <= 1
 
 
 def active_client() -> Client | None:
@@ -54,6 +72,28 @@ def size(client: Client) -> Size:
     return Size(sum(worker["nthreads"] for worker in workers), min(limits, default=None))
 
 
+@contextmanager
+def large_inputs() -> Iterator[None]:
+    """For graphs whose inputs are new each time and have to travel, which Dask would warn of."""
+    before = _EXPECTS_LARGE.set(True)
+    try:
+        yield
+    finally:
+        _EXPECTS_LARGE.reset(before)
+
+
+def submit(client: Client, parts: Sequence[Delayed]) -> list["Future[Any]"]:
+    """Start the tasks as they are, and do not wait for them."""
+    if not _EXPECTS_LARGE.get():
+        return list(client.compute(parts, optimize_graph=False))
+    # Settings are the whole process's. Two threads that overlapped would restore each other's.
+    with (
+        _SETTINGS_LOCK,
+        dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}),
+    ):
+        return list(client.compute(parts, optimize_graph=False))
+
+
 def run(
     client: Client,
     fetch: Delayed,
@@ -64,7 +104,7 @@ def run(
     """The result of `fetch`, and futures for `keep`. `step` hears of each watched task's end."""
     # A future on a watched task itself would keep its large result alive.
     markers = [task("progress", _failure, part) for part in watch]
-    last, *others = client.compute([fetch, *keep, *markers], optimize_graph=False)
+    last, *others = submit(client, [fetch, *keep, *markers])
     kept, pending = others[: len(keep)], others[len(keep) :]
     watchdog, ended = _Watchdog(client), threading.Event()
     last.add_done_callback(lambda _: ended.set())
@@ -116,3 +156,14 @@ def _workers(client: Client) -> list[dict[str, Any]]:
 
 def _failure(result: object) -> Exception | None:
     return result if isinstance(result, Exception) else None
+
+
+def _is_unexpected(record: logging.LogRecord) -> bool:
+    """A `CrossedError` reaches the user as an exception, and is no fault of the worker's."""
+    is_failed_task = str(record.msg).startswith("Compute Failed")
+    details = map(str, record.args or ())
+    return not (is_failed_task and any(d.startswith(f"{CrossedError.__name__}(") for d in details))
+
+
+# A worker imports this module as it unpickles the first of our tasks.
+logging.getLogger("distributed.worker").addFilter(_is_unexpected)

@@ -9,7 +9,6 @@ from functools import partial, reduce
 from operator import add
 from typing import Any, TypeVar
 
-import dask
 import dask.dataframe as dd
 import pandas as pd
 from dask.base import tokenize
@@ -34,12 +33,17 @@ def repeatable_keys(*seed: object) -> Iterator[None]:
         _TOKENS.reset(before)
 
 
+def new_token() -> str:
+    """A name that nothing else has."""
+    return next(_TOKENS.get(_RANDOM_TOKENS))
+
+
 def task(name: str, function: Callable[..., object], *needs: Delayed | Sequence[object]) -> Delayed:
     """One call of `function` on the results of `needs`, which are tasks or lists of them.
 
     Bind constants into `function` with `functools.partial`, where Dask does not search them.
     """
-    key = f"crossed-{name}-{next(_TOKENS.get(_RANDOM_TOKENS))}"
+    key = f"crossed-{name}-{new_token()}"
     result: Delayed = delayed(function, name=name, pure=False)(*needs, dask_key_name=key)
     return result
 
@@ -80,9 +84,7 @@ def frame(
     divisions: tuple[object, ...] | None = None,
 ) -> dd.DataFrame:
     """A Dask frame of these partitions, with their types left as they are."""
-    with dask.config.set({"dataframe.convert-string": False}):
-        made: dd.DataFrame = dd.from_delayed(list(parts), meta, divisions, prefix=f"crossed-{name}")
-    return made
+    return _unconverted(dd.from_delayed(list(parts), meta, divisions, prefix=f"crossed-{name}"))
 
 
 def frame_of_calls(
@@ -90,16 +92,24 @@ def frame_of_calls(
 ) -> dd.DataFrame:
     """As `frame`, for partitions that need no other task: later steps can fuse with these."""
     # The same calls may give other records later, so each frame gets keys of its own.
-    with dask.config.set({"dataframe.convert-string": False}):
-        made: dd.DataFrame = dd.from_map(
-            _call,
-            calls,
-            args=[uuid.uuid4().hex],
-            meta=meta,
-            label=f"crossed-{name}",
-            enforce_metadata=False,
-        )
-    return made
+    made = dd.from_map(
+        _call,
+        calls,
+        args=[uuid.uuid4().hex],
+        meta=meta,
+        label=f"crossed-{name}",
+        enforce_metadata=False,
+    )
+    return _unconverted(made)
+
+
+def _unconverted(frame: dd.DataFrame) -> dd.DataFrame:
+    """A new frame without the step by which Dask turns objects into strings.
+
+    The public switch for that step is a setting of the whole process, which other threads share.
+    """
+    is_converted = type(frame.expr).__name__ == "ArrowStringConversion"
+    return dd.DataFrame(frame.expr.frame) if is_converted else frame
 
 
 def no_records(frame: pd.DataFrame | dd.DataFrame) -> pd.DataFrame:

@@ -8,15 +8,21 @@ from typing import Any
 
 from dask.delayed import Delayed
 from dask.task_spec import Task, TaskRef
-from distributed import Future
+from distributed import Client, Future
 
-from dask_crossed.engine.cluster import active_client
-from dask_crossed.engine.graph import identity
+from dask_crossed.engine.cluster import active_client, large_inputs, submit
+from dask_crossed.engine.graph import constant, identity
 
 
 def is_alive(future: "Future[Any]") -> bool:
     """Whether its cluster has the result, or can compute it again."""
     return bool(future.client and future.client.status == "running" and not future.cancelled())
+
+
+def upload(name: str, value: object, client: Client) -> "Future[Any]":
+    """Put a value on a cluster as a task, from which the scheduler restores it if it is lost."""
+    with large_inputs():
+        return submit(client, [constant(name, value)])[0]
 
 
 def held(value: object, future: "Future[Any]") -> Delayed:

@@ -4,19 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Generic, TypeVar
 
-import dask
 from dask.delayed import Delayed
 
+from dask_crossed.engine.cluster import large_inputs
 from dask_crossed.engine.graph import add_up, constant, task, tree
 from dask_crossed.engine.runner import Runner
 
 _Part = TypeVar("_Part")
 _T = TypeVar("_T")
-
-
-def large_inputs() -> dask.config.set:
-    """For graphs whose inputs are new each time and have to travel, which Dask would warn of."""
-    return dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"})
 
 
 class Resident(Generic[_Part]):

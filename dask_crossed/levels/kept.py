@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from dask_crossed.engine import graph
 from dask_crossed.engine.cluster import active_client, current_task
-from dask_crossed.engine.held import held, is_alive
+from dask_crossed.engine.held import held, is_alive, upload
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.spellings import on_spaces, spellings
@@ -49,7 +49,7 @@ class Levels:
     local
         The only shard, in this process.
     futures
-        The shards, if a cluster holds them.
+        The shards, if a cluster holds them. Beside `local` they are a copy of it.
     folder
         The name of the saved subfolder that `shards` read, if they do.
     n_bytes
@@ -81,9 +81,13 @@ class Levels:
             return cls(types, widths, local=runner.fetch(graph.task("join-shards", join, shards)))
         if not runner.client:
             return cls(types, widths, shards, n_bytes=n_bytes)
-        small = len(shards) == 1 and n_bytes <= _COPY_BYTES
-        local = runner.fetch(graph.task("copy-levels", tuple, shards[0])) if small else None
-        futures = [futures_of(shard)[0] for shard in shards]
+        if len(shards) > 1 or n_bytes > _COPY_BYTES:
+            futures = [futures_of(shard)[0] for shard in shards]
+            return cls(types, widths, futures=futures, n_bytes=n_bytes)
+        # The pass's own result is let go, as Dask would restore it by reading the source again.
+        local = runner.fetch(graph.task("copy-levels", tuple, shards[0]))
+        is_large = _size(local) > _EMBED_BYTES
+        futures = [upload("level-tables", local, runner.client)] if is_large else []
         return cls(types, widths, local=local, futures=futures, n_bytes=n_bytes)
 
     def __getstate__(self) -> dict[str, object]:

@@ -97,7 +97,7 @@ def fit(
         source, gathered, counts = _first_pass(source, runner, repeats, strategy)
         sums = _checked_sums(source, gathered, counts, repeats)
         if passes == 1:
-            shards = gathered.tables()
+            shards = gathered.tables(runner)
         else:
             raw = Inference(sums).raw_variances.tolist()
             second, shards = second_pass(source, runner, gathered, raw)

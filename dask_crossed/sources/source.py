@@ -12,6 +12,7 @@ from dask.delayed import Delayed
 from dask_crossed.engine.graph import task
 from dask_crossed.sources.batches import complete_batches, joined
 from dask_crossed.sources.columns import Column
+from dask_crossed.sources.proof import Proven
 from dask_crossed.sources.windows import Windows
 
 # What one task may hold at once.
@@ -83,9 +84,12 @@ class Source:
     def tasks(
         self, name: str, function: Callable[..., object], partition: Partition, *more: Delayed
     ) -> Delayed:
-        """A task that calls `function` on a stream of the partition's batches, and on `more`."""
+        """A task that calls `function` on a stream of the partition's batches, and on `more`.
+
+        If it has to run again, it fails unless it reads the same records.
+        """
         needs = [list(fragment.needs) for fragment in partition]
-        return task(name, self._bound(function, partition), needs, *more)
+        return task(name, self._bound(Proven(function), partition), needs, *more)
 
     def call(self, function: Callable[..., object], partition: Partition) -> Callable[[], object]:
         """What such a task does, for fragments that need no other task."""

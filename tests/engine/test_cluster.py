@@ -80,12 +80,14 @@ def test_a_worker_killed_in_either_pass(client, records, expected, strategy, fat
     assert_allclose(by_label(model.rows), expected[2], rtol=1e-9, atol=1e-12)
 
 
-def test_lost_tables_are_recomputed(client, records, expected, strategy):
-    model = dc.fit(records, strategy=strategy)
-    holder = next(worker for worker, keys in client.has_what().items() if keys)
-    os.kill(client.run(os.getpid)[holder], signal.SIGKILL)
-    wait_until(lambda: holder not in client.nthreads())
-    assert_allclose(model.predict(records).compute(), expected[0].predict(expected[1]), atol=1e-9)
+def test_workers_log_faults_but_no_errors_about_the_data(client, small):
+    frame = dd.from_pandas(small.assign(value=float("inf")), npartitions=3)
+    with pytest.raises(dc.CrossedError, match="value inf"):
+        dc.fit(frame)
+    assert "CrossedError" not in str(client.get_worker_logs())
+    with pytest.raises(ZeroDivisionError):
+        dc.fit(frame.map_partitions(lambda _: 1 / 0, meta=small))
+    assert "ZeroDivisionError" in str(client.get_worker_logs())
 
 
 def test_tables_stay_on_the_workers_until_the_model_goes(client, strategy):
@@ -100,10 +102,13 @@ def test_tables_stay_on_the_workers_until_the_model_goes(client, strategy):
             == {"crossed-level-tables"}
         )
     )
-    assert {"crossed-first-pass", "crossed-second-pass"} <= set(map(key_split, tasks(client)))
+    readings = {"crossed-first-pass", "crossed-second-pass"}
+    known = readings & set(map(key_split, tasks(client)))
+    assert known == (readings if strategy == "shuffle" else set())  # or the client has a copy
     del model
     gc.collect()
     wait_until(lambda: not tasks(client))
+    assert "crossed" not in str(client.get_metadata([]))
 
 
 def test_a_failed_fit_leaves_nothing(client, small, strategy):

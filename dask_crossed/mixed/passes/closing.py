@@ -8,8 +8,8 @@ from typing import NamedTuple
 import pyarrow as pa
 from dask.delayed import Delayed
 
+from dask_crossed.engine.cluster import large_inputs
 from dask_crossed.engine.graph import add_up, constant, task, tree
-from dask_crossed.engine.resident import large_inputs
 from dask_crossed.levels.index import Keys, route
 from dask_crossed.levels.kept import Levels, fits_in_one_shard
 from dask_crossed.levels.tables import LevelTable, Tables, join

@@ -11,7 +11,7 @@ from dask.delayed import Delayed
 
 from dask_crossed.arrays import Codes
 from dask_crossed.engine.exchange import exchange
-from dask_crossed.engine.graph import add_up, running_merge, task, tree
+from dask_crossed.engine.graph import add_up, constant, running_merge, task, tree
 from dask_crossed.engine.runner import Runner
 from dask_crossed.levels.building import Responses, TableBuilder
 from dask_crossed.levels.index import Keys, route
@@ -79,10 +79,14 @@ class Gathered:
         rows, cols = self.sums.margins
         return self.tally.saw_repeat or rows.largest > cols.n_levels or cols.largest > rows.n_levels
 
-    def tables(self) -> list[Delayed]:
+    def tables(self, runner: Runner) -> list[Delayed]:
         """The level tables, shard by shard, about the origin of the mean."""
         about = partial(Shard.about, origin=self.sums.total.origin)
-        return [task("level-tables", about, shard) for shard in self.shards]
+        tables = [task("level-tables", about, shard) for shard in self.shards]
+        # A model takes over what a cluster holds, which must be the tables and not their shards.
+        return (
+            runner.run("", constant("nothing", None), keep=tables).kept if runner.client else tables
+        )
 
 
 def first_pass(source: Source, runner: Runner, strategy: str, sketch: bool) -> Gathered:
