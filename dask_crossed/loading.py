@@ -1,8 +1,7 @@
 """Opening saved models."""
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.matrix import Matrices
-from dask_crossed.formula.terms import Formula
+from dask_crossed.formula.saved import GUARD, saved_matrices
 from dask_crossed.mixed.estimators.estimates import Estimates
 from dask_crossed.mixed.model import MixedFit
 from dask_crossed.moments.effects import Effects
@@ -37,9 +36,10 @@ def load(path: Path, *, storage_options: Options = None) -> CrossedFit | Effects
     saved, levels = folders.open_saved(path, storage_options)
     if saved["kind"] == "mixed":
         estimates = decode(Estimates, saved["estimates"])
-        matrices = Matrices(Formula.parse(estimates.formula), estimates.state)
+        matrices = saved_matrices(estimates.formula, estimates.state)
         model = MixedFit(estimates, levels, matrices)
-        if list(model.coefficients.index) != saved["coefficient_names"]:
+        names = list(model.coefficients.index)
+        if saved["coefficient_names"] not in (names, [*names, GUARD]):
             raise CrossedError(
                 f"The formula of the model at {path} now gives other columns than when it was "
                 "saved. Install the version of formulaic that it was fitted with, or fit again."
@@ -47,5 +47,5 @@ def load(path: Path, *, storage_options: Options = None) -> CrossedFit | Effects
         return model
     if saved["kind"] == "fit":
         return CrossedFit(decode(Sums, saved["sums"]), levels)
-    names = tuple(saved["names"])
-    return Effects(names, saved["mean"], saved["iterations"], saved["converged"], levels)
+    factors = tuple(saved["names"])
+    return Effects(factors, saved["mean"], saved["iterations"], saved["converged"], levels)

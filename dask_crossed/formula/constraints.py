@@ -1,14 +1,18 @@
 """A hypothesis about coefficients, as linear constraints."""
 
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.syntax import Call, Literal, Name, Node, Operation, Sum, bare, parse
+
+Hypothesis: TypeAlias = str | Mapping[str, float] | Sequence[Mapping[str, float]] | ArrayLike
 
 
 class Constraints(NamedTuple):
@@ -16,6 +20,31 @@ class Constraints(NamedTuple):
 
     matrix: Floats
     values: Floats
+
+
+def read_hypothesis(
+    hypothesis: Hypothesis, names: Sequence[str], terms: Sequence[str]
+) -> tuple[str, Constraints]:
+    """A hypothesis in words and as constraints, from texts or from weights."""
+    if isinstance(hypothesis, pd.Series) and not all(isinstance(x, str) for x in hypothesis):
+        lines: list[Any] = [hypothesis]
+    elif isinstance(hypothesis, pd.DataFrame):
+        lines = [line for _, line in hypothesis.iterrows()]
+    elif isinstance(hypothesis, np.ndarray):
+        lines = np.atleast_1d(hypothesis).tolist()
+    elif isinstance(hypothesis, Iterable) and not isinstance(hypothesis, str | Mapping):
+        lines = list(hypothesis)
+    else:
+        lines = [hypothesis]
+    if all(isinstance(line, str) for line in lines):
+        text = ", ".join(lines)
+        return text, constraints(text, names, terms)
+    if not any(isinstance(line, Iterable) for line in lines):
+        lines = [lines]
+    matrix = np.array([_weights(line, names) for line in lines])
+    text = ", ".join(_in_words(line, names) for line in matrix)
+    _check_independent(text, matrix)
+    return text, Constraints(matrix, np.zeros(len(matrix)))
 
 
 def constraints(hypothesis: str, names: Sequence[str], terms: Sequence[str]) -> Constraints:
@@ -43,12 +72,55 @@ def constraints(hypothesis: str, names: Sequence[str], terms: Sequence[str]) -> 
             f"Cannot test {hypothesis!r}. Give a term, one of {', '.join(dict.fromkeys(terms))}; "
             f"or linear equations such as 'a - b = 0' in the coefficients {', '.join(names[:30])}."
         )
-    if np.linalg.matrix_rank(lines[:, :-1]) < len(lines):
+    _check_independent(hypothesis, lines[:, :-1])
+    return Constraints(lines[:, :-1], -lines[:, -1])
+
+
+def _check_independent(hypothesis: str, matrix: Floats) -> None:
+    if not matrix.size or np.linalg.matrix_rank(matrix) < len(matrix):
         raise CrossedError(
             f"The equations of {hypothesis!r} repeat each other, or one has no coefficient. Leave "
             "those out."
         )
-    return Constraints(lines[:, :-1], -lines[:, -1])
+
+
+def _weights(line: Any, names: Sequence[str]) -> Floats:
+    """A weight for each coefficient, from some by name or from all in order."""
+    is_named = isinstance(line, Mapping | pd.Series)
+    given = list(line.items()) if is_named else []
+    try:
+        values = np.array([weight for _, weight in given] if is_named else line, float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    listed = ", ".join(names[:30])
+    if values.ndim != 1 or not np.isfinite(values).all():
+        raise CrossedError(
+            "A hypothesis is a text, or weights that are all finite numbers: a dict or a Series by "
+            f"name, or a matrix with a line for each constraint. The coefficients are {listed}."
+        )
+    if not is_named:
+        if len(values) != len(names):
+            raise CrossedError(
+                f"A line of weights has {len(values)} numbers, and there are {len(names)} "
+                f"coefficients. Give one for each of {listed}, or a dict by name."
+            )
+        return values
+    positions = {name: i for i, name in enumerate(names)}
+    weights = np.zeros(len(names))
+    for (key, _), value in zip(given, values, strict=True):
+        if (name := "Intercept" if key == "(Intercept)" else key) not in positions:
+            raise CrossedError(f"There is no coefficient {key!r}. Name some of {listed}.")
+        weights[positions[name]] += value
+    return weights
+
+
+def _in_words(weights: Floats, names: Sequence[str]) -> str:
+    parts = (
+        f"{'-' if w < 0 else '+'} {'' if abs(w) == 1 else f'{abs(w):g} * '}{name}"
+        for w, name in zip(weights, names, strict=True)
+        if w
+    )
+    return f"{' '.join(parts).removeprefix('+ ') or 0} = 0"
 
 
 def _parts(term: str) -> list[str]:

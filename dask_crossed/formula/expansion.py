@@ -1,94 +1,137 @@
-"""Expanding the operators of a formula, such as ``a * b``, into products of variables."""
+"""Expanding the operators of a formula, such as ``a * b``, into products of variables.
 
-import math
-from collections.abc import Sequence
+The rules are those of R's ``terms``. Formulaic's differ for ``%in%``, for a sign before a term, and
+for a 0 or a 1 within brackets.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Self
+from itertools import chain
+from typing import Self, TypeAlias
 
-import formulaic
-from formulaic.errors import FormulaicError
-
-from dask_crossed.errors import CrossedError, first_line
+from dask_crossed.errors import CrossedError
 from dask_crossed.formula.arguments import whole_number
 from dask_crossed.formula.factors import MAX_COLUMNS, too_many_columns
 from dask_crossed.formula.syntax import Call, Literal, Name, Node, Operation, Sum
 
-# For a power, formulaic forms every ordered choice of terms before it drops the repeats.
-_MOST_CHOICES = 100_000
+MAX_POWER = 40
+# How many products may be formed on the way, with their repeats.
+_MAX_STEPS = 300_000
+
+# The positions of some variables. The product of none is the intercept.
+Product: TypeAlias = tuple[int, ...]
 
 
 @dataclass(frozen=True)
 class Terms:
     """Products of variables, each of which is a column or a call.
 
-    Formulaic expands the operators. It would evaluate what it is given, so it sees only
-    placeholders: variable k is ``v<k>``.
+    The variables are in the order of their first mention, and the products from the shortest up.
     """
 
     variables: tuple[Node, ...]
-    products: tuple[tuple[int, ...], ...]
+    products: tuple[Product, ...]
 
     @classmethod
-    def of(cls, node: Node) -> Self:
-        variables: dict[Node, int] = {}
-        skeleton, _ = _skeleton(node, variables)
-        try:
-            expanded = formulaic.Formula(skeleton)
-        except FormulaicError as error:
-            raise CrossedError(f"Cannot expand {node}: {first_line(error)}.") from None
-        nodes = list(variables)
-        found = [[nodes[int(f.expr[1:])] for f in t.factors if f.expr[0] == "v"] for t in expanded]
-        return cls.from_products(found)
-
-    @classmethod
-    def from_products(cls, products: Sequence[Sequence[Node]]) -> Self:
-        used = {node: None for product in products for node in product}
-        position = {node: i for i, node in enumerate(used)}
-        numbered = (tuple(position[node] for node in product) for product in products)
-        return cls(tuple(used), tuple(dict.fromkeys(numbered)))
+    def using(cls, variables: Sequence[Node], products: Sequence[Product]) -> Self:
+        """These products, with only the variables that they use."""
+        used = {old: new for new, old in enumerate(sorted(set(chain(*products))))}
+        renumbered = (tuple(used[i] for i in product) for product in products)
+        return cls(tuple(variables[i] for i in used), tuple(dict.fromkeys(renumbered)))
 
     def apart(self) -> list[Self]:
         """Each term on its own."""
-        return [self.from_products([[self.variables[i] for i in p]]) for p in self.products]
+        return [self.using(self.variables, [product]) for product in self.products]
 
 
-def _skeleton(node: Node, variables: dict[Node, int]) -> tuple[str, int]:
-    """The operators over placeholders, and a bound on the number of terms that they give."""
-    match node:
-        case Literal(float(value)) if value in (0, 1):
-            return str(int(value)), 0
-        case Call("(", (inner,), ()):
-            text, count = _skeleton(inner, variables)
-            return f"({text})", count
-        case Operation("-" | "+" as sign, (inner,)):
-            text, count = _skeleton(inner, variables)
-            return f"{sign} {text}", count
-        case Sum(signs, operands):
-            texts, counts = zip(*(_skeleton(o, variables) for o in operands), strict=True)
-            text = " ".join(f"{s} {t}" for s, t in zip(signs, texts, strict=True))
-            text = text.replace("+ -", "-").removeprefix("+ ")
-            count = sum(counts)
-        case Operation("^" | "**", (base, exponent)):
-            text, size = _skeleton(base, variables)
-            power = min(whole_number({"A power": exponent}, "A power", 1, 40), max(size, 1))
-            count = sum(math.comb(size, k + 1) for k in range(power))
-            if size**power >= _MOST_CHOICES:
+class Expansion:
+    """Expands the parts of one formula, which share a limit on the work."""
+
+    def __init__(self) -> None:
+        self._variables: dict[Node, int] = {}
+        self._has_intercept = True
+        self._steps = 0
+
+    def terms(self, node: Node) -> Terms:
+        """From left to right. The last 0 or 1, however deep, decides on the intercept."""
+        self._variables, self._has_intercept = {}, True
+        products = sorted(self._products(node, is_added=True), key=len)
+        return Terms.using(list(self._variables), [()] * self._has_intercept + products)
+
+    def _products(self, node: Node, is_added: bool) -> list[Product]:
+        match node:
+            case Literal(float(value)) if value in (0, 1):
+                self._has_intercept = bool(value) == is_added
+                return []
+            case Call("(", (inner,), ()):
+                return self._products(inner, is_added)
+            case Operation("-" | "+" as sign, operands):
+                return self._products(Sum((sign,), operands), is_added)
+            case Sum(signs, operands):
+                return self._sum(zip(signs, operands, strict=True), is_added)
+            case Operation("^" | "**", (base, exponent)):
+                power = whole_number({"A power": exponent}, "A power", 1, MAX_POWER)
+                found = factors = self._products(base, is_added)
+                for _ in range(min(power, len(factors)) - 1):
+                    found = self._distinct(_crossed(factors, found))
+                return found
+            case Operation("*" | ":" | "/" | "%in%" as operator, operands):
+                left, right = (self._products(operand, is_added) for operand in operands)
+                # R drops the other side too, which nobody can have meant.
+                if (right and not left) or (left and not right and operator == ":"):
+                    raise CrossedError(
+                        f"One side of {node} has no variable. Put a calculation inside I(...), "
+                        "and take a term out as in a * b - a:b."
+                    )
+                return self._distinct(_combined(operator, left, right))
+            case Name("."):
+                raise CrossedError("A formula cannot use the dot for all other columns. Name them.")
+            case Name() | Call():
+                return [(self._variables.setdefault(node, len(self._variables)),)]
+        raise CrossedError(
+            f"{node} is not a term. Put a calculation inside I(...), and add each random term "
+            "on its own, as in + (1 | g)."
+        )
+
+    def _sum(self, summands: Iterable[tuple[str, Node]], is_added: bool) -> list[Product]:
+        found: dict[frozenset[int], Product] = {}
+        for sign, operand in summands:
+            for product in self._products(operand, is_added == (sign == "+")):
+                if sign == "+":
+                    found.setdefault(frozenset(product), product)
+                else:
+                    found.pop(frozenset(product), None)
+        return self._distinct(found.values())
+
+    def _distinct(self, products: Iterable[Product]) -> list[Product]:
+        """The first spelling of each. It stops at a limit before the rest are formed."""
+        found: dict[frozenset[int], Product] = {}
+        for product in products:
+            found.setdefault(frozenset(product), product)
+            self._steps += 1
+            if len(found) > MAX_COLUMNS:
                 raise too_many_columns("The formula's terms")
-            text = f"{text} ** {power}"
-        case Operation("*" | ":" | "/" | "%in%" as operator, (left, right)):
-            first, m = _skeleton(left, variables)
-            second, n = _skeleton(right, variables)
-            text = f"{first} {operator} {second}"
-            count = {"*": m + n + m * n, ":": m * n}.get(operator, m + n)
-        case Name("."):
-            raise CrossedError("A formula cannot use the dot for all other columns. Name them.")
-        case Name() | Call():
-            return f"v{variables.setdefault(node, len(variables))}", 1
-        case _:
-            raise CrossedError(
-                f"{node} is not a term. Put a calculation inside I(...), and add each random term "
-                "on its own, as in + (1 | g)."
-            )
-    if count > MAX_COLUMNS:
-        raise too_many_columns("The formula's terms")
-    return text, count
+            if self._steps > _MAX_STEPS:
+                raise CrossedError(
+                    f"Expanding the formula takes more than {_MAX_STEPS:,} products of terms. "
+                    "Leave out the powers and interactions that repeat others."
+                )
+        return list(found.values())
+
+
+def _combined(operator: str, left: list[Product], right: list[Product]) -> Iterable[Product]:
+    if operator == ":":
+        return _crossed(left, right)
+    if operator == "*":
+        return chain(left, right, _crossed(left, right))
+    if operator == "/":
+        return chain(left, _crossed([_joined(*left)], right))
+    return (tuple(sorted(product)) for product in _crossed(left, [_joined(*right)]))
+
+
+def _crossed(left: list[Product], right: list[Product]) -> Iterator[Product]:
+    return (_joined(one, other) for one in left for other in right)
+
+
+def _joined(*products: Product) -> Product:
+    return tuple(dict.fromkeys(chain(*products)))

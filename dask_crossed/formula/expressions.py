@@ -1,6 +1,6 @@
 """The operators and functions that a term may use, and their values on some records."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import reduce
@@ -13,8 +13,18 @@ from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.arguments import constants
 from dask_crossed.formula.factors import FACTOR_FUNCTIONS, Coded, Factor, level_name
-from dask_crossed.formula.syntax import COMPARISONS, Call, Literal, Name, Node, Operation, Sum, bare
-from dask_crossed.formula.transforms import TRANSFORMS, Transform
+from dask_crossed.formula.syntax import (
+    COMPARISONS,
+    Call,
+    Literal,
+    Name,
+    Node,
+    Operation,
+    Sum,
+    bare,
+    walk,
+)
+from dask_crossed.formula.transforms import TRANSFORMS, Transform, transform_of
 
 # What was learnt from the records, by the text of each transform or term: JSON's values.
 State: TypeAlias = Mapping[str, Any]
@@ -49,13 +59,20 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     **_LOGIC,
 }
 _TESTS = (*COMPARISONS, *_LOGIC, "%in%")
-
-
-def transform_of(node: Node) -> Transform | None:
-    """The transform that this node calls, if any."""
-    if isinstance(node, Call) and node.function in TRANSFORMS:
-        return TRANSFORMS[node.function](node)
-    return None
+# What can make NaN of finite numbers.
+_PARTIAL = (
+    np.log,
+    np.log2,
+    np.log10,
+    np.log1p,
+    np.sqrt,
+    np.power,
+    np.divide,
+    np.mod,
+    np.floor_divide,
+)
+# The texts and numbers that R takes to equal a truth value.
+_TRUTH_SPELLINGS = {True: {"TRUE", "1"}, False: {"FALSE", "0"}}
 
 
 def columns_used(node: Node, as_number: bool) -> Iterator[tuple[str, bool]]:
@@ -82,6 +99,26 @@ def columns_used(node: Node, as_number: bool) -> Iterator[tuple[str, bool]]:
         case _:
             for operand in _application(node)[1]:
                 yield from columns_used(operand, True)
+
+
+def check_meaning(node: Node) -> None:
+    """Refuse what could be calculated, but would not mean what it seems to."""
+    match node:
+        case Operation(operator, (Operation(inner), _)) if {operator, inner} <= set(COMPARISONS):
+            raise CrossedError(f"{node} chains comparisons. Join them with &, as in 0 < x & x < 1.")
+        case Call("I", (inner,)):
+            factor = Factor.of(bare(inner), "")
+            if factor != Factor("", factor.column):
+                raise CrossedError(f"{node} would lose the factor's options. Write {inner} alone.")
+
+
+def hides_nan(node: Node) -> bool:
+    """Whether a node tests a calculation that may be NaN, which NumPy takes for true or false."""
+    function = _function(node)
+    if function not in (*_ORDER, *_LOGIC.values(), np.where):
+        return False
+    tested = _application(node)[1][: 1 if function is np.where else None]
+    return any(_function(part) in _PARTIAL for operand in tested for part in walk(operand))
 
 
 def may_be_factor(node: Node) -> bool:
@@ -111,15 +148,12 @@ class Scope:
                 values = self._transformed(node, transform)
             else:
                 values = self._vector(node)[:, None]
-        if not np.isfinite(values).all():
-            record = int(np.flatnonzero(~np.isfinite(values).all(axis=1))[0])
-            names = dict(columns_used(node, True))
-            where = ", ".join(f"{name} is {self.columns[name][record]}" for name in names)
-            raise CrossedError(
-                f"{node} is not finite{where and ' where '}{where}. Filter those records out, or "
-                "change the term."
-            )
-        return values
+        return self._finite(node, values)
+
+    def column(self, node: Node) -> Floats:
+        """The finite values of a term that must be one column."""
+        with np.errstate(all="ignore"):
+            return self._finite(node, self._vector(node)[:, None])[:, 0]
 
     def levels(self, node: Node) -> pa.Array:
         """A term's values in their own type, which may be text."""
@@ -132,12 +166,28 @@ class Scope:
                 return self.levels(inner)
             case Call(function) if function in FACTOR_FUNCTIONS:
                 return self.levels(Factor.of(node, "").column)
-        values = self.numbers(node)[:, 0]
+        values = self.column(node)
         return pa.array(values > 0 if may_be_factor(node) else values)
+
+    def _finite(self, node: Node, values: Floats) -> Floats:
+        if not np.isfinite(values).all():
+            record = int(np.flatnonzero(~np.isfinite(values).all(axis=1))[0])
+            names = dict(columns_used(node, True))
+            where = ", ".join(f"{name} is {self.columns[name][record]}" for name in names)
+            raise CrossedError(
+                f"{node} is {'undefined' if may_be_factor(node) else 'not finite'}"
+                f"{where and ' where '}{where}. Filter those records out, or change the term."
+            )
+        return values
 
     def _transformed(self, node: Node, transform: Transform) -> Floats:
         assert isinstance(node, Call)
-        return transform(self.numbers(node.arguments[0])[:, 0], self.state.get(str(node), []))
+        read = self._argument if transform.is_columnwise else self.column
+        return transform(read(node.arguments[0]), self.state.get(str(node), []))
+
+    def _argument(self, node: Node) -> Floats:
+        """The columns that a columnwise transform takes."""
+        return self.numbers(node)
 
     def _vector(self, node: Node) -> Floats:
         if transform := transform_of(node):
@@ -152,15 +202,43 @@ class Scope:
             case Call("(" | "I", (inner,)):
                 return self._vector(inner)
             case Operation("%in%", (column, values)):
-                listed = list(map(level_name, constants(values)))
-                return np.isin(_spelt(self.levels(column)), listed).astype(float)
+                found, listed = Coded.of(self.levels(column)), constants(values)
+                self._check_truths(node, found.values.to_pylist(), listed)
+                is_listed = np.isin(found.names(), list(map(level_name, listed)))
+                return np.asarray(is_listed[found.positions], float)
             case Operation("==" | "!=" as operator, operands):
                 sides = [self.levels(operand) for operand in operands]
-                by_value = all(map(_is_numeric, sides))
-                both = [_floats("", side) if by_value else _spelt(side) for side in sides]
+                if all(map(_is_numeric, sides)):
+                    both = [_floats("", side) for side in sides]
+                else:
+                    coded = list(map(Coded.of, sides))
+                    self._check_truths(node, *(side.values.to_pylist() for side in coded))
+                    both = [np.array(side.names(), object)[side.positions] for side in coded]
                 return np.asarray(_OPERATORS[operator](*both), float)
         function, operands = _application(node)
-        return np.asarray(function(*map(self._vector, operands)), float)
+        return self._applied(function, list(map(self._vector, operands)))
+
+    def _applied(self, function: Callable[..., Any], operands: Sequence[Floats]) -> Floats:
+        """As in R, a test of NaN is NaN, unless the other side of & or | settles it."""
+        values = np.asarray(function(*operands), float)
+        if function in (np.logical_and, np.logical_or):
+            low, high = (function(*(np.nan_to_num(x, nan=a) for x in operands)) for a in (0, 1))
+            values[low != high] = np.nan
+        elif function is np.where:
+            values[np.isnan(operands[0])] = np.nan
+        elif function in (*_ORDER, np.logical_not):
+            values[np.isnan(operands).any(axis=0)] = np.nan
+        return values
+
+    def _check_truths(self, node: Node, *sides: Sequence[object]) -> None:
+        """Values are matched by their spelling, so TRUE would miss both "TRUE" and 1."""
+        for side, other in (sides, sides[::-1]):
+            for truth in (value for value in side if isinstance(value, bool)):
+                if missed := _TRUTH_SPELLINGS[truth].intersection(map(level_name, other)):
+                    raise CrossedError(
+                        f"{node} compares a truth value with {min(missed)!r}, which is of another "
+                        "type. Use TRUE or FALSE, without quotes, for boolean columns only."
+                    )
 
 
 def _is_numeric(column: pa.Array) -> bool:
@@ -181,10 +259,15 @@ def _floats(name: str, column: pa.Array) -> Floats:
     return floats
 
 
-def _spelt(column: pa.Array) -> np.ndarray:
-    coded = Coded.of(column)
-    spelt: np.ndarray = np.array(coded.names(), object)[coded.positions]
-    return spelt
+def _function(node: Node) -> Callable[..., Any] | None:
+    """The NumPy function of an operator or a call, if it has one."""
+    if isinstance(node, Call) and (name := _plain_name(node)) in _FUNCTIONS:
+        return _FUNCTIONS[name][0]
+    return _OPERATORS.get(node.operator) if isinstance(node, Operation) else None
+
+
+def _plain_name(call: Call) -> str:
+    return call.function.removeprefix("np.").removeprefix("numpy.")
 
 
 def _application(node: Node) -> tuple[Callable[..., Any], tuple[Node, ...]]:
@@ -196,8 +279,8 @@ def _application(node: Node) -> tuple[Callable[..., Any], tuple[Node, ...]]:
             return lambda *values: reduce(np.add, values), tuple(signed)
         case Operation(operator, operands) if operator in _OPERATORS:
             return _OPERATORS[operator], operands
-        case Call(name, arguments, keywords):
-            name = name.removeprefix("np.").removeprefix("numpy.")
+        case Call(_, arguments, keywords):
+            name = _plain_name(node)
             if name in _FUNCTIONS:
                 function, count = _FUNCTIONS[name]
                 if keywords or len(arguments) != count:

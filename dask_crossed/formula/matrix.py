@@ -7,22 +7,22 @@ the form in which they travel and wait; matrices are made of a few records at a 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
-import formulaic
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from dask_crossed.arrays import Floats, slices
 from dask_crossed.formula.expansion import Terms
-from dask_crossed.formula.expressions import Scope, State, may_be_factor, transform_of
+from dask_crossed.formula.expressions import Scope, State, may_be_factor
 from dask_crossed.formula.factors import MAX_COLUMNS, Factor, too_many_columns
+from dask_crossed.formula.margins import Block, complete_blocks, full_rank_blocks, margins, r_blocks
 from dask_crossed.formula.state import term_name
 from dask_crossed.formula.syntax import Node
 from dask_crossed.formula.terms import Formula, Group
+from dask_crossed.formula.transforms import transform_of
 
 INTERCEPT = "Intercept"
 
@@ -79,10 +79,14 @@ class Matrices:
         The fixed columns; and for each group, the columns of each of its terms.
     """
 
+    _scope_type = Scope
+
     def __init__(self, formula: Formula, state: State) -> None:
         self.formula, self.state = formula, state
         self.fixed = self._columns(formula.fixed)
-        self.random = [list(map(self._columns, group.terms)) for group in formula.groups]
+        self.random = [
+            list(map(self._columns, self._distinct_terms(group.terms))) for group in formula.groups
+        ]
 
     @property
     def width(self) -> int:
@@ -103,13 +107,13 @@ class Matrices:
         return out
 
     def scope(self, columns: Mapping[str, pa.Array], size: int) -> Scope:
-        return Scope(columns, size, self.state)
+        return self._scope_type(columns, size, self.state)
 
     def response(self, scope: Scope) -> Floats:
-        return scope.numbers(self.formula.response)[:, 0]
+        return scope.column(self.formula.response)
 
     def offset(self, scope: Scope) -> Floats | float:
-        return sum((scope.numbers(node)[:, 0] for node in self.formula.offsets), 0.0)
+        return sum(map(scope.column, self.formula.offsets), 0.0)
 
     def _levels(self, node: Node) -> list[str] | None:
         return self.state.get(str(node)) if may_be_factor(node) else None
@@ -117,8 +121,33 @@ class Matrices:
     @cached_property
     def _places(self) -> dict[Node, slice]:
         variables = self.formula.variables()
-        widths = (transform.width if transform else 1 for transform in map(transform_of, variables))
-        return dict(zip(variables, slices(widths), strict=True))
+        return dict(zip(variables, slices(map(self._width, variables)), strict=True))
+
+    def _width(self, node: Node) -> int:
+        transform = transform_of(node)
+        return transform.width if transform else 1
+
+    def _distinct_terms(self, terms: Sequence[Terms]) -> Sequence[Terms]:
+        """A group's terms, without any that is a margin of another.
+
+        ``(f || g)`` is ``(1 | g) + (0 + f | g)``. The second term's covariance matrix is free, so
+        it can take up any variance of the first, and the likelihood is the same without that one.
+        """
+        lone = {term: set(term.variables) for term in terms if len(term.products) == 1}
+
+        def is_margin(own: set[Node]) -> bool:
+            return any(
+                own < other and all(map(self._levels, other - own)) for other in lone.values()
+            )
+
+        return [term for term in terms if not (term in lone and is_margin(lone[term]))]
+
+    def _blocks(self, terms: Terms, is_factor: tuple[bool, ...]) -> list[Block]:
+        """R's span. Where that has every margin, formulaic gives it with no redundant column."""
+        as_in_r = r_blocks(terms.products, is_factor)
+        if margins(as_in_r, is_factor) == margins(complete_blocks(terms.products), is_factor):
+            return full_rank_blocks(terms.products, is_factor)
+        return as_in_r
 
     def _columns(self, terms: Terms) -> Columns:
         levels = list(map(self._levels, terms.variables))
@@ -127,7 +156,12 @@ class Matrices:
         # A term brings in the span of all its margins, so this refuses nothing that would fit.
         if any(math.prod(full[i] for i in some) > MAX_COLUMNS for some in terms.products):
             raise too_many_columns("One of the formula's interactions")
-        structure = _structure(terms.products, tuple(map(bool, levels)))
+        is_factor = tuple(map(bool, levels))
+        # The span is counted first, since formulaic is slow with many factors.
+        spanned = margins(r_blocks(terms.products, is_factor), is_factor)
+        if sum(math.prod(full[i] - is_factor[i] for i in some) for some in spanned) > MAX_COLUMNS:
+            raise too_many_columns("The formula's terms")
+        structure = self._blocks(terms, is_factor)
         sizes = (math.prod(full[i] - less for i, less in block.variables) for block in structure)
         if sum(sizes) > MAX_COLUMNS:
             raise too_many_columns("The formula's terms")
@@ -149,27 +183,3 @@ class Matrices:
             return _Part(names, at, lines)
         width = at.stop - at.start
         return _Part([f"{name}[{k + 1}]" for k in range(width)] if width > 1 else [name], at, None)
-
-
-class _Block(NamedTuple):
-    """Some of a term's columns: their variables, and whether each loses its first level."""
-
-    term: tuple[int, ...]
-    variables: list[tuple[int, bool]]
-
-
-@lru_cache(64)
-def _structure(products: tuple[tuple[int, ...], ...], is_factor: tuple[bool, ...]) -> list[_Block]:
-    """Formulaic's rank rules, which need only to know which variables are factors."""
-    columns = (pd.Categorical([0, 1]) if kind else [0.0, 1.0] for kind in is_factor)
-    example = pd.DataFrame({f"v{i}": column for i, column in enumerate(columns)}, index=range(2))
-    terms = [":".join(f"v{i}" for i in some) or "1" for some in products]
-    made = formulaic.Formula(" + ".join(["0", *terms])).get_model_matrix(example, context={})
-    return [
-        _Block(
-            tuple(int(f.expr[1:]) for f in entry.term.factors if f.expr != "1"),
-            [(int(f.factor.expr[1:]), f.reduced) for f in scoped.factors],
-        )
-        for entry in made.model_spec.structure
-        for scoped in entry.scoped_terms
-    ]

@@ -1,16 +1,17 @@
 """A formula's parts: the response, the fixed terms, the offsets and the random terms."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.arguments import options
-from dask_crossed.formula.expansion import Terms
-from dask_crossed.formula.expressions import columns_used
+from dask_crossed.formula.expansion import Expansion, Terms
+from dask_crossed.formula.expressions import check_meaning, columns_used
 from dask_crossed.formula.syntax import Call, Literal, Name, Node, Operation, Sum, bare, parse, walk
 
 MAX_GROUPS = 20
+MAX_EFFECTS = 16
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,15 @@ class Formula:
 
     @classmethod
     def parse(cls, text: object) -> Self:
+        formula = cls.split(text, Expansion().terms)
+        for node in formula.nodes():
+            check_meaning(node)
+        # As with any term, R counts a repeated offset once.
+        return replace(formula, offsets=tuple(dict.fromkeys(formula.offsets)))
+
+    @classmethod
+    def split(cls, text: object, expand: Callable[[Node], Terms]) -> Self:
+        """The parts, whose operators `expand` turns into terms."""
         tree = parse(text) if isinstance(text, str) else None
         if not (isinstance(tree, Operation) and tree.operator == "~"):
             given = repr(text[:80]) if isinstance(text, str) else f"a {type(text).__name__}"
@@ -48,20 +58,11 @@ class Formula:
                 "and the data second."
             )
         response, right = tree.operands
-        fixed, bars = [], []
+        bars: list[Operation] = []
         offsets: list[Node] = []
-        for sign, node in _summands(right):
-            inner = bare(node)
-            if sign == "+" and isinstance(inner, Operation) and inner.operator in ("|", "||"):
-                bars.append(inner)
-            elif sign == "+" and isinstance(inner, Call) and inner.function == "offset":
-                options(inner, ())
-                offsets += inner.arguments
-            else:
-                fixed.append((sign, node))
-        signs, operands = zip(("+", Literal(1.0, "1")), *fixed, strict=True)
-        terms = Terms.of(Sum(signs, operands))
-        formula = cls(str(text), response, terms, tuple(offsets), _groups(bars))
+        rest = _fixed_part(right, bars, offsets)
+        fixed = Sum(("+", *rest.signs), (Literal(1.0, "1"), *rest.operands))
+        formula = cls(str(text), response, expand(fixed), tuple(offsets), _groups(bars, expand))
         if not bars:
             raise CrossedError(
                 "The formula has no random term. Add one such as (1 | user); for a model without "
@@ -78,6 +79,11 @@ class Formula:
         terms = [self.fixed, *(term for group in groups for term in group.terms)]
         return list(dict.fromkeys(node for some in terms for node in some.variables))
 
+    def nodes(self) -> Iterator[Node]:
+        """The response, the offsets and the variables, and all within them."""
+        for top in (self.response, *self.offsets, *self.variables()):
+            yield from walk(top)
+
     def columns(
         self, with_response: bool = True, with_groups: Sequence[Group] | None = None
     ) -> dict[str, bool]:
@@ -88,36 +94,55 @@ class Formula:
         return dict(uses) | {name: False for name, as_number in uses if not as_number}
 
 
-def _summands(node: Node) -> Iterator[tuple[str, Node]]:
-    """What is added or subtracted, also within parentheses around random terms."""
+def _fixed_part(node: Node, bars: list[Operation], offsets: list[Node]) -> Sum:
+    """A sum without the random terms and offsets that it adds, which go to those lists."""
     pairs = zip(node.signs, node.operands, strict=True) if isinstance(node, Sum) else [("+", node)]
+    kept: list[tuple[str, Node]] = []
     for sign, operand in pairs:
         inner = bare(operand)
-        if sign == "+" and isinstance(inner, Sum) and any(map(_is_bar, walk(inner))):
-            yield from _summands(inner)
-        elif _is_bar(operand):
+        if _is_bar(operand):
             raise CrossedError(f"Put each random term of {operand} in parentheses, as in (1 | g).")
-        else:
-            yield sign, operand
+        if sign == "-" or not any(_is_bar(part) or _is_offset(part) for part in walk(inner)):
+            kept.append((sign, operand))
+        elif isinstance(inner, Operation) and _is_bar(inner):
+            bars.append(inner)
+        elif isinstance(inner, Call) and _is_offset(inner):
+            options(inner, ())
+            offsets += inner.arguments
+        elif not isinstance(inner, Sum):
+            kept.append((sign, operand))
+        elif (rest := _fixed_part(inner, bars, offsets)).operands:
+            kept.append((sign, rest))
+    return Sum(tuple(sign for sign, _ in kept), tuple(operand for _, operand in kept))
 
 
 def _is_bar(node: Node) -> bool:
     return isinstance(node, Operation) and node.operator in ("|", "||")
 
 
-def _groups(bars: Sequence[Operation]) -> tuple[Group, ...]:
+def _is_offset(node: Node) -> bool:
+    return isinstance(node, Call) and node.function == "offset"
+
+
+def _groups(bars: Sequence[Operation], expand: Callable[[Node], Terms]) -> tuple[Group, ...]:
+    """The limits are checked after each term, so that a long formula is refused at once."""
     groups: dict[frozenset[str], Group] = {}
     for bar in bars:
         left, right = bar.operands
-        terms = Terms.of(left)
+        terms = expand(left)
         if not terms.products:
             raise CrossedError(f"The random term ({bar}) has no effects. Write (1 | {right}).")
         for columns in _groupings(right):
             earlier = groups.get(frozenset(columns), Group(columns, ()))
             more = terms.apart() if bar.operator == "||" else [terms]
-            groups[frozenset(columns)] = Group(earlier.columns, (*earlier.terms, *more))
-    if len(groups) > MAX_GROUPS:
-        raise CrossedError(f"A formula can have {MAX_GROUPS} groups, not {len(groups)}. Drop some.")
+            group = groups[frozenset(columns)] = Group(earlier.columns, (*earlier.terms, *more))
+            if (count := sum(len(some.products) for some in group.terms)) > MAX_EFFECTS:
+                raise CrossedError(
+                    f"Each level of {group.name} would have at least {count} effects, and the "
+                    f"limit is {MAX_EFFECTS}. Use fewer slopes."
+                )
+        if len(groups) > MAX_GROUPS:
+            raise CrossedError(f"A formula can have at most {MAX_GROUPS} groups. Drop some.")
     return tuple(groups.values())
 
 

@@ -10,7 +10,7 @@ from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.arguments import constant, numbers, options, whole_number
 from dask_crossed.formula.distributions import Distribution
-from dask_crossed.formula.syntax import Call
+from dask_crossed.formula.syntax import Call, Node
 
 _MAX_DEGREE = 20
 
@@ -23,22 +23,28 @@ class Transform(Protocol):
         """How many columns."""
 
     @property
+    def is_columnwise(self) -> bool:
+        """Whether it also takes several columns, and treats each alone."""
+
+    @property
     def degree(self) -> int | None:
         """That of the `Distribution` to learn from, or None if there is nothing to learn."""
 
     def learn(self, found: Distribution) -> list[float]:
-        """The state."""
+        """The state, or one column's part of it."""
 
     def __call__(self, x: Floats, state: list[float]) -> Floats:
         """A line for each record."""
 
 
 class _Scale:
-    width, degree = 1, 1
+    degree, is_columnwise = 1, True
 
     def __init__(self, call: Call) -> None:
         given = options(call, () if call.function == "center" else ("center", "scale"))
         self._call = call
+        inner = transform_of(call.arguments[0])
+        self.width = inner.width if inner else 1
         self._center = constant(given["center"]) if "center" in given else True
         self._scale = constant(given["scale"]) if "scale" in given else call.function != "center"
         if isinstance(self._center, str) or isinstance(self._scale, str):
@@ -54,11 +60,14 @@ class _Scale:
         return [float(center), float(scale)]
 
     def __call__(self, x: Floats, state: list[float]) -> Floats:
-        center, scale = state
-        return ((x - center) / scale)[:, None]
+        centers, scales = np.reshape(state, (-1, 2)).T
+        scaled: Floats = (x - centers) / scales
+        return scaled
 
 
 class _Polynomial:
+    is_columnwise = False
+
     def __init__(self, call: Call) -> None:
         given = options(call, ("degree", "raw"))
         self._call = call
@@ -89,7 +98,7 @@ class _Polynomial:
 class _Spline:
     """R's bs and ns, without their intercepts."""
 
-    degree = 0
+    degree, is_columnwise = 0, False
 
     def __init__(self, call: Call) -> None:
         self._call = call
@@ -136,3 +145,10 @@ TRANSFORMS: dict[str, Callable[[Call], Transform]] = {
     "bs": _Spline,
     "ns": _Spline,
 }
+
+
+def transform_of(node: Node) -> Transform | None:
+    """The transform that this node calls, if any."""
+    if isinstance(node, Call) and node.function in TRANSFORMS:
+        return TRANSFORMS[node.function](node)
+    return None

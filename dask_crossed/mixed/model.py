@@ -8,8 +8,9 @@ import dask.dataframe as dd
 import pandas as pd
 
 from dask_crossed.errors import CrossedError, check_choice
-from dask_crossed.formula.constraints import constraints
+from dask_crossed.formula.constraints import Hypothesis, read_hypothesis
 from dask_crossed.formula.matrix import Matrices
+from dask_crossed.formula.saved import saved_names
 from dask_crossed.intervals import check_level
 from dask_crossed.levels.kept import Levels
 from dask_crossed.mixed.estimators.estimates import Convergence, Estimates
@@ -177,15 +178,18 @@ class MixedFit:
         """
         return tables.shares(self._inference, check_level(level))
 
-    def test(self, hypothesis: str | Sequence[str], method: str = "robust") -> pd.Series:
+    def test(self, hypothesis: Hypothesis, method: str = "robust") -> pd.Series:
         """Test a term, or linear constraints on the coefficients, by Wald's F.
 
         Parameters
         ----------
-        hypothesis : str or list of str
+        hypothesis : str, list of str, dict, Series, DataFrame or array
             A term such as "recipe", whose coefficients are then all 0. Where it is part of an
             interaction, they are its effects at the other variables' baselines. Or equations in
-            the coefficients' names, such as "a - b = 0", with commas between several.
+            the coefficients' names, such as "a - b = 0", with commas between several. Or weights
+            whose sum with the coefficients is 0: a dict or a Series by name, such as
+            ``{"a": 1, "b": -1}``, or a matrix with a line for each constraint. The columns of a
+            DataFrame go by name, and those of an array in the order of `coefficients`.
         method : {"robust", "model"}
             As for `cov`.
 
@@ -194,8 +198,7 @@ class MixedFit:
         pandas.Series
             `statistic`, its degrees of freedom `n_constraints` and `df`, and `p_value`.
         """
-        text = hypothesis if isinstance(hypothesis, str) else ", ".join(hypothesis)
-        found = constraints(text, self._inference.names, self._inference.terms)
+        text, found = read_hypothesis(hypothesis, self._inference.names, self._inference.terms)
         return pd.Series(self._inference.wald(found, method)._asdict(), name=text)
 
     def tidy(self, level: float = 0.95, method: str = "robust") -> pd.DataFrame:
@@ -368,7 +371,7 @@ class MixedFit:
         estimates = self._estimates
         model = {"kind": "mixed", "format_version": 2, "origin": 0.0}
         model["estimates"] = encode(estimates, version=2)
-        model["coefficient_names"] = self._inference.names
+        model["coefficient_names"] = saved_names(self._inference.names, self._inference.matrices)
         shapes = layouts(estimates)
         formats = [TableFormat(f"group{k}", shape.names) for k, shape in enumerate(shapes)]
         folders.save(path, storage_options, model, self._levels, formats)

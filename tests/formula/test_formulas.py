@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from support import parts, split
 
 import dask_crossed as dc
-from dask_crossed.formula.expressions import transform_of
 from dask_crossed.formula.syntax import parse
+from dask_crossed.formula.transforms import transform_of
 
 RANDOM = " + (1|a)"
 NS_FROM_R = [
@@ -179,7 +179,7 @@ def test_a_formula_cannot_run_code(frame, term, tmp_path):
         ("y ~ (1|a) + (1|twin)", "group the records alike"),
         ("y ~ factor(a) + (1|a)", "either fixed or random"),
         ("y ~ (1|a) + (x|a)", "listed twice"),
-        ("y ~ (twin|a)", "does not vary within any level of a"),
+        ("y ~ (I(twin > 3)|a)", "does not vary within any level of a"),
         ("y ~ (x + I(2 * x)|a)", r"slope of I\(2 \* x\) in a cannot be identified"),
         ("y ~ (x|half)", "cannot be told from the residual"),
         ("y ~ (poly(x, 16)|b)", "17 effects, and the limit is 16"),
@@ -197,6 +197,52 @@ def test_errors(frame, formula, message):
     data = frame.assign(one=1, number=range(240), twin=frame["a"] + 1, half=np.arange(240) // 2)
     with pytest.raises(dc.CrossedError, match=message):
         dc.lmer(formula, data)
+
+
+@pytest.fixture(scope="module")
+def model(frame):
+    return fit("y ~ x + u + w", frame)
+
+
+@pytest.mark.parametrize(
+    ("weights", "matrix"),
+    [
+        ({"x": 1, "u": -2}, [[0, 1, -2, 0]]),
+        (pd.Series({"u": -2, "(Intercept)": 1}), [[1, 0, -2, 0]]),
+        ([0, 1, -2, 0], [[0, 1, -2, 0]]),
+        (np.array([0, 1, -2, 0]), [[0, 1, -2, 0]]),
+        (np.array([[0, 1, -2, 0], [0, 0, 1, 3]]), [[0, 1, -2, 0], [0, 0, 1, 3]]),
+        ([{"x": 1, "u": -2}, {"w": 3, "u": 1}], [[0, 1, -2, 0], [0, 0, 1, 3]]),
+        (pd.DataFrame({"w": [0, 3], "u": [-2, 1], "x": [1, 0]}), [[0, 1, -2, 0], [0, 0, 1, 3]]),
+        (pd.Series(["x", "u"]), [[0, 1, 0, 0], [0, 0, 1, 0]]),
+        (np.array(["x", "u"]), [[0, 1, 0, 0], [0, 0, 1, 0]]),
+    ],
+)
+def test_a_hypothesis_as_weights(model, weights, matrix):
+    matrix = np.array(matrix)
+    gaps, covariance = matrix @ model.coefficients, matrix @ model.cov().to_numpy() @ matrix.T
+    found = model.test(weights)
+    assert found["statistic"] == pytest.approx(gaps @ np.linalg.solve(covariance, gaps) / len(gaps))
+    assert_allclose(found, model.test(found.name))
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [
+        ({"z": 1}, "no coefficient 'z'. Name some of Intercept, x, u, w"),
+        ({"x": np.nan}, "finite numbers"),
+        ({"x": "one"}, "finite numbers"),
+        ({"x": [1, 2]}, "finite numbers"),
+        (None, "is a text, or weights"),
+        (["x", {"u": 1}], "is a text, or weights"),
+        ([1, -1], "has 2 numbers, and there are 4"),
+        ({}, "has no coefficient"),
+        ([[0, 1, 0, 0], [0, 2, 0, 0]], "repeat each other"),
+    ],
+)
+def test_bad_weights(model, weights, message):
+    with pytest.raises(dc.CrossedError, match=message):
+        model.test(weights)
 
 
 def test_a_factor_with_too_many_levels_is_refused_in_its_first_batch():

@@ -9,12 +9,12 @@ import numpy as np
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.matrix import INTERCEPT
+from dask_crossed.formula.terms import MAX_EFFECTS
 from dask_crossed.mixed.estimators.likelihood import Likelihood
 from dask_crossed.mixed.estimators.parameters import Parameters
 from dask_crossed.mixed.solvers.equations import Equations
 from dask_crossed.mixed.solvers.shard import Shard
 
-MAX_WIDTH = 16
 MAX_PARAMETERS = 300
 _NOTHING = 1e-9
 
@@ -29,10 +29,10 @@ class GroupNames(NamedTuple):
 def check_size(names: Sequence[GroupNames], widths: Sequence[Sequence[int]]) -> None:
     """Each level has a matrix as wide as its group, and each parameter a column in a solve."""
     for group, effects in names:
-        if len(effects) > MAX_WIDTH:
+        if len(effects) > MAX_EFFECTS:
             raise CrossedError(
                 f"Each level of {group} would have {len(effects)} effects, and the limit is "
-                f"{MAX_WIDTH}. For a slope on a factor f with many levels, use (1 | {group}) + "
+                f"{MAX_EFFECTS}. For a slope on a factor f with many levels, use (1 | {group}) + "
                 f"(1 | {group}:f)."
             )
     if (count := sum(d * (d + 1) // 2 for terms in widths for d in terms)) > MAX_PARAMETERS:
@@ -79,7 +79,7 @@ def check_terms(
                 f"{names[j].group} and {names[k].group} group the records alike, so their "
                 "variances cannot be told apart. Leave one of them out."
             )
-    for k, (group, effects) in enumerate(names):
+    for k, (_, effects) in enumerate(names):
         if len(effects) == 1:
             continue
         anchor = effects.index(INTERCEPT) if INTERCEPT in effects else None
@@ -88,22 +88,34 @@ def check_terms(
             sums = summarise(equations.grams[k - 1])
         else:
             sums = equations.shards.total("identify", partial(_of_shard, summarise))
-        slopes = [j for j, name in enumerate(effects) if name != INTERCEPT]
-        # The whitened columns are triangular in the given ones, so the first to fail is at fault.
-        for count in range(1, len(slopes) + 1 if anchor is not None else 0):
-            within = sums.within[np.ix_(slopes[:count], slopes[:count])]
-            if np.linalg.eigvalsh(within)[0] < _NOTHING * equations.n:
-                raise CrossedError(
-                    f"The slope of {effects[slopes[count - 1]]} in {group} cannot be identified, "
-                    f"as it does not vary within any level of {group} beyond the other effects "
-                    "there. Keep it among the fixed terms only."
-                )
         values = np.linalg.eigvalsh(sums.information)
         if values[0] < _NOTHING * values[-1]:
-            raise CrossedError(
-                f"The variances of {', '.join(effects)} in {group} cannot be identified: an effect "
-                "is listed twice, or no level has some pair of them. Use a simpler random term."
+            raise _unidentified(names[k], sums.within / equations.n)
+
+
+def _unidentified(names: GroupNames, within: Floats) -> CrossedError:
+    """Why some change of a group's covariance matrix leaves the likelihood as it is."""
+    group, effects = names
+    start = f"The variances of {', '.join(effects)} in {group} cannot be identified"
+    if len(set(effects)) < len(effects):
+        return CrossedError(f"{start}: an effect is listed twice. Keep it in one random term.")
+    for j, name in enumerate(effects):
+        # Whitening mixes a column with earlier ones only, so the first to fail is at fault.
+        if INTERCEPT in effects and name != INTERCEPT and within[j, j] < _NOTHING:
+            return CrossedError(
+                f"{start}: {name} does not vary within any level of {group}, and has too few "
+                "values for so many variances and covariances. Keep it among the fixed terms only. "
+                f"Or, for a variance in each arm of a factor f, write {_by_arm(group)}."
             )
+    return CrossedError(
+        f"{start}: one term repeats what others span, or no level of {group} has some pair of "
+        "these effects. Use a simpler random term. If a factor f is constant within each level, "
+        f"its arms have no covariance; for a variance in each, write {_by_arm(group)}."
+    )
+
+
+def _by_arm(group: str) -> str:
+    return f"(0 + as.numeric(f == 'a') + as.numeric(f == 'b') || {group})"
 
 
 def check_against_fixed(names: Sequence[GroupNames], point: Likelihood) -> None:
