@@ -15,7 +15,7 @@ from dask_crossed.mixed import choosing
 from dask_crossed.mixed.solvers import iterative
 
 LME4 = json.loads((DATA / "lme4.json").read_text())
-FEW_LEVELS = ["penicillin", "penicillin-ml", "pastes-nested"]
+FEW_LEVELS = ["penicillin", "penicillin-ml", "pastes-nested", "scotssec"]
 # With one group, the absorbed one, nothing is left to iterate on.
 ONE_GROUP = [n for n, case in LME4.items() if len(re.findall(r"\|+|/", case["formula"])) == 1]
 
