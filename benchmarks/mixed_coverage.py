@@ -3,6 +3,8 @@
 Each model has three covariates, which vary by record, by row and by column. The target is the truth
 where the model holds, and otherwise the mean estimate over the replicates. The ideal width is that
 of the central 95% of the estimates. Covariates are drawn once for each pattern.
+
+A second table counts false positives, where a treatment without effect is given to a few levels.
 """
 
 import argparse
@@ -25,6 +27,8 @@ COEFFICIENTS = np.array([1, 0.3, 0.3, 0.3])
 VARIANCES = {"row": 2, "col": 0.5, "school": 0.5}
 SLOPE = 0.3
 HELD_OUT = 200
+TREATED_PATTERNS = ("one group", "crossed")
+N_TREATED = (1, 2, 3, 5, 10)
 
 
 @cache
@@ -171,14 +175,53 @@ def report(cases):
     return [line for case in cases for line in shortfalls(case)]
 
 
+def false_positives(pattern_name, n_treated, replicates, seed):
+    """How often the default test and the model's reject at 5%, and how many fits failed.
+
+    The treated levels are among 100 columns of 6 records each. If crossed, there are 150 rows too.
+    """
+    groups = ["col", "row"] if pattern_name == "crossed" else ["col"]
+    rng = np.random.default_rng([seed, len(PATTERNS) + len(groups), n_treated])
+    frame = pd.DataFrame({"col": np.arange(600) % 100, "row": rng.permutation(600) % 150})
+    frame["treated"] = 1.0 * (frame["col"] < n_treated)
+    formula = f"y ~ treated + {' + '.join(f'(1 | {group})' for group in groups)}"
+    rejected, failed = np.zeros(2), 0
+    with dask.config.set(scheduler="sync"):
+        for _ in range(replicates):
+            effects = sum(rng.normal(size=150)[frame[group]] for group in groups)
+            model = dc.lmer(formula, frame.assign(y=effects + rng.normal(size=len(frame))))
+            rejected += [model.test("treated", m)["p_value"] < 0.05 for m in ("robust", "model")]
+            failed += has_failed(model)
+    return *rejected / replicates, failed
+
+
+def report_treated(results):
+    """`results` has those of `false_positives`, by pattern and number of treated levels."""
+    lines = [
+        [name, *("{:.3f}, {:.3f}".format(*results[name, count]) for count in N_TREATED)]
+        for name in TREATED_PATTERNS
+    ]
+    print_table(["treated levels", *map(str, N_TREATED)], lines)
+    return [
+        f"{name}, {count} treated: {rate:.3f} false positives, and {failed} fits gave a warning"
+        for (name, count), (rate, _, failed) in results.items()
+        if rate >= 0.075 or failed
+    ]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=500)
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
     jobs = [(*case, args.replicates, args.seed) for case in product(PATTERNS, RESPONSES)]
+    treated = list(product(TREATED_PATTERNS, N_TREATED))
     with multiprocessing.get_context("spawn").Pool() as pool:
-        raise SystemExit("\n".join(report(pool.starmap(study, jobs, chunksize=1))) or 0)
+        misses = report(pool.starmap(study, jobs, chunksize=1))
+        rates = pool.starmap(false_positives, [(*x, args.replicates, args.seed) for x in treated])
+    print()
+    misses += report_treated(dict(zip(treated, rates, strict=True)))
+    raise SystemExit("\n".join(misses) or 0)
 
 
 if __name__ == "__main__":

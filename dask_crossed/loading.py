@@ -3,6 +3,7 @@
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.saved import GUARD, saved_matrices
 from dask_crossed.mixed.estimators.estimates import Estimates
+from dask_crossed.mixed.estimators.reporting import distinct
 from dask_crossed.mixed.model import MixedFit
 from dask_crossed.moments.effects import Effects
 from dask_crossed.moments.model import CrossedFit
@@ -39,7 +40,7 @@ def load(path: Path, *, storage_options: Options = None) -> CrossedFit | Effects
         matrices = saved_matrices(estimates.formula, estimates.state)
         model = MixedFit(estimates, levels, matrices)
         names = list(model.coefficients.index)
-        if saved["coefficient_names"] not in (names, [*names, GUARD]):
+        if distinct(saved["coefficient_names"]) not in (names, [*names, GUARD]):
             raise CrossedError(
                 f"The formula of the model at {path} now gives other columns than when it was "
                 "saved. Install the version of formulaic that it was fitted with, or fit again."

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import pyarrow as pa
 from dask.utils import format_bytes
 
+from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.index import Keys
+from dask_crossed.mixed.estimators.curvature import parameter_covariance
 from dask_crossed.mixed.estimators.identification import GroupNames, check_against_fixed
 from dask_crossed.mixed.estimators.optimiser import Optimum, Search
 from dask_crossed.mixed.estimators.parameters import Parameters
@@ -32,8 +34,8 @@ def maximise(
     reml: bool,
     choice: str,
     seed: int,
-) -> tuple[Optimum, int | None]:
-    """The optimum, and how many probes it took: None if the solver was direct."""
+) -> tuple[Optimum, Floats, int | None]:
+    """The optimum, its parameters' covariance, and the probes: None if the solver was direct."""
     is_direct = _is_direct(prepared, choice)
     equations = prepared.equations
     solver: Solver = Direct(equations)
@@ -51,7 +53,8 @@ def maximise(
     if not (len(optimum.likelihood.deviances) and optimum.likelihood.system.converged):
         slow = f"the equations were not solved in {MAX_STEPS:,} passes"
         optimum = optimum._replace(failure=optimum.failure or slow)
-    return optimum, None if is_direct else solver.n_probes
+    covariance = parameter_covariance(optimum.likelihood, None if solver.n_probes else search.at)
+    return optimum, covariance, None if is_direct else solver.n_probes
 
 
 def _is_direct(prepared: Prepared, choice: str) -> bool:

@@ -121,7 +121,9 @@ def _fit(
     parameters = Parameters(widths)
     identification.check_terms(names, prepared.equations, parameters, prepared.nested)
 
-    optimum, n_probes = maximise(prepared, parameters, names, labels, reml, solver, seed)
+    optimum, covariance, n_probes = maximise(
+        prepared, parameters, names, labels, reml, solver, seed
+    )
     mean_weight = float(sharded.summary.fixed.r[0, 0] ** 2 / found.n)
     result = Unwhitened(
         optimum.likelihood,
@@ -144,7 +146,7 @@ def _fit(
         found.tally.n_dropped,
         found.checksums,
         result.deviances,
-        result.coefficients(sandwich),
+        result.coefficients(sandwich, covariance),
         result.variances(sandwich),
         result.sigma**2,
         groups,

@@ -15,7 +15,8 @@ from dask_crossed.errors import check_choice
 from dask_crossed.formula.constraints import Constraints
 from dask_crossed.formula.matrix import INTERCEPT, Matrices
 from dask_crossed.mixed.estimators.estimates import Estimates, GroupEstimates
-from dask_crossed.mixed.estimators.reporting import correlated_pairs
+from dask_crossed.mixed.estimators.reporting import correlated_pairs, distinct
+from dask_crossed.mixed.estimators.sandwich import positive_part
 
 RESIDUAL = "residual"
 
@@ -25,12 +26,7 @@ class Variance(NamedTuple):
 
     group: GroupEstimates | None
     effect: str
-
-    @property
-    def name(self) -> str:
-        if self.group is None:
-            return RESIDUAL
-        return self.group.name if self.effect == INTERCEPT else f"{self.effect} | {self.group.name}"
+    name: str
 
 
 class Correlation(NamedTuple):
@@ -81,7 +77,7 @@ class Inference:
     @cached_property
     def names(self) -> list[str]:
         """Of the coefficients."""
-        return [self.matrices.fixed.names[j] for j in self.estimates.coefficients.kept]
+        return distinct(self.matrices.fixed.names[j] for j in self.estimates.coefficients.kept)
 
     @property
     def terms(self) -> list[str]:
@@ -152,9 +148,21 @@ class Inference:
         return WaldTest(statistic, count, freedom, float(special.fdtrc(count, freedom, statistic)))
 
     @cached_property
+    def share_names(self) -> list[str]:
+        """Each group's, and last the residual's, which no group may take from it."""
+        _, *names = distinct([RESIDUAL, *(group.name for group in self.estimates.groups)])
+        return [*names, RESIDUAL]
+
+    @cached_property
     def variances(self) -> list[Variance]:
-        groups = self.estimates.groups
-        return [*(Variance(g, effect) for g in groups for effect in g.effects), Variance(None, "")]
+        """An intercept's variance is named as its group's share is, and a slope's as `x | g`."""
+        found, taken = [], self.share_names
+        for group, name in zip(self.estimates.groups, self.share_names, strict=False):
+            for effect in group.effects:
+                if effect != INTERCEPT:
+                    taken = distinct([*taken, f"{effect} | {group.name}"])
+                found.append(Variance(group, effect, name if effect == INTERCEPT else taken[-1]))
+        return [*found, Variance(None, RESIDUAL, RESIDUAL)]
 
     @cached_property
     def correlations(self) -> list[Correlation]:
@@ -241,9 +249,13 @@ class Inference:
 
     def _meat(self, method: str) -> Floats:
         check_choice("method", method, METHODS)
-        parts = self.estimates.coefficients.parts
-        meat: Floats = parts.sum(axis=0) if method == "robust" else np.eye(len(self.names))
-        return meat
+        return self._robust_meat if method == "robust" else np.eye(len(self.names))
+
+    @cached_property
+    def _robust_meat(self) -> Floats:
+        """At least the model's in every direction, which the parts of older saved fits are not."""
+        identity = np.eye(len(self.names))
+        return identity + positive_part(self.estimates.coefficients.parts.sum(axis=0) - identity)
 
     def _freedoms(self, contrasts: Floats, method: str) -> Floats:
         """Satterthwaite's, for the model. A sandwich has no more than its parts' levels give it."""
@@ -258,8 +270,8 @@ class Inference:
         slopes = forms(coefficients.slopes)
         scatter = ((coefficients.parameter_covariance @ slopes) * slopes).sum(axis=0) / 2
         if method == "robust":
-            parts = forms(coefficients.parts)
+            shares = forms(coefficients.parts) / forms(self._robust_meat)
             counts = np.append([g.n_levels for g in self.estimates.groups], self.estimates.n)
-            scatter = np.maximum(scatter, (1 / (counts - 1)) @ (parts / parts.sum(axis=0)) ** 2)
+            scatter = np.maximum(scatter, (1 / (counts - 1)) @ shares**2)
         freedoms: Floats = np.clip(1 / scatter, 1, self.estimates.n)
         return freedoms

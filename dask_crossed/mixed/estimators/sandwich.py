@@ -1,6 +1,16 @@
 """Errors that hold when the model's variances do not: a sandwich over the levels of every group.
 
-`scores` explains the vectors whose sums are put together here.
+As in multiway clustering (Cameron, Gelbach and Miller, 2011), the meat is a sum of parts: one for
+the records' own scores, and one for what each group's levels add to their records and to the groups
+nested in them. `scores` defines the scores. The model expects a value of each part, and
+
+    robust covariance = the model's + Σ_parts bread (observed − expected)₊ bread
+
+where ( )₊ keeps the positive eigenvalues. So a part can raise an error and never lower it. A small
+part is no evidence of a small error: where a few levels carry an estimate, the fit makes their
+scores nearly 0.
+
+The variance parameters are those of Γ, and then any that the records have scores for, such as σ².
 """
 
 from collections.abc import Collection, Sequence
@@ -11,16 +21,39 @@ import numpy as np
 from dask_crossed.arrays import Floats
 from dask_crossed.mixed.estimators.parameters import Parameters
 from dask_crossed.mixed.estimators.scores import LevelSums
-from dask_crossed.mixed.solvers.symmetric import at_least, inverse, no_less
+from dask_crossed.mixed.solvers.symmetric import inverse, spectral, square_root
 
-# With fewer levels than this, a group's part is no smaller than the model's.
-FEW_LEVELS = 100
-_MOST_HIDDEN = 0.5
+# The leverage correction is cut off here, as beyond it would mostly magnify noise.
+_MAX_LEVERAGE = 0.5
+
+
+def positive_part(matrix: Floats) -> Floats:
+    """The symmetric matrix with its negative eigenvalues set to 0."""
+    return spectral(matrix, lambda values: np.maximum(values, 0))
+
+
+def variance_breads(parameters: Parameters, information: Floats) -> Floats:
+    """The bread of each group's part, and last of the records'.
+
+    A level has scores only for its own group's parameters and for the records'. Its bread is the
+    inverse `information` of those, with 0 elsewhere. The whole inverse would take the missing
+    scores for 0, and where two groups are nearly alike it would magnify that error without bound.
+    """
+    n_groups = len(parameters.groups)
+    of_records = np.arange(len(parameters), len(information))
+    breads = np.zeros((n_groups + 1, *information.shape))
+    for k, bread in enumerate(breads):
+        scored = np.append(np.flatnonzero(parameters.owners == k), of_records)
+        bread[np.ix_(scored, scored)] = inverse(information[np.ix_(scored, scored)])
+    return breads
 
 
 @dataclass(frozen=True)
 class Sandwich:
-    """Puts the sums together.
+    """The sums of the scores' outer products. Parts are in the groups' order, the records' last.
+
+    Where a method takes `leverages`, they are each group's tr(ZΓZᵀV⁻¹) / N: the mean share of a
+    record's noise that goes into that group's fitted effects, and so into that group's part.
 
     Attributes
     ----------
@@ -38,82 +71,67 @@ class Sandwich:
 
     @property
     def n_fixed(self) -> int:
-        return len(self.records) - 1
+        return int(self.groups[0].slopes.shape[-1])
 
-    def coefficient_parts(self, theta: Floats, absorbed_shares: Floats) -> Floats:
-        """Each group's part of the coefficients' covariance, and last the records' own.
+    @property
+    def crossed(self) -> Floats:
+        """1 for each two groups of which neither is nested in the other."""
+        crossed = 1 - np.eye(len(self.groups))
+        for inner, outer in self.nested:
+            crossed[inner, outer] = crossed[outer, inner] = 0
+        return crossed
 
-        `absorbed_shares` is how much of the residuals' variance each group's effects take up.
-        """
-        p = self.n_fixed
-        thetas = [theta[self.parameters.owners == k] for k in range(len(self.groups))]
-        models = [
-            np.tensordot(t, sums.slopes, 1) for t, sums in zip(thetas, self.groups, strict=True)
+    def coefficient_parts(self, theta: Floats, leverages: Floats) -> Floats:
+        """The parts of the coefficients' robust covariance, where the model's is the identity."""
+        p, owners = self.n_fixed, self.parameters.owners
+        of_effects = [
+            np.tensordot(theta[owners == k], sums.slopes, 1) for k, sums in enumerate(self.groups)
         ]
-        residual = np.eye(p) - np.sum(models, axis=0)
-        parts = self._parts(slice(p), self.records[:p, :p])
-        # Each group's effects take up some of what the groups crossed with it should show.
-        hidden = np.minimum(self._crossed() @ absorbed_shares, _MOST_HIDDEN)
-        parts /= 1 - min(float(hidden @ absorbed_shares), _MOST_HIDDEN)
-        for k, count in enumerate(self.n_levels):
-            floor = (count < FEW_LEVELS) * (models[k] + absorbed_shares[k] * residual)
-            parts[k] = at_least(parts[k], floor)
-        # That holds twice over for what the model does not expect, which is a square.
-        excess = at_least(parts.sum(axis=0), np.eye(p)) - np.eye(p)
-        sizes = np.tensordot(parts[:-1], excess) + 1e-300
-        parts[:-1] += np.multiply.outer(sizes / sizes.sum() * ((1 - hidden) ** -2 - 1), excess)
-        if max(self.n_levels) < FEW_LEVELS:
-            parts[-1] += at_least(parts.sum(axis=0), np.eye(p)) - parts.sum(axis=0)
+        expected = _shared_out(np.eye(p) - np.sum(of_effects, axis=0), leverages)
+        expected[:-1] += of_effects
+        observed = self._observed(slice(p), self.records[:p, :p])
+        excess = np.array([positive_part(part) for part in observed - expected])
+        # Where groups cross, a part is measured on residuals from which other effects are gone.
+        # Those took some of the excess with them, and it is put back as in HC3.
+        removed = np.vstack([self.crossed, self.crossed.max(axis=0)])
+        leverage = np.minimum(removed @ leverages, _MAX_LEVERAGE)
+        parts: Floats = expected + excess / (1 - leverage[:, None, None]) ** 2
         return parts
 
-    def variance_meat(self, information: Floats, theta: Floats) -> Floats:
-        """The covariance of the t, given the deviance's Hessian in Γ's parameters and σ²."""
-        model = 2 * information
-        owners = np.append(self.parameters.owners, -1)
-        records = np.zeros(model.shape)
-        records[-1, -1] = self.records[-1, -1]
-        parts = self._parts(slice(self.n_fixed, None), records)
-        meat = parts.sum(axis=0) + np.diag(np.maximum(-np.diagonal(parts, 0, 1, 2), 0).sum(axis=0))
-        # Levels of crossed groups are in no vector together, so there the model must speak.
-        few = np.append(np.less(self.n_levels, FEW_LEVELS), False)
-        modelled = ~self._together()[np.ix_(owners, owners)] | few[owners] | few[owners, None]
-        meat = np.where(modelled & (owners != owners[:, None]), model, meat)
-        for k, sums in enumerate(self.groups):
-            own = np.ix_(owners == k, owners == k)
-            if few[k]:
-                meat[own] = no_less(meat[own], model[own])
-            elif not any(inner == k for inner, _ in self.nested):  # as must it for pairs of levels
-                meat[own] += np.diag(np.maximum(np.diag(model[own]) - sums.alone, 0))
-        if few[:-1].all():
-            meat[-1, -1] = max(meat[-1, -1], model[-1, -1])
-        return no_less(meat, model / 100) + self._rescaling(information, theta, parts)
+    def variance_excess(self, information: Floats, leverages: Floats) -> Floats:
+        """What each part adds to the model's covariance of the variance parameters.
 
-    def _rescaling(self, information: Floats, theta: Floats, parts: Floats) -> Floats:
-        """What levels that change the size of the noise do to the groups crossed with theirs.
-
-        No level's vector shows that. With noise that is merely uneven they do nothing. For clicks
-        and counts the noise's variance is the slope of the mean, so a variance of effects changes
-        by twice the share that σ² does. This takes the mean square of those two cases.
+        `information` is the deviance's Hessian in them, so the model's meat is twice that.
         """
-        to_residual = inverse(information)[-1]
-        shares = np.maximum(parts[:-1] @ to_residual @ to_residual, 0)
-        owned = self.parameters.owners == np.arange(len(self.groups))[:, None]
-        scores = (self._crossed() @ owned * theta) @ information[:-1]
-        meat: Floats = 2 * (scores.T * shares) @ scores
-        return meat
+        p, m, owners = self.n_fixed, len(self.parameters), self.parameters.owners
+        expected = np.array([2 * information] * (len(self.groups) + 1))
+        expected[:, m:, m:] = _shared_out(2 * information[m:, m:], leverages)
+        for k, sums in enumerate(self.groups):
+            own = np.flatnonzero(owners == k)
+            expected[k][np.ix_(own, own)] = sums.expected
+        records = np.pad(self.records[p:, p:], (m, 0))
+        gaps = self._observed(slice(p, None), records) - expected
+        # In the coordinates of the bread's root, the positive part does not depend on any units.
+        roots = map(_root, variance_breads(self.parameters, information))
+        return np.array(
+            [r @ positive_part(r.T @ gap @ r) @ r.T for r, gap in zip(roots, gaps, strict=True)]
+        )
 
-    def freedoms(self, influence: Floats, variances: Floats) -> Floats:
-        """Satterthwaite's degrees of freedom for the variance of each reported estimate."""
-        scatter, p = np.zeros(len(influence)), self.n_fixed
-        for count, sums in zip(self.n_levels, self.groups, strict=True):
+    def freedoms(self, influences: Floats, variances: Floats) -> Floats:
+        """Satterthwaite's degrees of freedom for the robust `variances` of some estimates.
+
+        `influences` are those that each group's `LevelScorer` was given.
+        """
+        scatter, p = np.zeros(len(variances)), self.n_fixed
+        for count, sums, influence in zip(self.n_levels, self.groups, influences, strict=True):
             one_way = np.einsum("is,st,it->i", influence, sums.outer[p:, p:], influence)
             scatter += sums.fourth - one_way**2 / count
         most = sum(self.n_levels)
         scatter = np.maximum(scatter, 1e-300 + variances**2 / most)
         return np.clip(2 * variances**2 / scatter, 1, most)
 
-    def _parts(self, entries: slice, records: Floats) -> Floats:
-        """What each group's levels add to their records and to the groups nested in them."""
+    def _observed(self, entries: slice, records: Floats) -> Floats:
+        """The parts of the meat, for some entries of the scores."""
         parts = np.zeros((len(self.groups) + 1, *records.shape))
         parts[-1] = records
         for k in np.argsort(self.n_levels)[::-1]:
@@ -123,18 +141,15 @@ class Sandwich:
             parts[k] = own - records - parts[inner].sum(axis=0)
         return parts
 
-    def _crossed(self) -> Floats:
-        """1 for each two groups of which neither is nested in the other."""
-        crossed = 1 - np.eye(len(self.groups))
-        for inner, outer in self.nested:
-            crossed[inner, outer] = crossed[outer, inner] = 0
-        return crossed
 
-    def _together(self) -> np.ndarray:
-        """Which groups, and last the records, have their scores in some level's vector."""
-        count = len(self.groups)
-        within = np.vstack([np.eye(count), np.ones(count)])
-        for inner, outer in self.nested:
-            within[inner, outer] = self.n_levels[outer] >= FEW_LEVELS
-        together: np.ndarray = within @ within.T > 0
-        return together
+def _shared_out(of_noise: Floats, leverages: Floats) -> Floats:
+    """What each part should show of the meat that the records' noise gives."""
+    return np.multiply.outer(np.append(leverages, 1 - leverages.sum()), of_noise)
+
+
+def _root(bread: Floats) -> Floats:
+    """R with RRᵀ = bread, which keeps its digits whatever the scales on the diagonal."""
+    scales = np.sqrt(np.diag(bread))
+    divisors = np.where(scales > 0, scales, 1)
+    root: Floats = scales[:, None] * square_root(bread / np.outer(divisors, divisors))
+    return root

@@ -26,27 +26,29 @@ class LevelSums(NamedTuple):
     Attributes
     ----------
     outer
-        Of each level's vector with itself.
+        The outer product of each level's vector with itself.
     fourth
         The fourth powers of each level's influence on each reported variance.
-    alone
-        What the model expects of t², for each of the group's parameters.
+    expected
+        What the model expects of ttᵀ, for the group's own parameters.
     slopes
-        F_xᵀE_sF_x for each of them, by which the coefficients' covariance grows with it.
+        F_xᵀE_sF_x for each of those, by which the coefficients' covariance grows with it.
     """
 
     outer: Floats
     fourth: Floats
-    alone: Floats
+    expected: Floats
     slopes: Floats
 
 
 @dataclass(frozen=True)
-class Scorer:
+class LevelScorer:
     """Forms the scores of one group's levels.
 
     Attributes
     ----------
+    covariance
+        The group's Γ.
     basis, places
         The group's E_s, and where their t are in a vector.
     influence
@@ -65,6 +67,7 @@ class Scorer:
         return precision - outer_products(fixed, fixed) if self.reml else precision
 
     def own_scores(self, sums: Floats, precision: Floats) -> Floats:
+        """Each level's [ψ t], without those of its records."""
         fixed, residual = sums[:, :, :-1], sums[:, :, -1:]
         scores = np.zeros((len(sums), fixed.shape[2] + self.influence.shape[1]))
         scores[:, : fixed.shape[2]] = (fixed * times(self.covariance, residual)).sum(axis=1)
@@ -73,17 +76,21 @@ class Scorer:
         return scores
 
     def level_sums(self, vectors: Floats, sums: Floats, precision: Floats) -> LevelSums:
-        n, d, p = sums[:, :, :-1].shape
+        (n, d, p), basis = sums[:, :, :-1].shape, self.basis
         squares = (vectors[:, p:] @ self.influence.T) ** 2
         h = self.expected(sums, precision).reshape(n, d * d)
         fixed = sums[:, :, :-1].reshape(n, d * p)
-        alone = np.einsum("sab,bcda,scd->s", self.basis, (h.T @ h).reshape(d, d, d, d), self.basis)
-        slopes = np.tensordot(self.basis, (fixed.T @ fixed).reshape(d, p, d, p), ((1, 2), (0, 2)))
-        return LevelSums(vectors.T @ vectors, (squares * squares).sum(axis=0), 2 * alone, slopes)
+        products = (h.T @ h).reshape(d, d, d, d)
+        return LevelSums(
+            outer=vectors.T @ vectors,
+            fourth=(squares * squares).sum(axis=0),
+            expected=2 * np.einsum("sab,bcda,tcd->st", basis, products, basis, optimize=d > 2),
+            slopes=np.tensordot(basis, (fixed.T @ fixed).reshape(d, p, d, p), ((1, 2), (0, 2))),
+        )
 
 
-def with_records(own: Floats, of_records: Floats) -> Floats:
-    """Add the sums of the records' scores, which have no t but the residual's."""
-    own[:, : of_records.shape[1] - 1] += of_records[:, :-1]
-    own[:, -1] += of_records[:, -1]
+def with_records(own: Floats, of_records: Floats, n_fixed: int) -> Floats:
+    """Add the sums of the records' scores, in place. Any t of theirs come last in a vector."""
+    own[:, :n_fixed] += of_records[:, :n_fixed]
+    own[:, own.shape[1] - of_records.shape[1] + n_fixed :] += of_records[:, n_fixed:]
     return own

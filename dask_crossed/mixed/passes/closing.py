@@ -16,7 +16,13 @@ from dask_crossed.levels.tables import LevelTable, Tables, join
 from dask_crossed.mixed.columns import WhiteColumns
 from dask_crossed.mixed.estimators.reporting import Unwhitened
 from dask_crossed.mixed.estimators.sandwich import Sandwich
-from dask_crossed.mixed.passes.outcomes import Closing, Outcome, closing_for, groups_of, other_sums
+from dask_crossed.mixed.passes.outcomes import (
+    ShardResult,
+    ShardScorer,
+    fitted_groups,
+    other_sums,
+    shard_scorer,
+)
 from dask_crossed.mixed.passes.preparing import Prepared
 from dask_crossed.mixed.tables import TableLayout
 from dask_crossed.sources.labels import LabelType
@@ -40,8 +46,8 @@ def close(
     """`labels` are those of the groups in B."""
     point, order = result.point, columns.raw.places
     equations, runner = prepared.equations, prepared.shards.runner
-    groups = groups_of(result)
-    closing = closing_for(point, prepared, columns, groups[0])
+    groups = fitted_groups(result)
+    closing = shard_scorer(point, prepared, columns, groups[0])
     sums = equations.stack.split(point.system.sums @ point.combinations)
     variances = point.system.variances()
     others = [
@@ -50,7 +56,7 @@ def close(
     ]
     shared = constant("closing", closing)
     pairs = zip(coded, prepared.shards.parts, strict=True)
-    closed = [task("close", Closing.__call__, shared, *pair) for pair in pairs]
+    closed = [task("close", ShardScorer.__call__, shared, *pair) for pair in pairs]
     layout = TableLayout(columns.widths[0], columns.width - 1, closing.parent_columns.n_columns)
     widths = [len(layout.names), *(table.values.shape[1] for table in others)]
     n_bytes = 8 * (widths[0] + 2) * equations.n_absorbed + sum(t.__sizeof__() for t in others)
@@ -78,5 +84,5 @@ def _tables(
     return [task("level-tables", join, shards)] if whole else shards
 
 
-def _beside(others: Sequence[LevelTable], order: list[int], closed: Outcome) -> Tables:
+def _beside(others: Sequence[LevelTable], order: list[int], closed: ShardResult) -> Tables:
     return tuple((closed.table, *others)[k] for k in order)

@@ -13,7 +13,7 @@ from dask_crossed.levels.tables import LevelTable
 from dask_crossed.mixed.columns import WhiteColumns
 from dask_crossed.mixed.estimators.likelihood import Likelihood
 from dask_crossed.mixed.estimators.reporting import Unwhitened
-from dask_crossed.mixed.estimators.scores import LevelSums, Scorer, with_records
+from dask_crossed.mixed.estimators.scores import LevelScorer, LevelSums, with_records
 from dask_crossed.mixed.kernels.records import add_to_levels, take_from_records
 from dask_crossed.mixed.passes.coding import Coded
 from dask_crossed.mixed.passes.preparing import Prepared
@@ -26,10 +26,10 @@ from dask_crossed.mixed.tables import Lines
 
 
 @dataclass(frozen=True)
-class Group:
-    """Turns a group's sums [F_x e] into its scores and its table."""
+class FittedGroup:
+    """A group at the optimum, which turns its levels' sums [F_x e] into scores and a table."""
 
-    scorer: Scorer
+    scorer: LevelScorer
     whitener: Floats
     sigma: float
 
@@ -43,8 +43,17 @@ class Group:
         return Lines(effects[:, :, -1:], given, alone, effects[:, :, :-1], inherited).packed()
 
 
-class Scores(NamedTuple):
-    """The absorbed levels' sums, the records' own, and by stacked line what other levels get."""
+class ScoreSums(NamedTuple):
+    """What a shard adds to the sandwich.
+
+    Attributes
+    ----------
+    absorbed, records
+        The sums over the absorbed levels, and that of each record's score with itself.
+    of_records, of_children
+        For each stacked line, the summed scores of its level's records, and of the absorbed levels
+        that are nested in it.
+    """
 
     absorbed: LevelSums
     records: Floats
@@ -52,16 +61,16 @@ class Scores(NamedTuple):
     of_children: Floats
 
 
-class Outcome(NamedTuple):
-    """What one shard gives."""
+class ShardResult(NamedTuple):
+    """The table of a shard's absorbed levels, and the sums of its scores."""
 
     table: LevelTable
-    scores: Scores
+    scores: ScoreSums
 
 
 @dataclass(frozen=True)
-class Closing:
-    """What a shard needs.
+class ShardScorer:
+    """Scores a shard's records and absorbed levels, and makes the table of those levels.
 
     Attributes
     ----------
@@ -74,7 +83,7 @@ class Closing:
     """
 
     columns: WhiteColumns
-    group: Group
+    group: FittedGroup
     root: Floats
     combinations: Floats
     effects: Padded
@@ -84,7 +93,7 @@ class Closing:
     parents: Sequence[int]
     parent_columns: Padded
 
-    def __call__(self, coded: Coded, shard: Shard) -> Outcome:
+    def __call__(self, coded: Coded, shard: Shard) -> ShardResult:
         size, width = len(self.leverages), len(self.combinations)
         n_scores = width - 1 + self.group.scorer.influence.shape[1]
         of_records = np.zeros((size, width))
@@ -108,11 +117,11 @@ class Closing:
             own = self.group.scorer.own_scores(sums, variances.precision)
             for k in self.parents:
                 np.add.at(of_children, chunk.codes[chunk.starts[:-1], k - 1], own)
-            vectors = with_records(own, by_level[:, 0])
+            vectors = with_records(own, by_level[:, 0], width - 1)
             more = self.group.scorer.level_sums(vectors, sums, variances.precision)
             level_sums = [add_up([*level_sums, more])]
         table = LevelTable(coded.labels, np.concatenate(tables))
-        return Outcome(table, Scores(level_sums[0], records, of_records, of_children))
+        return ShardResult(table, ScoreSums(level_sums[0], records, of_records, of_children))
 
     def _record_scores(
         self, coded: Coded, run: Run, sums: Floats, shrinkers: Floats, effects: Floats
@@ -130,20 +139,24 @@ class Closing:
         return lines
 
 
-def groups_of(result: Unwhitened) -> list[Group]:
+def fitted_groups(result: Unwhitened) -> list[FittedGroup]:
     """One for each group, in the solver's order."""
     point, groups = result.point, []
     for k, covariance in enumerate(point.parameters.by_group(point.covariance)):
-        basis = point.parameters.of_group(k)
-        places = np.flatnonzero(point.parameters.owners == k)
-        scorer = Scorer(covariance, basis, places, result.influence, point.reml)
-        groups.append(Group(scorer, result.random[k], result.sigma))
+        scorer = LevelScorer(
+            covariance=covariance,
+            basis=point.parameters.of_group(k),
+            places=np.flatnonzero(point.parameters.owners == k),
+            influence=result.influences[k],
+            reml=point.reml,
+        )
+        groups.append(FittedGroup(scorer=scorer, whitener=result.random[k], sigma=result.sigma))
     return groups
 
 
-def closing_for(
-    point: Likelihood, prepared: Prepared, columns: WhiteColumns, group: Group
-) -> Closing:
+def shard_scorer(
+    point: Likelihood, prepared: Prepared, columns: WhiteColumns, group: FittedGroup
+) -> ShardScorer:
     """What every shard is sent. It takes one pass, for the leverages."""
     equations, stack = point.equations, point.equations.stack
     roots = list(map(square_root, point.parameters.by_group(point.covariance)[1:]))
@@ -159,17 +172,17 @@ def closing_for(
     vectors = [np.zeros((stack.size, stack.widths[k - 1])) for k in parents]
     for k, some in zip(parents, vectors, strict=True):
         stack.split(some)[k - 1][:] = np.eye(some.shape[1])
-    return Closing(
-        columns,
-        group,
-        point.absorbed_root,
-        point.combinations,
-        Padded(point.system.effects @ point.combinations),
-        point.system.spread,
-        leverages,
-        wanted / total if total > wanted / 10 else 0.0,
-        parents,
-        Padded(np.hstack([leverages[:, :0], *vectors])),
+    return ShardScorer(
+        columns=columns,
+        group=group,
+        root=point.absorbed_root,
+        combinations=point.combinations,
+        effects=Padded(point.system.effects @ point.combinations),
+        spread=point.system.spread,
+        leverages=leverages,
+        leverage_scale=wanted / total if total > wanted / 10 else 0.0,
+        parents=parents,
+        parent_columns=Padded(np.hstack([leverages[:, :0], *vectors])),
     )
 
 
@@ -179,18 +192,18 @@ def _absorbed_leverage(root: Floats, shard: Shard) -> float:
 
 def other_sums(
     prepared: Prepared,
-    groups: Sequence[Group],
+    groups: Sequence[FittedGroup],
     sums: Sequence[Floats],
     variances: Sequence[LevelVariances],
-    found: Scores,
+    found: ScoreSums,
 ) -> list[LevelSums]:
     """The sandwich's sums for the groups in B, whose levels are all on the client."""
-    stack = prepared.equations.stack
+    stack, n_fixed = prepared.equations.stack, len(prepared.equations.gram) - 1
     scorers = [group.scorer for group in groups]
     precisions = [level.precision for level in variances]
-    own = list(map(Scorer.own_scores, scorers, sums, precisions))
+    own = list(map(LevelScorer.own_scores, scorers, sums, precisions))
     vectors = [
-        with_records(scores.copy(), lines[:, 0])
+        with_records(scores.copy(), lines[:, 0], n_fixed)
         for scores, lines in zip(own, stack.split(found.of_records), strict=True)
     ]
     for (inner, outer), parents in prepared.nested.items():
@@ -198,4 +211,4 @@ def other_sums(
             vectors[outer - 1] += stack.split(found.of_children)[outer - 1][:, 0]
         else:
             np.add.at(vectors[outer - 1], parents, own[inner - 1])
-    return list(map(Scorer.level_sums, scorers, vectors, sums, precisions))
+    return list(map(LevelScorer.level_sums, scorers, vectors, sums, precisions))

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from dask_crossed.arrays import slices
 from dask_crossed.formula.matrix import INTERCEPT
 from dask_crossed.mixed.estimators.estimates import GroupEstimates
@@ -11,8 +9,9 @@ from dask_crossed.mixed.estimators.inference import Inference
 from dask_crossed.mixed.estimators.optimiser import MONTE_CARLO_LIMIT
 from dask_crossed.report.notes import on_dropped, on_few_levels
 
-# Robust errors this many times the model's, or as many times smaller, deserve a sentence.
+# Robust errors this many times the model's deserve a sentence.
 _MUCH = 1.5
+_TOO_NARROW = "so the model's interval for it is likely too narrow"
 
 
 def warnings(inference: Inference) -> Iterator[str]:
@@ -66,29 +65,38 @@ def _on_singular_terms(group: GroupEstimates) -> Iterator[str]:
             simpler = f"(1 | {group.name}) + (1 | {group.name}:{slopes[0].partition('[')[0]})"
             yield (
                 f"The fit is singular: the {width} effects of ({left} | {group.name}) vary in only "
-                f"{rank} direction{'s' * (rank > 1)}, so some are perfectly correlated. Try "
+                f"{rank} direction{'s' * (rank > 1)}, so some follow from the others. Try "
                 f"{simpler if is_factor else f'({left} || {group.name})'}, or (1 | {group.name})."
             )
 
 
 def _on_errors(inference: Inference) -> Iterator[str]:
+    """The coefficient whose two errors differ most, or else the variance."""
     fixed = inference.coefficient_errors("robust") / inference.coefficient_errors("model")
     random = inference.variance_errors("robust") / inference.variance_errors("model")
     if fixed.max(initial=1) > _MUCH:
         j = int(fixed.argmax())
-        parts = inference.estimates.coefficients.parts[:-1]
-        line = inference.estimates.coefficients.root[j]
-        group = inference.estimates.groups[np.argmax(parts @ line @ line)]
-        term = inference.terms[j]
-        untried = term != INTERCEPT and inference.names[j] not in group.effects
-        slope = f"its effect varies by {group.name}, as ({term} | {group.name}) would allow, or "
         yield (
-            f"The robust error of {inference.names[j]} is {fixed[j]:.1f} times the model's, which "
-            f"suggests that {slope * untried}the noise is uneven."
+            f"The robust error of {inference.names[j]} is {fixed[j]:.1f} times the model's, "
+            f"{_missing_slope(inference, j) or _TOO_NARROW}."
         )
-    elif max(random.max(), 1 / random.min()) > _MUCH:
-        i = int(abs(np.log(random)).argmax())
+    elif random.max() > _MUCH:
+        i = int(random.argmax())
         yield (
             f"The robust error of the {inference.variances[i].name} variance is {random[i]:.1f} "
-            "times the model's, which suggests that the response is far from Gaussian."
+            f"times the model's, {_TOO_NARROW}."
         )
+
+
+def _missing_slope(inference: Inference, j: int) -> str | None:
+    """If the largest part of coefficient j's variance is a group's, which has no slope for it."""
+    coefficients, term = inference.estimates.coefficients, inference.terms[j]
+    parts = coefficients.parts @ coefficients.root[j] @ coefficients.root[j]
+    k = int(parts[:-1].argmax())
+    group = inference.estimates.groups[k]
+    if parts[k] < parts[-1] or term == INTERCEPT or inference.names[j] in group.effects:
+        return None
+    return (
+        f"which suggests that its effect varies by {group.name}, as ({term} | {group.name}) would "
+        "allow, or the noise is uneven"
+    )

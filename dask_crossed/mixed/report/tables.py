@@ -37,8 +37,7 @@ def variances(inference: Inference, level: float, method: str) -> pd.DataFrame:
 
 def shares(inference: Inference, level: float) -> pd.DataFrame:
     """A line for each group, and one for the residual."""
-    names = [*(group.name for group in inference.estimates.groups), RESIDUAL]
-    return pd.DataFrame(inference.share_intervals(level), names, _WITH_INTERVAL)
+    return pd.DataFrame(inference.share_intervals(level), inference.share_names, _WITH_INTERVAL)
 
 
 def covariances(inference: Inference) -> dict[str, pd.DataFrame]:
@@ -54,9 +53,13 @@ def tidy(inference: Inference, level: float, method: str) -> pd.DataFrame:
     fixed = coefficients(inference, level, method)
     random = variances(inference, level, method)
     lines = [{"effect": "fixed", "term": name, **line} for name, line in fixed.iterrows()]
-    for (group, effect), (_, line) in zip(inference.variances, random.iterrows(), strict=True):
-        name, term = (group.name, effect) if group else (RESIDUAL, RESIDUAL)
-        lines.append({"effect": "variance", "group": name, "term": term, **line})
+    for (group, effect, name), (_, line) in zip(
+        inference.variances, random.iterrows(), strict=True
+    ):
+        owner = group.name if group else RESIDUAL
+        # A slope called "residual" in a group of that name must not pass for the residual.
+        term = name if owner == effect == RESIDUAL else effect
+        lines.append({"effect": "variance", "group": owner, "term": term, **line})
     for pair in inference.correlations:
         names = {"effect": "correlation", "group": pair.group, "term": ", ".join(pair.effects)}
         figures = inference.correlation(pair, level, method)

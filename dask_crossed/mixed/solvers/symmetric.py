@@ -26,16 +26,3 @@ def inverse(matrix: Floats) -> Floats:
     vectors = vectors / scales[:, None]
     result: Floats = (vectors / np.maximum(abs(values), 1e-12)) @ vectors.T
     return result
-
-
-def at_least(matrix: Floats, floor: Floats) -> Floats:
-    """The floor, plus the positive part of the matrix's excess over it."""
-    return floor + spectral(matrix - floor, lambda values: np.maximum(values, 0))
-
-
-def no_less(matrix: Floats, floor: Floats) -> Floats:
-    """As `at_least`, in coordinates where the floor is the identity."""
-    scales = np.outer(*[np.sqrt(np.diag(floor))] * 2)
-    root = spectral(floor / scales, lambda values: np.sqrt(np.maximum(values, 1e-12)))
-    unit = inverse(root) @ (matrix / scales) @ inverse(root)
-    return root @ at_least(unit, np.eye(len(unit))) @ root * scales
