@@ -1,6 +1,7 @@
 """Writing a frame where the command was told to, over nothing that was there."""
 
 import lzma
+import os
 import re
 import zipfile
 from collections.abc import Iterator
@@ -101,16 +102,31 @@ def _write_text(
     with _compressed(file, how.codec) as stream:
         names = header.columns.to_series().astype(str)
         header = header.set_axis(names if exact else guard(names), axis=1)
-        stream.write(header.to_csv(sep=how.sep, index=False).encode())
+        stream.write(_lines(header, how.sep, header=True))
         for part in parts:
-            if not exact:
-                part = pd.concat([guard(column) for _, column in part.items()], axis=1)
-            stream.write(part.to_csv(sep=how.sep, index=False, header=False).encode())
+            columns = (_decoded(column) for _, column in part.items())
+            shown = pd.concat(columns if exact else map(guard, columns), axis=1)
+            stream.write(_lines(shown, how.sep, header=False))
     if guard.example:
         warn(
             f"Labels such as {guard.example!r} were written with an apostrophe in front, or a "
             "spreadsheet would run them as formulas. --exact-labels writes them as they are."
         )
+
+
+def _lines(frame: pd.DataFrame, sep: str, header: bool) -> bytes:
+    """Python quotes only the line ends that it writes itself, so it is told to write both."""
+    pieces = frame.to_csv(sep=sep, index=False, header=header, lineterminator="\r\n").split('"')
+    pieces[::2] = [unquoted.replace("\r\n", os.linesep) for unquoted in pieces[::2]]
+    return '"'.join(pieces).encode()
+
+
+def _decoded(column: pd.Series) -> pd.Series:
+    """Bytes as the text that they spell, with an escape for each byte that is not UTF-8."""
+    if pd.api.types.infer_dtype(column) != "bytes":
+        return column
+    decode = partial(bytes.decode, errors="backslashreplace")
+    return column.astype(object).map(decode, na_action="ignore").astype("string")
 
 
 class _Guard:

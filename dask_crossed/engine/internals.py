@@ -4,7 +4,7 @@ A later Dask may drop any of them. A shortcut is then not taken, and a feature s
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ from dask_crossed.errors import CrossedError, first_line
 
 
 class StoredFiles(NamedTuple):
-    """Files, and the file system that they are on."""
+    """Files, and the file system that they are on, which may also be one of Arrow's."""
 
     fs: AbstractFileSystem
     paths: list[str]
@@ -48,21 +48,21 @@ def parquet_files(frame: dd.DataFrame, columns: Collection[object]) -> StoredFil
         return None
 
 
-def parquet_folders(frame: dd.DataFrame) -> list[StoredFiles]:
-    """The files of each `dd.read_parquet` of a folder or a glob, anywhere behind the frame."""
-    try:
-        reads = [e for e in frame.expr.walk() if type(e).__name__ == "ReadParquetFSSpec"]
-        found = [
-            (read.path, StoredFiles(read._dataset_info["fs"], read._dataset_info["ds"].files))
-            for read in reads
-        ]
-    except (AttributeError, KeyError, ValueError):
-        return []
-    return [
-        files
-        for path, files in found
-        if not isinstance(path, list | tuple) and not files.fs.isfile(str(path))
-    ]
+def parquet_lakes(frame: dd.DataFrame) -> list[StoredFiles]:
+    """The files of each `dd.read_parquet` behind the frame, unless it names just one file."""
+    found = []
+    with suppress(AttributeError, KeyError, ValueError):
+        for read in frame.expr.walk():
+            if type(read).__name__ == "ReadParquetFSSpec":
+                stored = StoredFiles(read._dataset_info["fs"], read._dataset_info["ds"].files)
+            elif type(read).__name__ == "ReadParquetPyarrowFS":
+                stored = StoredFiles(read.fs, [f.path for f in read._dataset_info["all_files"]])
+            else:
+                continue
+            name = stored.paths[0].rpartition("/")[2] if len(stored.paths) == 1 else None
+            if name is None or name not in str(read.path):
+                found.append(stored)
+    return found
 
 
 def standalone_calls(parts: Sequence[Delayed]) -> list[Callable[[], pd.DataFrame]] | None:

@@ -1,6 +1,8 @@
 """How inner loops are compiled."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -19,7 +21,15 @@ def kernel(function: _Function, **options: object) -> _Function:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Numba found no writable folder
         compiled = numba.njit(**options)(function)
+    # Numba has no public way to go on when its cache cannot be written, as on a full disk.
+    with suppress(AttributeError):
+        compiled._cache.save_overload = partial(_if_possible, compiled._cache.save_overload)
     return cast(_Function, compiled)
+
+
+def _if_possible(save: Callable[..., None], *arguments: object) -> None:
+    with suppress(OSError):
+        save(*arguments)
 
 
 class _Compilations(event.Listener):  # type: ignore[misc]

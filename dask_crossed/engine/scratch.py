@@ -8,13 +8,14 @@ import tempfile
 import threading
 import uuid
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import dask
 
-from dask_crossed.errors import CrossedError
+from dask_crossed.errors import CrossedError, first_line
 
 # Each folder in being, with the process that made it.
 _OWNERS: dict[Path, int] = {}
@@ -44,9 +45,10 @@ class Scratch:
 
     def __init__(self) -> None:
         parent = dask.config.get("temporary-directory", None)
-        if parent:
-            Path(parent).mkdir(parents=True, exist_ok=True)
-        self.path = Path(tempfile.mkdtemp(prefix="dask-crossed-", dir=parent)).absolute()
+        with _writing(parent or "the system's temporary folder"):
+            if parent:
+                Path(parent).mkdir(parents=True, exist_ok=True)
+            self.path = Path(tempfile.mkdtemp(prefix="dask-crossed-", dir=parent)).absolute()
         _OWNERS[self.path] = os.getpid()
         weakref.finalize(self, _remove, self.path)
         in_main = threading.current_thread() is threading.main_thread()
@@ -59,7 +61,7 @@ class Scratch:
     def put_all(self, values: Iterable[object]) -> list[Address]:
         """Write the values to one file."""
         path, addresses = self.path / uuid.uuid4().hex, []
-        with path.open("wb") as file:
+        with _writing(self.path.parent), path.open("wb") as file:
             for value in values:
                 addresses.append(Address(path, file.tell()))
                 pickle.dump(value, file, pickle.HIGHEST_PROTOCOL)
@@ -71,6 +73,17 @@ class Scratch:
     def get(self, address: Address) -> Any:
         """Read a value. A task that calls this keeps the folder in being."""
         return address.read()
+
+
+@contextmanager
+def _writing(folder: object) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise CrossedError(
+            f"Cannot write temporary files in {folder}: {first_line(error)}. Make room there, or "
+            "set Dask's temporary-directory to another folder."
+        ) from None
 
 
 def _remove(path: Path) -> None:

@@ -11,10 +11,11 @@ import pyarrow as pa
 
 from dask_crossed.engine.graph import no_records
 from dask_crossed.errors import CrossedError
-from dask_crossed.sources.columns import Column, Kind, Wanted, fold
+from dask_crossed.sources.columns import Column, Kind, Wanted, find, fold
 from dask_crossed.sources.foreign import Stream, adopted, is_a
 from dask_crossed.sources.frames import frame_columns
 from dask_crossed.sources.opening import Files, is_paths, open_source, refuse_stale_files
+from dask_crossed.sources.polars_frames import to_arrow, wanted_only
 from dask_crossed.sources.reading import to_frame
 
 # Or those of Polars, which is no dependency.
@@ -56,7 +57,7 @@ def inspectable(data: object) -> object:
 
 def has_columns(data: object, wanted: Wanted) -> bool:
     """Whether all of these can be found."""
-    data = adopted(data)
+    data = adopted(data.clear() if is_polars(data) else data)  # type: ignore[attr-defined]
     data = data.schema.empty_table() if isinstance(data, Stream) else data
     try:
         frame_columns(no_records(as_frame(data, wanted)), wanted)
@@ -65,12 +66,25 @@ def has_columns(data: object, wanted: Wanted) -> bool:
     return True
 
 
-def with_polars(frame: Any, score: Callable[[pa.Table], pd.DataFrame], in_batches: bool) -> Any:
+def with_polars(
+    frame: Any,
+    score: Callable[[pa.Table], pd.DataFrame],
+    wanted: Wanted,
+    keep: Sequence[Hashable],
+    in_batches: bool,
+) -> Any:
     """Score a Polars frame into one of its kind. A lazy one is scored `in_batches` if it may be."""
+    names = frame.collect_schema().names()
+    kept = list(dict.fromkeys(names[find(name, names, " to keep")] for name in keep))
 
     def scored(part: Any) -> Any:
-        table = pa.Table.from_pandas(score(pa.table(part)), preserve_index=False)
-        return sys.modules["polars"].from_arrow(table)
+        # Without any column, a table would lose its length.
+        table = to_arrow(wanted_only(part, wanted) if wanted else part.with_row_index("")[[""]])
+        # Kept columns only hold their places, as their types may not survive Arrow and pandas.
+        for name in set(kept) - set(table.column_names):
+            table = table.append_column(name, pa.nulls(len(table), pa.bool_()))
+        scores = pa.Table.from_pandas(score(table), preserve_index=False)
+        return sys.modules["polars"].from_arrow(scores).with_columns(part[name] for name in kept)
 
     if not is_a(frame, "polars", "LazyFrame"):
         return scored(frame)

@@ -8,8 +8,8 @@ import pyarrow as pa
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.sources.columns import Kind, Wanted, of_kind
-from dask_crossed.sources.labels import RESPELT, WORDS, LabelType, to_keys
-from dask_crossed.sources.values import to_values
+from dask_crossed.sources.labels import RESPELT, WORDS, LabelType, plain_labels, to_keys
+from dask_crossed.sources.values import meant_type, to_values
 
 # Small enough for the working arrays to stay in cache, large enough to hide Python.
 BATCH_RECORDS = 1 << 17
@@ -78,7 +78,8 @@ def complete_batches(table: pa.Table, columns: Wanted, missing: str) -> Iterator
                 guesses = frozenset(key.decode() for key in field.metadata or ()) & {RESPELT, WORDS}
                 types.append(replace(label_type, guesses=guesses))
             else:
-                array = to_values(array, name, column.kind)
+                plain = array if meant_type(field) == field.type else plain_labels(array, name)
+                array = to_values(plain, name, column.kind)
             arrays.append(array)
         holes = [name for name, array in zip(names, arrays, strict=True) if array.null_count]
         if holes and missing == "error":

@@ -36,6 +36,13 @@ class File:
     def is_local(self) -> bool:
         return type(self.fs) is LocalFileSystem
 
+    def changed(self) -> CrossedError:
+        """The error for a file that is no longer the one that was listed."""
+        return CrossedError(
+            f"The data changed: {self.path} was rewritten after it had been opened. Open it again, "
+            "or read a stable copy."
+        )
+
     @contextmanager
     def handle(self, kind: str) -> Iterator[BinaryIO]:
         """For Arrow to read a file of this kind from."""

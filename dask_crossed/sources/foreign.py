@@ -4,21 +4,21 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.dataset as ds
-from fsspec.implementations.local import LocalFileSystem
-from pyarrow import fs as arrow_fs
 from scipy import sparse
 
 from dask_crossed.engine.scratch import Address, Scratch
 from dask_crossed.errors import CrossedError, first_line
+from dask_crossed.sources import polars_frames
 from dask_crossed.sources.batches import BATCH_RECORDS
 from dask_crossed.sources.columns import Wanted
 from dask_crossed.sources.lakes.delta import current_files
-from dask_crossed.sources.lakes.logs import refuse_table_formats
+from dask_crossed.sources.lakes.logs import refuse_overwritten
 from dask_crossed.sources.lakes.selection import Selection, chosen, common_schema
 from dask_crossed.sources.source import NO_RECORDS, Fragment, Source
 
@@ -40,12 +40,18 @@ def adopted(data: Any) -> object:
     """A pandas frame, an Arrow table, a dataset of files or a `Stream`; the rest as it is."""
     if isinstance(data, pd.DataFrame | pd.Series | pa.Table):
         return data
-    if isinstance(data, pa.RecordBatch) or is_a(data, "polars", "DataFrame"):
+    if isinstance(data, pa.RecordBatch):
         return pa.table(data)
+    if is_a(data, "polars", "DataFrame"):
+        return polars_frames.to_arrow(data)
     if is_a(data, "polars", "LazyFrame"):
-        return Stream(pa.table(data.clear().collect()).schema, partial(_polars_batches, data))
+        schema = polars_frames.to_arrow(data.clear().collect()).schema
+        return Stream(schema, partial(polars_frames.batches, data))
     if is_a(data, "duckdb", "DuckDBPyRelation"):
-        schema = pa.RecordBatchReader.from_stream(data.limit(0)).schema
+        fields = zip(
+            pa.RecordBatchReader.from_stream(data.limit(0)).schema, data.columns, strict=True
+        )
+        schema = pa.schema(field.with_name(name) for field, name in fields)
         return Stream(schema, partial(_duckdb_batches, data))
     if is_a(data, "deltalake", "DeltaTable"):
         return current_files(data)
@@ -57,13 +63,17 @@ def adopted(data: Any) -> object:
         return pa.table({"row": entries.row, "col": entries.col, "value": entries.data})
     if isinstance(data, Mapping):
         return _columns(data)
-    reader = data.to_reader() if isinstance(data, ds.Scanner) else data
-    if hasattr(reader, "__arrow_c_stream__"):
+    if isinstance(data, ds.Scanner):
+        return Stream(data.projected_schema, lambda _: _scanned(data))
+    if hasattr(data, "__arrow_c_stream__"):
         try:
-            reader = pa.RecordBatchReader.from_stream(reader)
+            reader = pa.RecordBatchReader.from_stream(data)
         except pa.ArrowException:  # a single column is no table
             return data
-        return Stream(reader.schema, lambda _: reader)
+        except OSError as error:
+            raise _unreadable(error) from error
+        is_one_shot = hasattr(data, "read_next_batch")
+        return Stream(reader.schema, lambda _: _unless_used_up(reader) if is_one_shot else reader)
     return data
 
 
@@ -73,12 +83,35 @@ def spooled(stream: Stream, wanted: Wanted) -> Source:
     needs = selection.needs(stream.schema.names)
     scratch = Scratch()
     fragments = []
-    selected = (selection(pa.table(batch).select(needs)) for batch in stream.read(needs))
-    for tables in _gathered(selected):
+    for tables in _gathered(map(selection, _tables(stream, needs))):
         read = partial(_unspooled, scratch, scratch.put_all(map(_serialised, tables)))
         fragments.append(Fragment(read, sum(map(len, tables))))
     declared = common_schema(selection.columns, [selection.types(stream.schema)])
     return Source(selection.columns, fragments or [NO_RECORDS], lambda: declared)
+
+
+def _tables(stream: Stream, names: list[str]) -> Iterator[pa.Table]:
+    try:
+        for batch in stream.read(names):
+            yield pa.table(batch).select(names)
+    except (OSError, pa.ArrowException) as error:
+        raise _unreadable(error) from error
+
+
+def _unreadable(error: Exception) -> CrossedError:
+    return CrossedError(
+        f"Cannot read the stream: {first_line(error)}. If it has been read before, make a new one."
+    )
+
+
+def _unless_used_up(reader: pa.RecordBatchReader) -> Iterator[pa.RecordBatch]:
+    if (first := next(iter(reader), None)) is None:
+        raise CrossedError(
+            "There are no records in the stream: it is empty, or has been read before. Make a new "
+            "one for each use, or pass a table."
+        )
+    yield first
+    yield from reader
 
 
 def _gathered(tables: Iterable[pa.Table]) -> Iterator[list[pa.Table]]:
@@ -105,29 +138,35 @@ def _unspooled(scratch: Scratch, addresses: list[Address]) -> Iterator[pa.Table]
     return (pa.ipc.open_stream(scratch.get(address)).read_all() for address in addresses)
 
 
-def _polars_batches(frame: Any, names: list[str]) -> Iterable[pa.Table]:
-    narrow = frame.select(names)
-    can_stream = hasattr(narrow, "collect_batches")
-    return map(pa.table, narrow.collect_batches() if can_stream else [narrow.collect()])
-
-
-def _duckdb_batches(relation: Any, names: list[str]) -> pa.RecordBatchReader:
-    quoted = ", ".join('"' + name.replace('"', '""') + '"' for name in names)
-    return pa.RecordBatchReader.from_stream(relation.project(quoted))
+def _duckdb_batches(relation: Any, names: list[str]) -> Iterator[pa.RecordBatch]:
+    """By position, since DuckDB ignores the case of names, and renames those that then clash."""
+    positions = ", ".join(f"#{relation.columns.index(name) + 1}" for name in names)
+    for batch in pa.RecordBatchReader.from_stream(relation.project(positions)):
+        yield batch.rename_columns(names)
 
 
 def _dataset(dataset: ds.Dataset) -> ds.FileSystemDataset | Stream:
     if isinstance(dataset, ds.FileSystemDataset):
-        if isinstance(dataset.filesystem, arrow_fs.LocalFileSystem):
-            refuse_table_formats(LocalFileSystem(), "The dataset", (), dataset.files)
+        if dataset.filesystem is not None:
+            refuse_overwritten(dataset.filesystem, dataset.files)
         try:
             dataset.get_fragments()
             return dataset
         except ValueError:  # it has a filter, which only its own scanner knows
             pass
-    return Stream(
-        dataset.schema, lambda names: dataset.to_batches(columns=names, fragment_readahead=1)
-    )
+    scanner = partial(dataset.scanner, fragment_readahead=1)
+    return Stream(dataset.schema, lambda names: _scanned(scanner(columns=names)))
+
+
+def _scanned(scanner: ds.Scanner) -> Iterator[pa.RecordBatch]:
+    """A scanner shows its files only as it reads them, so they are checked at the end."""
+    systems: dict[str, Any] = {}
+    for batch, fragment in scanner.scan_batches():
+        if isinstance(fragment, ds.FileFragment) and fragment.filesystem is not None:
+            systems[fragment.path] = fragment.filesystem
+        yield batch
+    for fs, files in groupby(systems, systems.get):
+        refuse_overwritten(fs, list(files))
 
 
 def _columns(arrays: Mapping[Any, Any]) -> pd.DataFrame | pa.Table:

@@ -12,7 +12,7 @@ from fsspec import AbstractFileSystem
 
 from dask_crossed.errors import CrossedError
 from dask_crossed.sources.files import File, Options, Path, reaching, resolve
-from dask_crossed.sources.lakes.logs import refuse_table_formats
+from dask_crossed.sources.lakes.logs import refuse_overwritten
 
 _NOT_DATA = re.compile(
     r"(\.(crc|md5|sha1|sha256|sha512|md|tmp|metadata)|_\$folder\$|"
@@ -24,12 +24,18 @@ _NOT_DATA = re.compile(
 def list_files(paths: Sequence[Path], storage_options: Options) -> list[File]:
     """The data files under these paths, in a stable order, each once."""
     files: dict[str, File] = {}
+    listed: list[str] = []
     for path in paths:
         with reaching(f"Cannot list {path}"):
-            found = _expand(*resolve(path, storage_options))
+            found, names = _expand(*resolve(path, storage_options))
+        listed += names
         if not found:
             raise CrossedError(f"There are no data files at {path}. Check the path.")
         files.update((file.fs.unstrip_protocol(file.path), file) for file in found)
+    # One file that is asked for by name holds one version of its records.
+    if listed or len(files) > 1:
+        for fs in dict.fromkeys(file.fs for file in files.values()):
+            refuse_overwritten(fs, [f.path for f in files.values() if f.fs == fs], listed)
     if not (filled := [file for file in files.values() if file.size]):
         where = ", ".join(map(str, paths))
         raise CrossedError(f"There are no records in {where}: every file is empty.")
@@ -38,7 +44,8 @@ def list_files(paths: Sequence[Path], storage_options: Options) -> list[File]:
     return [replace(file, root=root) for file in filled]
 
 
-def _expand(fs: AbstractFileSystem, path: str) -> list[File]:
+def _expand(fs: AbstractFileSystem, path: str) -> tuple[list[File], list[str]]:
+    """The data files, and all the names that were listed to find them."""
     if has_magic(path) and not fs.exists(path):
         root = _literal_root(fs, path)
         found: dict[str, Any] = {}
@@ -46,14 +53,13 @@ def _expand(fs: AbstractFileSystem, path: str) -> list[File]:
             is_folder = info["type"] == "directory"
             found.update(fs.find(match, detail=True) if is_folder else {match: info})
     elif fs.isfile(path):
-        return [_file(fs, path, fs.info(path), path.rpartition("/")[0])]
+        return [_file(fs, path, fs.info(path), path.rpartition("/")[0])], []
     else:
         root, found = path.rstrip("/"), fs.find(path, detail=True)
     names = sorted((name for name in found if _is_data(name[len(root) :])), key=_natural)
-    refuse_table_formats(fs, root, found, names)
     # Beside other files, JSON describes the data.
     names = [name for name in names if not name.lower().endswith(".json")] or names
-    return [_file(fs, name, found[name], root) for name in names]
+    return [_file(fs, name, found[name], root) for name in names], list(found)
 
 
 def _literal_root(fs: AbstractFileSystem, pattern: str) -> str:

@@ -1,8 +1,9 @@
 """From whatever the user has to a `Source`."""
 
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple, TypeGuard
 
 import dask.dataframe as dd
@@ -13,25 +14,29 @@ from dask.base import tokenize
 
 from dask_crossed.choices import FORMATS
 from dask_crossed.engine.graph import no_records
-from dask_crossed.engine.internals import parquet_files, parquet_folders
+from dask_crossed.engine.internals import parquet_files, parquet_lakes
 from dask_crossed.errors import CrossedError, check_choice
 from dask_crossed.sources.columns import Wanted
 from dask_crossed.sources.files import File, Options, Paths
-from dask_crossed.sources.foreign import Stream, adopted, spooled
+from dask_crossed.sources.foreign import Stream, adopted, is_a, spooled
 from dask_crossed.sources.formats import format_of
 from dask_crossed.sources.frames import frame_columns, from_dask, from_pandas, from_table
 from dask_crossed.sources.lakes import delta
 from dask_crossed.sources.lakes.arrow import from_arrow_files, from_dataset
 from dask_crossed.sources.lakes.filters import Filter, Filters
-from dask_crossed.sources.lakes.logs import refuse_table_formats
+from dask_crossed.sources.lakes.logs import refuse_overwritten
 from dask_crossed.sources.lakes.parquet import from_parquet
 from dask_crossed.sources.listing import list_files
+from dask_crossed.sources.polars_frames import wanted_only
 from dask_crossed.sources.source import Source
 from dask_crossed.sources.text.delimited import from_text
 from dask_crossed.sources.text.json_lines import from_json
 from dask_crossed.sources.text.options import TextOptions
 
 _ORIGIN = "_crossed_source"
+
+# Opens any columns of the files that a path meant at one moment.
+Snapshot = Callable[[Wanted], Source]
 
 
 @dataclass(frozen=True)
@@ -45,29 +50,34 @@ class Files:
     text: TextOptions = field(default_factory=TextOptions)
 
     def open(self, wanted: Wanted) -> Source:
+        return self.snapshot()(wanted)
+
+    def snapshot(self) -> Snapshot:
+        """Settle which files are meant, or which version of a table."""
         check_choice("format", self.format, (None, *FORMATS, "csv"))
         condition = Filter.of(self.filters)
         paths = [self.paths] if isinstance(self.paths, str | os.PathLike) else self.paths
         if len(paths) == 1 and (table := delta.table_at(paths[0], self.storage_options)):
-            return from_dataset(delta.current_files(table), wanted, condition)
+            return partial(from_dataset, delta.current_files(table), condition=condition)
         files = list_files(paths, self.storage_options)
         format = self.format or format_of(files, self.text.compression)
         if format == "parquet":
-            return from_parquet(files, wanted, condition)
+            return partial(from_parquet, files, condition=condition)
         if format in ("arrow", "orc"):
-            return from_arrow_files(files, format, wanted, condition)
-        return (from_json if format == "json" else from_text)(files, wanted, condition, self.text)
+            return partial(from_arrow_files, files, format, condition=condition)
+        from_lines = from_json if format == "json" else from_text
+        return partial(from_lines, files, condition=condition, options=self.text)
 
 
 class _Origin(NamedTuple):
     token: str
     source: Source
-    files: Files
+    snapshot: Snapshot
 
 
 def open_source(data: object, wanted: Wanted) -> Source:
     """The wanted columns of a frame, a table or some files."""
-    data = adopted(data)
+    data = adopted(wanted_only(data, wanted) if is_a(data, "polars", "DataFrame") else data)
     if isinstance(data, Stream):
         return spooled(data, wanted)
     if isinstance(data, ds.FileSystemDataset):
@@ -95,15 +105,15 @@ def is_paths(data: object) -> TypeGuard[Paths]:
     return bool(paths) and all(isinstance(path, str | os.PathLike) for path in paths)
 
 
-def remember(frame: dd.DataFrame, source: Source, files: Files) -> None:
+def remember(frame: dd.DataFrame, source: Source, snapshot: Snapshot) -> None:
     """Note that a frame is no more than some files, so that a fit can skip pandas."""
-    object.__setattr__(frame, _ORIGIN, _Origin(tokenize(frame), source, files))
+    object.__setattr__(frame, _ORIGIN, _Origin(tokenize(frame), source, snapshot))
 
 
 def refuse_stale_files(frame: dd.DataFrame) -> None:
-    """Fail if the frame reads every file of a table that has a log."""
-    for stored in parquet_folders(frame):
-        refuse_table_formats(stored.fs, "The folder given to read_parquet", (), stored.paths)
+    """Fail if the frame may read overwritten files of a table that has a log."""
+    for stored in parquet_lakes(frame):
+        refuse_overwritten(stored.fs, stored.paths)
 
 
 def _open_dask(frame: dd.DataFrame, wanted: Wanted) -> Source:
@@ -114,7 +124,7 @@ def _open_dask(frame: dd.DataFrame, wanted: Wanted) -> Source:
     columns = frame_columns(no_records(frame), wanted)
     origin: _Origin | None = vars(frame).get(_ORIGIN)
     if origin and origin.token == tokenize(frame):
-        return origin.source if origin.source.columns == columns else origin.files.open(columns)
+        return origin.source if origin.source.columns == columns else origin.snapshot(columns)
     refuse_stale_files(frame)
     if files := _files_behind(frame, [column.name for column in columns]):
         return from_parquet(files, columns, Filter())

@@ -6,6 +6,8 @@ from functools import partial
 import dask.dataframe as dd
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
+from dask.dataframe.utils import clear_known_categories
 
 from dask_crossed.engine import graph
 from dask_crossed.errors import CrossedError
@@ -13,6 +15,7 @@ from dask_crossed.sources.columns import Column, Kind, in_roles
 from dask_crossed.sources.files import Options, Paths
 from dask_crossed.sources.labels import plain_labels, to_pandas
 from dask_crossed.sources.lakes.filters import Filters
+from dask_crossed.sources.lakes.selection import CATEGORICAL
 from dask_crossed.sources.opening import Files, is_paths, remember
 from dask_crossed.sources.source import Source
 from dask_crossed.sources.text.options import TextOptions
@@ -95,7 +98,7 @@ def read(
     dask.dataframe.DataFrame
         The row labels, the column labels and the float64 response, under their own names.
         Labels from text are strings. With `columns`, those of text files that hold
-        numbers are float64.
+        numbers are float64, and those stored as categoricals keep their categories.
 
     Raises
     ------
@@ -127,21 +130,24 @@ def read(
         if isinstance(columns, str) or not columns or (row, col, value) != (None,) * 3:
             raise CrossedError("Give either row, col and value, or a list of names as columns.")
         wanted = [Column(name, Kind.COVARIATE) for name in dict.fromkeys(columns)]
-    files = Files(path, filters, storage_options, format, text)
-    source = files.open(wanted)
-    frame = to_frame(source)
-    remember(frame, source, files)
+    snapshot = Files(path, filters, storage_options, format, text).snapshot()
+    source = snapshot(wanted)
+    frame = to_frame(source, keep_categories=True)
+    remember(frame, source, snapshot)
     return frame
 
 
-def to_frame(source: Source) -> dd.DataFrame:
+def to_frame(source: Source, keep_categories: bool = False) -> dd.DataFrame:
     """A source of files as a Dask frame with the same types in every partition."""
-    gather = partial(_gather, schema=source.schema())
+    schema = source.schema()
+    categorical = [f.name for f in schema if keep_categories and CATEGORICAL in (f.metadata or ())]
+    gather = partial(_gather, schema=schema, categorical=categorical)
     calls = [source.call(gather, part) for part in source.bounded_partitions(_MIN_PARTITIONS)]
-    return graph.frame_of_calls("read", calls, gather([]))
+    meta = clear_known_categories(gather([]), categorical, index=False)
+    return graph.frame_of_calls("read", calls, meta)
 
 
-def _gather(tables: Iterable[pa.Table], schema: pa.Schema) -> pd.DataFrame:
+def _gather(tables: Iterable[pa.Table], schema: pa.Schema, categorical: list[str]) -> pd.DataFrame:
     tables = list(tables)
     columns = {}
     for i, field in enumerate(schema):
@@ -149,8 +155,27 @@ def _gather(tables: Iterable[pa.Table], schema: pa.Schema) -> pd.DataFrame:
         chunks = [chunk for table in tables for chunk in table[i].chunks]
         convert = partial(_labels, kind=field.type) if is_label else to_floats
         column = pa.chunked_array([convert(chunk, field.name) for chunk in chunks], field.type)
-        columns[field.name] = to_pandas(column, nullable=True) if is_label else column.to_numpy()
+        if field.name in categorical:
+            orders = [convert(chunk.dictionary, field.name) for chunk in chunks]
+            columns[field.name] = _as_categorical(column, orders)
+        else:
+            columns[field.name] = (
+                to_pandas(column, nullable=True) if is_label else column.to_numpy()
+            )
     return pd.DataFrame(columns, copy=False)
+
+
+def _as_categorical(column: pa.ChunkedArray, orders: Sequence[pa.Array]) -> pd.Series:
+    """The categories are in the stored order if all the chunks agree on one, and else sorted."""
+    none = pa.array([], column.type)
+    categories = max(orders, key=len, default=none).drop_null().unique()
+    for order in orders:
+        ranks = pc.index_in(order.drop_null(), categories)
+        if ranks.null_count or not ranks.equals(ranks.sort()):
+            categories = pa.concat_arrays(orders).drop_null().unique().sort()
+            break
+    codes = pc.index_in(column, categories).fill_null(-1).to_numpy()
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(to_pandas(categories))))
 
 
 def _labels(labels: pa.Array, name: str, kind: pa.DataType) -> pa.Array:

@@ -18,6 +18,12 @@ def to_values(values: pa.Array, name: str, kind: Kind) -> pa.Array:
     return to_floats(values, name) if kind is Kind.NUMBER else to_covariates(values, name)
 
 
+def meant_type(field: pa.Field) -> pa.DataType:
+    """A Polars Categorical is plain text, since its categories just follow the records' order."""
+    is_polars = any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ())
+    return field.type.value_type if is_polars and pa.types.is_dictionary(field.type) else field.type
+
+
 def to_covariates(values: pa.Array, name: str) -> pa.Array:
     """In one of a few types, with NaN as null. Categories keep their order."""
     kind = values.type

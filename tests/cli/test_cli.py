@@ -1,3 +1,4 @@
+import csv
 import json
 import subprocess
 import sys
@@ -193,3 +194,16 @@ def test_help_imports_nothing_slow():
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
     assert imported & {"click", "dask", "numba", "numpy", "pandas", "pyarrow"} == {"click"}
+
+
+@pytest.mark.parametrize(("ending", "sep"), [("csv", ","), ("tsv", "\t")])
+@pytest.mark.parametrize("as_bytes", [False, True])
+def test_any_label_stays_one_field_of_text(ending, sep, as_bytes, tmp_path):
+    labels = ["a\r=1+1", 'b"\r\n"c', "d\n", "é,\t", "=2"]
+    stored = [*(x.encode() for x in labels), b"\xff"] if as_bytes else [*labels, r"\xff"]
+    pd.DataFrame({"row": [*stored, None], "col": "p2"}).to_parquet(tmp_path / "pairs.parquet")
+    out = tmp_path / f"out.{ending}"
+    run("predict", DATA / "format-1" / "broadcast", tmp_path / "pairs.parquet", "-o", out)
+    with out.open(newline="", encoding="utf-8") as file:
+        written = [line[0] for line in csv.reader(file, delimiter=sep)]
+    assert written == ["row", *labels[:-1], "'=2", r"\xff", ""]

@@ -4,7 +4,10 @@ import copy
 import gc
 import os
 import signal
+import threading
+import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import dask
@@ -19,6 +22,7 @@ from support import DATA, assert_same_fit, assert_small, by_label, wait_until
 
 import dask_crossed as dc
 from dask_crossed.cli.commands import main
+from dask_crossed.engine.held import upload
 from dask_crossed.levels import kept as levels
 
 
@@ -217,3 +221,22 @@ def test_shuffled_tables_serve_another_client_until_they_are_gone(
             with pytest.raises(dc.CrossedError, match=r"closed or restarted\. Fit again"):
                 use()
     assert_allclose(twin.predict(expected[1]), wanted, atol=1e-9)
+
+
+def test_threads_leave_dasks_settings_as_they_were(client, monkeypatch):
+    """The second thread starts while the first submits, and would be the last to finish."""
+
+    def slowly(*arguments, compute=client.compute, **options):
+        pause = 0.4 if started.is_set() else 0.2
+        started.set()
+        time.sleep(pause)
+        return compute(*arguments, **options)
+
+    started, before = threading.Event(), copy.deepcopy(dask.config.get("distributed.admin"))
+    monkeypatch.setattr(client, "compute", slowly)
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(upload, "one", 1, client)
+        assert started.wait(60)
+        second = pool.submit(upload, "two", 2, client)
+    assert client.gather([first.result(), second.result()]) == [1, 2]
+    assert dask.config.get("distributed.admin") == before

@@ -73,3 +73,37 @@ print(uniforms(np.arange(1), 1)[0], sum(uniforms.stats.cache_hits.values()))
     helper.write_text(helper.read_text("utf-8").replace("uint64(27)", "uint64(26 )"), "utf-8")
     assert python(code, cwd=tmp_path, env=env).stdout.split()[0] != before
     assert len(list(package.rglob("*.nbi"))) == 1
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
+def test_a_full_disk_stops_only_what_needs_it(tmp_path):
+    code = f"""
+import resource, dask, numpy as np, pyarrow as pa, dask_crossed as dc
+from dask_crossed.levels.kernels.hashing import destinations
+resource.setrlimit(resource.RLIMIT_FSIZE, (100, -1))
+print(destinations(np.arange(3), 1)[0])
+dask.config.set({{"temporary-directory": {str(tmp_path)!r}}})
+dc.fit(pa.table({{"row": [1, 2], "col": [1, 2], "value": [1, 2]}}).to_reader())
+"""
+    result = python(code, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})
+    assert result.stdout == "[0 1 2]\n"
+    assert f"CrossedError: Cannot write temporary files in {tmp_path}" in result.stderr
+    assert not list(tmp_path.glob("dask-crossed-*"))
+
+
+def test_a_temporary_directory_that_cannot_be_made(small, tmp_path):
+    (tmp_path / "file").touch()
+    with (
+        dask.config.set({"temporary-directory": str(tmp_path / "file" / "below")}),
+        pytest.raises(dc.CrossedError, match=r"in .*below.*temporary-directory"),
+    ):
+        dc.fit(small, strategy="shuffle")
+
+
+def test_local_work_never_touches_dasks_settings(small, monkeypatch):
+    """They are the whole process's, so even a passing change would reach other threads."""
+    monkeypatch.setattr(dask.config, "set", None)
+    assert (
+        len(dc.lmer("value ~ (1|row) + (1|col)", dc.read(DATA / "small.csv")).effects("row")) == 18
+    )
+    assert len(dc.fit(small, strategy="shuffle").rows) == 18

@@ -4,6 +4,7 @@ import os
 import signal
 from itertools import count
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -41,14 +42,21 @@ def rewrite(tmp_path):
     return lambda frame: write(tmp_path, [frame[:1500], frame[1500:]])
 
 
-def kill_holders(client, name):
-    """Kill each worker that holds a result so named, and wait until the scheduler knows."""
+@pytest.fixture
+def sharded():
+    """With so little memory the records go to several shards, through Dask's shuffle."""
+    with dask.config.set({"crossed.memory-per-thread": "200kB"}):
+        yield
+
+
+def kill_holders(client, name, most=None):
+    """Kill the workers that hold a result so named, and wait until the scheduler knows."""
 
     def holders():
         return {w for key, at in client.who_has().items() if name in str(key) for w in at}
 
     wait_until(holders)
-    doomed = holders()
+    doomed = set(sorted(holders())[:most])
     for pid in client.run(os.getpid, workers=list(doomed)).values():
         os.kill(pid, signal.SIGKILL)
     wait_until(lambda: not doomed & set(client.nthreads()))
@@ -67,10 +75,13 @@ def before_run(monkeypatch, title, number, action):
     return done
 
 
-def test_the_search_goes_on_to_the_same_answer(client, records, expected, rewrite, monkeypatch):
+def test_the_search_goes_on_to_the_same_answer(
+    client, records, expected, rewrite, sharded, monkeypatch
+):
     def lose():
+        assert sum("crossed-sort" in str(key) for key in client.who_has()) > 2
         rewrite(records)  # the same records in new files are no change
-        kill_holders(client, "crossed-sort")
+        kill_holders(client, "crossed-sort", most=1)
 
     done = before_run(monkeypatch, "", 3, lose)
     model, local = dc.lmer(FORMULA, rewrite(records)), expected["lmer"]
@@ -80,10 +91,10 @@ def test_the_search_goes_on_to_the_same_answer(client, records, expected, rewrit
     assert_allclose(model.predict(records), local.predict(records), atol=1e-7)
 
 
-def test_lmer_refuses_a_shard_of_other_records(client, records, rewrite, monkeypatch):
+def test_lmer_refuses_a_shard_of_other_records(client, records, rewrite, sharded, monkeypatch):
     def lose():
         rewrite(records.assign(value=records.value + 2 * records.x))
-        kill_holders(client, "crossed-sort")
+        kill_holders(client, "crossed-sort", most=1)
 
     before_run(monkeypatch, "errors", 1, lose)
     with pytest.raises(dc.CrossedError, match="The data changed: a worker was lost"):

@@ -19,7 +19,7 @@ from scipy import sparse
 from support import assert_small, split, write
 
 import dask_crossed as dc
-from dask_crossed.sources import foreign
+from dask_crossed.sources import foreign, reading
 
 FORMULA = "value ~ x + (1|row) + (1|col)"
 
@@ -261,3 +261,89 @@ def test_natural_mistakes(small, model):
     for table in (wide.assign(di=1), wide / 4, wide.assign(ann=range(60))):
         with pytest.raises(dc.CrossedError, match="melt"):
             dc.fit(table)
+
+
+def test_duckdb_names_that_differ_by_case(records):
+    frame = records.assign(z=np.cos(np.arange(107)), X_1=np.arange(107.0) % 5)
+    relation = duckdb.from_df(frame).project('"row", col, value, x, z as X, X_1')
+    for name, meant in (("x", "x"), ("X", "z"), ("X_1", "X_1")):
+        found = dc.lmer(f"value ~ {name} + (1|row)", relation)
+        expected = dc.lmer(f"value ~ {meant} + (1|row)", frame)
+        assert_allclose(found.coefficients, expected.coefficients)
+        assert_allclose(found.predict(relation).compute(), expected.predict(frame))
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_polars_integers_of_128_bits(records, lazy):
+    records = records.assign(row=pd.factorize(records["row"])[0], x=np.arange(107) % 7)
+    huge = pl.Series([2**127 - 1] * 107, dtype=pl.Int128)
+    frame = pl.from_pandas(records).cast({"row": pl.Int128, "x": pl.Int128})
+    frame = frame.with_columns(id=huge, several=pl.concat_list("row", "x"))
+    frame = frame.lazy() if lazy else frame
+    assert_small(dc.fit(frame))
+    found, expected = (dc.lmer(FORMULA, data, weights="year") for data in (frame, records))
+    assert_allclose(found.coefficients, expected.coefficients)
+    scores = computed(found.predict_frame(frame, keep="id"))
+    assert_allclose(scores["mse"], expected.predict_frame(records)["mse"])
+    assert scores["id"].equals(huge)
+    for name, message in (("id", "38 digits"), ("several", "cannot serve")):
+        with pytest.raises(dc.CrossedError, match=message):
+            dc.fit(frame, name, "col", "value")
+
+
+def test_polars_predictions_that_need_no_column(small):
+    model = dc.lmer("value ~ (1|row)", small)
+    scores = model.predict(pl.from_pandas(small), groups=[])
+    assert_allclose(scores, np.full(107, model.coefficients.iloc[0]))
+
+
+def test_a_used_up_stream(small, model):
+    scanner = ds.Scanner.from_batches(pa.table(small).to_reader())
+    for stream in (pa.table(small).to_reader(), scanner):
+        assert_small(dc.fit(stream))
+        for use in (dc.fit, model.predict):
+            with pytest.raises(dc.CrossedError, match="has been read before"):
+                use(stream)
+
+
+def contrasts(data):
+    return list(dc.lmer("value ~ f + (1|row)", data).coefficients.index[1:])
+
+
+def test_the_baseline_of_polars_is_the_one_that_it_sorts_first(small, tmp_path):
+    frame = pl.from_pandas(small.assign(f=np.resize(["mid", "low", "high"], 107)))
+    for kind, expected in (
+        (pl.Categorical, ["f[T.low]", "f[T.mid]"]),
+        (pl.Enum(["low", "mid", "high"]), ["f[T.mid]", "f[T.high]"]),
+    ):
+        typed = frame.cast({"f": kind})
+        typed.write_parquet(path := tmp_path / "a.parquet")
+        typed.write_ipc(ipc := tmp_path / "a.arrow")
+        stepped = dc.read(path, columns=["value", "f", "row"]).dropna()
+        for data in (typed, typed.reverse(), typed.lazy(), pa.table(typed), path, ipc, stepped):
+            assert contrasts(data) == expected
+
+
+@pytest.mark.parametrize(
+    ("kind", "orders", "expected"),
+    [
+        ("parquet", [["low", "mid", "high"]] * 2, ["f[T.mid]", "f[T.high]"]),
+        ("parquet", [["low", "high"], ["low", "mid", "high"]], ["f[T.mid]", "f[T.high]"]),
+        ("parquet", [["low", "mid", "high"], ["mid", "low"]], ["f[T.low]", "f[T.mid]"]),
+        ("feather", [[30, 10, 20]] * 2, ["f[T.10]", "f[T.20]"]),
+    ],
+)
+@pytest.mark.parametrize("n_partitions", [1, 16])
+def test_a_step_keeps_the_stored_categories(
+    small, kind, orders, expected, n_partitions, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(reading, "_MIN_PARTITIONS", n_partitions)
+    parts = [
+        part.assign(f=pd.Categorical(np.resize(order[::-1], len(part)), order))
+        for part, order in zip(split(small, 2), orders, strict=True)
+    ]
+    for i, part in enumerate(parts):
+        getattr(part.reset_index(drop=True), f"to_{kind}")(tmp_path / f"{i}.{kind}")
+    frame = dc.read(tmp_path, columns=["value", "f", "row"])
+    assert contrasts(frame) == contrasts(frame[frame["value"] > -99]) == expected
+    assert frame["f"].compute().tolist() == [x for part in parts for x in part["f"]]

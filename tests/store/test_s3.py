@@ -6,12 +6,13 @@ from contextlib import nullcontext
 
 import dask.dataframe as dd
 import deltalake
+import pandas as pd
 import pytest
 import s3fs
 from click.testing import CliRunner
 from moto.server import ThreadedMotoServer
 from numpy.testing import assert_allclose
-from support import assert_small
+from support import DATA, assert_small
 
 import dask_crossed as dc
 from dask_crossed.cli.commands import main
@@ -151,8 +152,50 @@ def test_an_unreachable_endpoint(model, options, monkeypatch):
                 use("s3://lake/x", storage_options=away)
 
 
-def test_a_delta_table(small, options, tmp_path):
-    deltalake.write_deltalake(tmp_path, small.assign(value=0.0))
-    deltalake.write_deltalake(tmp_path, small, mode="overwrite")
-    s3fs.S3FileSystem(**options).put(f"{tmp_path}/", "lake/table", recursive=True)
-    assert_small(dc.fit(dc.read("s3://lake/table", storage_options=options)))
+@pytest.fixture(scope="module")
+def delta_table(options, tmp_path_factory):
+    folder, small = tmp_path_factory.mktemp("table"), pd.read_csv(DATA / "small.csv")
+    deltalake.write_deltalake(folder, small.assign(value=0.0))
+    deltalake.write_deltalake(folder, small[:50], mode="overwrite")
+    deltalake.write_deltalake(folder, small[50:], mode="append")
+    s3fs.S3FileSystem(**options).put(f"{folder}/", "lake/table", recursive=True)
+    return [uri.rpartition("/")[2] for uri in deltalake.DeltaTable(folder).file_uris()]
+
+
+@pytest.mark.parametrize("style", ["plain", "unset", "nested", "profile"])
+def test_a_delta_table(delta_table, options, style, tmp_path, monkeypatch):
+    endpoint, region = {"endpoint_url": options["endpoint_url"]}, {"region_name": "us-east-1"}
+    keys = {"aws_access_key_id": "dummy", "aws_secret_access_key": "dummy"}
+    (tmp_path / "config").write_text(
+        "[profile night]\nregion = us-east-1\n" + "".join(f"{k} = {v}\n" for k, v in keys.items())
+    )
+    monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
+    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(tmp_path / "absent"))
+    given = {
+        "plain": options | {"client_kwargs": region},
+        "unset": options
+        | {"token": None, "profile": None, "client_kwargs": None, "config_kwargs": region},
+        "nested": {"key": None, "client_kwargs": keys | endpoint | region},
+        "profile": endpoint | {"profile": "night"},
+    }[style]
+
+    def checked(path, storage_options, real=deltalake.DeltaTable):
+        """The server takes any credentials, so they are checked on their way to it."""
+        place = {"aws_endpoint_url": options["endpoint_url"], "aws_region": "us-east-1"}
+        assert storage_options == keys | place | {"aws_allow_http": "true"}
+        return real(path, storage_options=storage_options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(deltalake, "DeltaTable", checked)
+        frame = dc.read("s3://lake/table", storage_options=given)
+    assert_small(dc.fit(frame))
+
+
+def test_the_files_of_a_delta_table(delta_table, options):
+    options = options | {"client_kwargs": {"region_name": "us-east-1"}}
+    current = [f"s3://lake/table/{name}" for name in delta_table]
+    assert_small(dc.fit(dc.read(current, storage_options=options)))
+    everything = [f"s3://{f}" for f in s3fs.S3FileSystem(**options).glob("lake/table/*.parquet")]
+    for read in (dc.read, dd.read_parquet):
+        with pytest.raises(dc.CrossedError, match="Delta's format"):
+            dc.fit(read(everything, storage_options=options))

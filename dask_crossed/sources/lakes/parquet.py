@@ -1,5 +1,6 @@
 """Sources from Parquet files, read straight into Arrow."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -34,6 +35,8 @@ class _Scan:
 
     Attributes
     ----------
+    planned
+        The records and the row groups that the file had when those groups were picked.
     int96_unit
         For Spark's timestamps, which in nanoseconds wrap round beyond the year 2262.
     """
@@ -41,6 +44,7 @@ class _Scan:
     file: File
     selection: Selection
     groups: list[int] | None = None
+    planned: tuple[int, int] | None = None
     int96_unit: str = "us"
 
     def selecting(self, **changes: object) -> "_Scan":
@@ -48,6 +52,8 @@ class _Scan:
 
     def footer(self) -> pq.FileMetaData:
         with self.file.handle("Parquet") as handle:
+            if handle.seek(0, os.SEEK_END) != self.file.size:
+                raise self.file.changed()
             return pq.read_metadata(handle)
 
     def types(self) -> list[pa.DataType]:
@@ -58,6 +64,8 @@ class _Scan:
         with self.file.handle("Parquet") as handle:
             reader, selection = self._reader(handle), self.selection
             footer, stored = reader.metadata, reader.schema_arrow
+            if self.planned not in (None, _shape(footer)):
+                raise self.file.changed()
             if not footer.num_rows:
                 return
             columns = selection.needs(stored.names)
@@ -167,10 +175,15 @@ def _fragments(scans: list[_Scan], records_per_byte: float) -> list[Fragment]:
     for i, (scan, size) in enumerate(zip(scans, sizes, strict=True)):
         if i in footers:
             runs = _runs(footers[i], target)
-            fragments += [Fragment(replace(scan, groups=run), n) for run, n in runs]
+            whole = replace(scan, planned=_shape(footers[i]))
+            fragments += [Fragment(replace(whole, groups=run), n) for run, n in runs]
         else:
             fragments.append(Fragment(scan, size))
     return fragments or [NO_RECORDS]
+
+
+def _shape(footer: pq.FileMetaData) -> tuple[int, int]:
+    return footer.num_rows, footer.num_row_groups
 
 
 def _runs(footer: pq.FileMetaData, target: int) -> Iterator[tuple[list[int], int]]:

@@ -12,8 +12,11 @@ from dask_crossed.sources.frames import match_time_units
 from dask_crossed.sources.labels import common_type, shown_type
 from dask_crossed.sources.lakes.filters import Filter
 from dask_crossed.sources.lakes.hive import Keys, keys_of
+from dask_crossed.sources.values import meant_type
 
 _TIME_UNITS = ("s", "ms", "us", "ns")
+# In a field's metadata: every file stores this covariate with categories in an order of its own.
+CATEGORICAL = b"categorical"
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class Selection:
 
     def types(self, stored: pa.Schema) -> list[pa.DataType]:
         return [
-            stored.field(name).type if name in stored.names else self.keys[name].type
+            meant_type(stored.field(name)) if name in stored.names else self.keys[name].type
             for name in self.spell(stored.names)
         ]
 
@@ -95,7 +98,11 @@ def common_schema(columns: Wanted, found: Sequence[Sequence[pa.DataType]]) -> pa
         units = [kind.unit for kind in kinds if pa.types.is_timestamp(kind)]
         finest = max(units, key=_TIME_UNITS.index, default=None)
         kinds = [pa.timestamp(finest, k.tz) if pa.types.is_timestamp(k) else k for k in kinds]
-        fields.append((name, reduce(partial(common_type, name=name), kinds)))
+        has_categories = column.kind is Kind.COVARIATE and all(map(pa.types.is_dictionary, types))
+        common = reduce(partial(common_type, name=name), kinds)
+        fields.append(
+            pa.field(name, common, metadata={CATEGORICAL: b""} if has_categories else None)
+        )
     return pa.schema(fields)
 
 
