@@ -22,6 +22,7 @@ _POLL_SECONDS = 0.25
 _CHECK_SECONDS = 2.0
 # How long a worker may stay paused, with no task running anywhere, before we give up.
 _PAUSE_SECONDS = 30.0
+_GARBLED = ("'NoneType' object has no attribute 'with_traceback'", "Worker holding Actor was lost")
 
 _EXPECTS_LARGE = ContextVar("expects_large", default=False)
 _SETTINGS_LOCK = threading.Lock()
@@ -114,17 +115,30 @@ def run(
             while pending or not last.done():
                 is_over = ended.wait(_POLL_SECONDS)
                 for marker in [marker for marker in pending if is_over or marker.done()]:
-                    step(marker.result())
+                    step(_result(marker))
                     marker.release()
                     pending.remove(marker)
                 watchdog.check()
-            return last.result(), kept
+            return _result(last), kept
     except BaseException:
         for future in others:
             future.release()
         raise
     finally:
         last.release()
+
+
+def _result(future: "Future[Any]") -> Any:
+    """When a task fails on its second run, Dask may report no exception, or a lost actor."""
+    try:
+        return future.result()
+    except (AttributeError, RuntimeError) as error:
+        if str(error) not in _GARBLED:
+            raise
+        raise CrossedError(
+            "The data changed: a worker was lost, and the records that it had could not be read "
+            "again as they were. Fit again from a stable copy, and save the model to keep it."
+        ) from None
 
 
 class _Watchdog:

@@ -4,7 +4,6 @@ import os
 import signal
 from itertools import count
 
-import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ import dask_crossed as dc
 from dask_crossed.engine.graph import task
 from dask_crossed.engine.runner import Runner
 from dask_crossed.levels import kept as levels
+from dask_crossed.mixed.passes import coding
 from dask_crossed.sources.columns import Column, Kind
 from dask_crossed.sources.opening import open_source
 
@@ -39,14 +39,14 @@ def expected(records):
 
 @pytest.fixture
 def rewrite(tmp_path):
-    return lambda frame: write(tmp_path, [frame[:1500], frame[1500:]])
+    return lambda frame: write(tmp_path / "lake", [frame[:1500], frame[1500:]])
 
 
 @pytest.fixture
-def sharded():
-    """With so little memory the records go to several shards, through Dask's shuffle."""
-    with dask.config.set({"crossed.memory-per-thread": "200kB"}):
-        yield
+def sharded(monkeypatch):
+    """The records go to several shards, through Dask's shuffle."""
+    monkeypatch.setattr(coding, "_MAX_SHARD", 800)
+    monkeypatch.setattr(Runner, "is_bulky", lambda *_: True)
 
 
 def kill_holders(client, name, most=None):
@@ -103,7 +103,7 @@ def test_lmer_refuses_a_shard_of_other_records(client, records, rewrite, sharded
 
 @pytest.mark.parametrize(("passes", "changed"), [(1, True), (2, True), (2, False)])
 def test_shuffled_tables_come_back_the_same_or_not_at_all(
-    client, records, expected, rewrite, passes, changed
+    client, records, expected, rewrite, passes, changed, tmp_path
 ):
     model = dc.fit(rewrite(records), *NAMES, strategy="shuffle", passes=passes)
     model.rows.compute()
@@ -111,7 +111,7 @@ def test_shuffled_tables_come_back_the_same_or_not_at_all(
     kill_holders(client, "crossed-level-tables")
     if changed:
         with pytest.raises(dc.CrossedError, match="The data changed: a worker was lost"):
-            model.rows.compute()
+            model.save(tmp_path / "model")
     else:
         assert_allclose(model.predict(records), expected["fit"].predict(records), atol=1e-9)
     assert_allclose(model.variances, expected["fit"].variances, rtol=1e-9)
