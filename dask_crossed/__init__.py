@@ -10,9 +10,9 @@ from dask_crossed.errors import CrossedError, CrossedWarning
 
 if TYPE_CHECKING:
     from dask_crossed.loading import load
-    from dask_crossed.mixed.comparing import compare
     from dask_crossed.mixed.fitting import lmer
-    from dask_crossed.mixed.model import MixedFit
+    from dask_crossed.mixed.results.comparing import compare
+    from dask_crossed.mixed.results.model import MixedFit
     from dask_crossed.moments.effects import Effects
     from dask_crossed.moments.fitting import fit
     from dask_crossed.moments.model import CrossedFit
@@ -38,8 +38,8 @@ __all__ = [
 _HOMES = {
     "CrossedFit": "moments.model",
     "Effects": "moments.effects",
-    "MixedFit": "mixed.model",
-    "compare": "mixed.comparing",
+    "MixedFit": "mixed.results.model",
+    "compare": "mixed.results.comparing",
     "fit": "moments.fitting",
     "lmer": "mixed.fitting",
     "load": "loading",

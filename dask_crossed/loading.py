@@ -2,9 +2,8 @@
 
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.saved import GUARD, saved_matrices
-from dask_crossed.mixed.estimators.estimates import Estimates
-from dask_crossed.mixed.estimators.reporting import distinct
-from dask_crossed.mixed.model import MixedFit
+from dask_crossed.mixed.results.estimates import Estimates, distinct
+from dask_crossed.mixed.results.model import MixedFit
 from dask_crossed.moments.effects import Effects
 from dask_crossed.moments.model import CrossedFit
 from dask_crossed.moments.sums import Sums

@@ -34,7 +34,27 @@ FLOORS = [
     {"arrays", "errors", "choices"},
 ]
 FLOOR = {part: -depth for depth, parts in enumerate(FLOORS) for part in parts}
-WITHOUT_DASK = re.compile(r"\.(estimators|kernels|formula|report|intervals|errors)\b")
+# The same within mixed/.
+MIXED_FLOORS = [
+    {"fitting", "blup"},
+    {"estimating"},
+    {"results"},
+    {"uncertainty"},
+    {"likelihood"},
+    {"records"},
+    {"solvers"},
+]
+MIXED_FLOOR = {part: -depth for depth, parts in enumerate(MIXED_FLOORS) for part in parts}
+# What each part of mixed/ must not import, though it is on a floor below.
+MIXED_BANS = {
+    "results": r"mixed\.likelihood\.(deviance|search)|mixed\.solvers|uncertainty\.closing",
+    "uncertainty": r"\.formula\.",
+    "likelihood": r"\.engine\.|\.sources\.",
+    "solvers": r"\.engine\.(graph|runner|resident)|\.formula\.|\.sources\.",
+}
+WITHOUT_DASK = re.compile(
+    r"\.(estimators|likelihood|solvers|kernels|formula|report|intervals|errors)\b"
+)
 
 
 def imports():
@@ -63,6 +83,20 @@ def test_imports_flow_one_way():
             assert package not in ("dask", "distributed", "fsspec"), (name, imported)
         needs.setdefault(name, set()).update({imported, imported.rpartition(".")[0]} & modules)
     graphlib.TopologicalSorter(needs).prepare()  # raises on a cycle
+
+
+def test_imports_flow_one_way_within_the_mixed_wing():
+    pairs = [(name, imported) for name, imported in imports() if ".mixed." in name]
+    assert {name.split(".")[2] for name, _ in pairs} == set(MIXED_FLOOR)
+    for name, imported in pairs:
+        part = name.split(".")[2]
+        if (
+            imported.startswith("dask_crossed.mixed.")
+            and (target := imported.split(".")[2]) != part
+        ):
+            assert MIXED_FLOOR[target] < MIXED_FLOOR[part], (name, imported)
+        if part in MIXED_BANS:
+            assert not re.search(MIXED_BANS[part], imported), (name, imported)
 
 
 def test_only_the_engine_uses_dasks_private_names():

@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from dask_crossed.arrays import Floats
+from dask_crossed.arrays import Floats, Mask
 from dask_crossed.engine.graph import task
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.tables import LevelTable
-from dask_crossed.mixed.passes.coding import Coded, Coding, Reader, shard_records
-from dask_crossed.mixed.passes.preparing import prepare
-from dask_crossed.mixed.solvers.blocks import Shrinkage, Stack
-from dask_crossed.mixed.solvers.conjugate import Iterate, Preconditioned
+from dask_crossed.mixed.records.coding import CodedShard, CodedShards, Coding, Reader, shard_records
+from dask_crossed.mixed.records.cross_products import prepare
+from dask_crossed.mixed.solvers.blocks import EffectsLayout, Woodbury
+from dask_crossed.mixed.solvers.conjugate import BlockJacobi, Iterate
 from dask_crossed.mixed.solvers.shard import Padded, Shard
 from dask_crossed.sources.source import Source
 
@@ -35,7 +35,7 @@ class Solution(NamedTuple):
     residual: float
 
 
-class Request(NamedTuple):
+class BlupRequest(NamedTuple):
     """Two groups, the absorbed one first, and the response as the only value.
 
     Attributes
@@ -44,13 +44,15 @@ class Request(NamedTuple):
         The levels of the second group.
     variances
         Those of the two groups and of the residual.
+    on_other_data
+        Gives the error for records that are not those of the fit.
     """
 
     read: Reader
     labels: pa.Array
     n: int
     variances: Sequence[float]
-    stranger: Callable[[], CrossedError]
+    on_other_data: Callable[[], CrossedError]
 
 
 @dataclass(frozen=True)
@@ -66,43 +68,55 @@ class _MeanOnly:
         return np.ones((len(values), 2))
 
 
-def solve(source: Source, runner: Runner, request: Request, tol: float, max_iter: int) -> Solution:
+def solve(
+    source: Source, runner: Runner, request: BlupRequest, tol: float, max_iter: int
+) -> Solution:
     """Read the source once, and solve to a relative residual of `tol`."""
-    stack = Stack((len(request.labels),), (1,))
-    coding = Coding(request.read, [request.labels], stack, request.n, 1, request.stranger)
-    sharded = shard_records(source, runner, coding, _count)
-    if sharded.summary != request.n:
-        raise request.stranger()
-    equations, shards, *_ = prepare(sharded, runner, stack, _MeanOnly(), request.n)
+    coded = _read(source, runner, request)
+    equations, _ = prepare(coded, _MeanOnly())
     *variances, noise = request.variances
     noise = max(noise, max(variances) / _LARGEST_RATIO) or 1.0
-    inner = Preconditioned(equations, [np.full((1, 1), v / noise) for v in variances])
-    absorbed = equations.absorb(inner.absorbed_root)
+    jacobi = BlockJacobi(equations, [np.full((1, 1), v / noise) for v in variances])
+    absorbed = equations.absorb(jacobi.absorbed_root)
 
-    def is_done(at: Iterate) -> np.ndarray:
-        runner.announce(f"iteration {len(at.steps)}")
+    def is_done(at: Iterate) -> Mask:
+        runner.announce(f"iteration {len(at.alphas)}")
         return _relative_residuals(at) <= tol / _MARGIN
 
-    found = inner.solve(inner.start(inner.right_side(absorbed.sums)), is_done, max_iter)
+    found = jacobi.solve(jacobi.cold_start(jacobi.right_side(absorbed.sums)), is_done, max_iter)
     (ones, cross), _ = absorbed.gram - found.quadratic()
     mean = float(cross / ones) if ones > 0 else 0.0
     net = np.array([[-mean], [1.0]])
-    effects = inner.effects(found.solution) @ net
-    table = partial(_absorbed_table, inner.absorbed_root, net, Padded(effects))
-    parts = [
-        task("effects", table, *pair) for pair in zip(sharded.shards, shards.parts, strict=True)
-    ]
+    effects = jacobi.effects(found.solution) @ net
+    table = partial(_absorbed_table, jacobi.absorbed_root, net, Padded(effects))
+    pairs = zip(coded.parts, equations.shards.parts, strict=True)
+    parts = [task("effects", table, *pair) for pair in pairs]
     first: LevelTable = runner.fetch(task("effects", LevelTable.concat, parts))
-    second = LevelTable(request.labels, np.hstack([effects, equations.sums]))
+    second = LevelTable(request.labels, np.hstack([effects, equations.products.sums]))
     # Each group's exact effects sum to 0. Trading a constant with the mean converges last.
     tables = [LevelTable(t.labels, t.values.copy()) for t in (first, second)]
     for values in (t.values for t in tables):
         mean += (constant := float(values[:, 0].mean()))
         values[:, 0] -= constant
-    return Solution(mean, tables, len(found.steps), float(_relative_residuals(found).max()))
+    return Solution(mean, tables, len(found.alphas), float(_relative_residuals(found).max()))
 
 
-def _count(coded: Coded) -> int:
+def _read(source: Source, runner: Runner, request: BlupRequest) -> CodedShards:
+    coding = Coding(
+        read=request.read,
+        labels=[request.labels],
+        layout=EffectsLayout((len(request.labels),), (1,)),
+        n=request.n,
+        n_values=1,
+        on_unknown_label=request.on_other_data,
+    )
+    sharded = shard_records(source, runner, coding, _count)
+    if sharded.summary != request.n:
+        raise request.on_other_data()
+    return sharded.coded
+
+
+def _count(coded: CodedShard) -> int:
     return len(coded.values)
 
 
@@ -113,7 +127,7 @@ def _relative_residuals(at: Iterate) -> Floats:
 
 
 def _absorbed_table(
-    root: Floats, net: Floats, effects: Padded, coded: Coded, shard: Shard
+    root: Floats, net: Floats, effects: Padded, coded: CodedShard, shard: Shard
 ) -> LevelTable:
-    own = Shrinkage(shard.grams, root).shrinkers * shard.net_sums(net, effects)
+    own = Woodbury(shard.grams, root).variances * shard.net_sums(net, effects)
     return LevelTable(coded.labels, np.hstack([own[:, 0], shard.sums[:, 0]]))

@@ -1,30 +1,24 @@
-"""The mixed model from end to end: formula, readings, search, errors, result."""
+"""The mixed model from end to end: read the records, search for the optimum, close."""
 
-import pyarrow as pa
+from functools import partial
 
 from dask_crossed.choices import MISSING, SOLVERS
 from dask_crossed.engine import blas
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError, check_choice, check_seed, warn
 from dask_crossed.formula.terms import Formula
-from dask_crossed.levels.tally import data_changed
-from dask_crossed.mixed.choosing import maximise
-from dask_crossed.mixed.columns import RawColumns, WhiteColumns
-from dask_crossed.mixed.estimators import identification
-from dask_crossed.mixed.estimators.estimates import Estimates
-from dask_crossed.mixed.estimators.parameters import Parameters
-from dask_crossed.mixed.estimators.reporting import Unwhitened, convergence
-from dask_crossed.mixed.model import MixedFit
-from dask_crossed.mixed.passes.closing import close
-from dask_crossed.mixed.passes.coding import Coding, shard_records
-from dask_crossed.mixed.passes.inputs import Inputs
-from dask_crossed.mixed.passes.preparing import prepare
-from dask_crossed.mixed.passes.survey import Survey, survey
-from dask_crossed.mixed.report import notes
-from dask_crossed.mixed.solvers.blocks import Stack
+from dask_crossed.mixed.estimating import linear_estimates
+from dask_crossed.mixed.likelihood.deviance import Score
+from dask_crossed.mixed.likelihood.parameters import Parameters
+from dask_crossed.mixed.likelihood.search import Search
+from dask_crossed.mixed.records import identification
+from dask_crossed.mixed.records.inputs import Inputs
+from dask_crossed.mixed.records.reading import ModelRecords, read
+from dask_crossed.mixed.results import notes
+from dask_crossed.mixed.results.model import MixedFit
+from dask_crossed.mixed.solvers.equations import Equations
 from dask_crossed.report.progress import progress_bar
 from dask_crossed.sources.opening import open_source
-from dask_crossed.sources.source import Source
 
 
 def lmer(
@@ -95,70 +89,34 @@ def lmer(
     source = open_source(data, inputs.wanted).records(missing)
     with progress_bar(progress) as show, blas.single_threaded():
         runner = Runner.current(show, source.needs)
-        model = _fit(source, runner, inputs, bool(reml), solver, int(seed))
+        records, equations = read(source, runner, inputs)
+        search = Search(
+            equations=equations,
+            parameters=_identified_parameters(records, equations),
+            solver=records.solver(solver, int(seed)),
+            reml=bool(reml),
+            announce=runner.announce,
+        )
+        optimum = search.maximise(partial(_check_against_fixed, records))
+        model = MixedFit(*linear_estimates(records, search, optimum), records.survey.matrices)
     names = list(model.design.n_levels)
     for message in (*notes.warnings(model._inference), *model._levels.warnings(names)):
         warn(message)
     return model
 
 
-def _fit(
-    source: Source, runner: Runner, inputs: Inputs, reml: bool, solver: str, seed: int
-) -> MixedFit:
-    found = survey(source, runner, inputs)
-    raw = RawColumns(inputs, found.matrices, _solver_order(found))
-    labels: list[pa.Array] = [found.labels[k] for k in raw.order[1:]]
-    widths, names = raw.term_widths, raw.names
-    identification.check_size(names, widths)
+def _identified_parameters(records: ModelRecords, equations: Equations) -> Parameters:
+    """Those of Γ, if the data can tell them apart."""
+    raw = records.columns.raw
+    parameters = Parameters(raw.term_widths)
+    bases = [parameters.of_group(k) for k in range(len(raw.names))]
+    identification.check_terms(raw.names, equations, bases, records.structure.nested)
+    return parameters
 
-    stack = Stack(tuple(map(len, labels)), tuple(raw.widths[1:]))
-    coding = Coding(raw.read, labels, stack, found.n, raw.n_values, data_changed)
-    sharded = shard_records(source, runner, coding, raw.triangles)
-    found.tally.check_same(sharded.tally)
-    identification.check_levels(names, widths, (sharded.n_absorbed, *stack.counts), found.n)
-    columns = WhiteColumns.of(raw, sharded.summary, found.n)
-    prepared = prepare(sharded, runner, stack, columns, found.n)
-    parameters = Parameters(widths)
-    identification.check_terms(names, prepared.equations, parameters, prepared.nested)
 
-    optimum, covariance, n_probes = maximise(
-        prepared, parameters, names, labels, reml, solver, seed
+def _check_against_fixed(records: ModelRecords, score: Score) -> None:
+    whole, explained = score.traces.mean(axis=0), score.squares[:-1].sum(axis=0)
+    by_group = score.parameters.by_group
+    identification.check_against_fixed(
+        records.columns.raw.names, by_group(whole), by_group(explained)
     )
-    mean_weight = float(sharded.summary.fixed.r[0, 0] ** 2 / found.n)
-    result = Unwhitened(
-        optimum.likelihood,
-        columns.fixed,
-        columns.random,
-        widths,
-        raw.places,
-        mean_weight,
-        sharded.summary.log_weights,
-    )
-    types = inputs.group_types(found.tally)
-    sandwich, levels = close(result, prepared, sharded.shards, columns, labels, types)
-    groups = result.groups(names, prepared.nested)
-    estimates = Estimates(
-        inputs.formula.text,
-        dict(found.matrices.state),
-        inputs.weights,
-        reml,
-        found.n,
-        found.tally.n_dropped,
-        found.checksums,
-        result.deviances,
-        result.coefficients(sandwich, covariance),
-        result.variances(sandwich),
-        result.sigma**2,
-        groups,
-        convergence(optimum, groups, n_probes, prepared.shards.n_passes),
-    )
-    return MixedFit(estimates, levels, found.matrices)
-
-
-def _solver_order(found: Survey) -> list[int]:
-    """The group with the most levels, then the others from the fewest effects up."""
-    sizes = [
-        -1 if labels is None else len(labels) * sum(len(term.names) for term in terms)
-        for labels, terms in zip(found.labels, found.matrices.random, strict=True)
-    ]
-    return sorted(range(len(sizes)), key=sizes.__getitem__)

@@ -56,7 +56,7 @@ def blup(
         matchers = [matcher for (matcher,) in levels.matchers(source.names, range(2))]
         read = partial(_read, matchers, order, total.mean)
         variances = inference.variances[[*order, 2]]
-        request = solver.Request(
+        request = solver.BlupRequest(
             read, fitted[order[1]].labels, total.n, variances.tolist(), _other_data
         )
         solution = solver.solve(source, runner, request, tol, max_iter)

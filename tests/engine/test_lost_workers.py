@@ -15,7 +15,7 @@ import dask_crossed as dc
 from dask_crossed.engine.graph import task
 from dask_crossed.engine.runner import Runner
 from dask_crossed.levels import kept as levels
-from dask_crossed.mixed.passes import coding
+from dask_crossed.mixed.records import coding
 from dask_crossed.sources.columns import Column, Kind
 from dask_crossed.sources.opening import open_source
 

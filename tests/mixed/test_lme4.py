@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from support import DATA
 
 import dask_crossed as dc
-from dask_crossed.mixed import choosing
+from dask_crossed.mixed.records import reading
 from dask_crossed.mixed.solvers import iterative
 
 LME4 = json.loads((DATA / "lme4.json").read_text())
@@ -88,9 +88,9 @@ def test_with_few_effects_the_direct_solver_runs_and_is_named(name):
 @pytest.mark.parametrize("name", [name for name in LME4 if name not in ONE_GROUP])
 def test_the_iterative_solver(name, monkeypatch):
     if name in FEW_LEVELS:  # these reach the probes only by force, and need more of them
-        monkeypatch.setattr(choosing, "FEW_COLUMNS", 0)
-        monkeypatch.setattr(iterative, "FEW_COLUMNS", 0)
-        monkeypatch.setattr(choosing, "_MORE_PROBES", 512)
+        monkeypatch.setattr(reading, "MAX_BORDER", 0)
+        monkeypatch.setattr(iterative, "MAX_BORDER", 0)
+        monkeypatch.setattr(reading, "_MORE_PROBES", 512)
     (model, _), case = fitted.__wrapped__(name, "iterative"), LME4[name]
     convergence = model.convergence
     assert (convergence.solver, convergence.converged) == ("iterative", True)

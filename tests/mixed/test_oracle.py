@@ -6,8 +6,9 @@ from mixed_oracle import dense_of, gammas_of, random_design
 from numpy.testing import assert_allclose
 
 import dask_crossed as dc
-from dask_crossed.mixed.estimators.optimiser import Search
-from dask_crossed.mixed.passes import coding
+from dask_crossed.mixed.likelihood.deviance import deviances, score
+from dask_crossed.mixed.likelihood.search import Search
+from dask_crossed.mixed.records import coding
 
 ONE = "Intercept"
 MODELS = {
@@ -32,14 +33,14 @@ def fit(seed, random, frame=None):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_the_deviance_and_its_gradient_away_from_the_optimum(seed, monkeypatch):
-    def descend(search, start):
-        points.append(search.at(np.diag(gammas)))
-        points.append((optimum := real(search, start)).likelihood)
+    def maximise(search, inspect):
+        points.append(search.profile(np.diag(gammas)))
+        points.append((optimum := real(search, inspect)).point.profile)
         return optimum
 
-    points, real, gammas = [], Search.descend, np.random.default_rng(seed).exponential(size=3)
+    points, real, gammas = [], Search.maximise, np.random.default_rng(seed).exponential(size=3)
     gammas[seed % 3] *= seed > 2
-    monkeypatch.setattr(Search, "descend", descend)
+    monkeypatch.setattr(Search, "maximise", maximise)
     monkeypatch.setattr(coding, "_MIN_SHARD", 10)
     model, dense, best = fit(seed, "(1|a) + (1|b/c)")
     point, counts = points[0], list(model.design.n_levels.values())
@@ -47,11 +48,13 @@ def test_the_deviance_and_its_gradient_away_from_the_optimum(seed, monkeypatch):
     first = int(np.argmax(counts))
     order = np.argsort([first, *(k for k in np.argsort(counts, kind="stable") if k != first)])
     given = gammas[order] / dense.weights.mean()
-    assert point.deviances[0] - points[1].deviances[0] == pytest.approx(
+    assert deviances(point)[0] - deviances(points[1])[0] == pytest.approx(
         dense.deviance(given) - dense.deviance(best), abs=1e-8
     )
     assert_allclose(
-        point.gradient[order] * dense.weights.mean(), np.ravel(dense.gradients(given)), rtol=1e-8
+        score(point).gradient[order] * dense.weights.mean(),
+        np.ravel(dense.gradients(given)),
+        rtol=1e-8,
     )
 
 

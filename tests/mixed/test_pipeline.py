@@ -18,7 +18,7 @@ from support import split, stateful, write
 import dask_crossed as dc
 from dask_crossed.engine.resident import Resident
 from dask_crossed.levels import kept
-from dask_crossed.mixed.passes import coding
+from dask_crossed.mixed.records import coding
 
 FORMULA = "y ~ x + f + year + (1|a) + (1|b) + (1|year)"
 

@@ -7,10 +7,10 @@ from mixed_oracle import pupils_and_teachers, with_effects, workers_and_firms
 from numpy.testing import assert_allclose
 
 import dask_crossed as dc
-from dask_crossed.mixed.estimators import optimiser
-from dask_crossed.mixed.passes import coding
+from dask_crossed.mixed.likelihood import search
+from dask_crossed.mixed.records import coding
 from dask_crossed.mixed.solvers import iterative
-from dask_crossed.mixed.solvers.iterative import Iterative
+from dask_crossed.mixed.solvers.iterative import IterativeSolver
 
 
 def crossed(rng, n=6000):
@@ -124,9 +124,9 @@ def test_neither_order_nor_partitions_matter(monkeypatch):
 @pytest.mark.parametrize("seed", [1, 3])
 def test_the_search_does_not_chase_the_solvers_error(seed, monkeypatch):
     """That error can equal the last step by chance. A solver five times as rough makes it so."""
-    solve = Iterative.at
-    monkeypatch.setattr(Iterative, "at", lambda self, at, accuracy: solve(self, at, 5 * accuracy))
-    monkeypatch.setattr(optimiser, "MAX_ITERATIONS", 25)
+    solve = IterativeSolver.solve
+    monkeypatch.setattr(IterativeSolver, "solve", lambda *given: solve(*given[:3], 5 * given[3]))
+    monkeypatch.setattr(search, "MAX_ITERATIONS", 25)
     groups = pupils_and_teachers(rng := np.random.default_rng(seed), 100)
     spreads = zip((0.35, 0.42, 0.14), groups.values(), strict=True)
     y = sum(s * rng.normal(size=g.max() + 1)[g] for s, g in spreads) + rng.normal(size=4500)
@@ -139,7 +139,7 @@ def test_a_fit_that_stops_short_says_why(monkeypatch):
     additive = frame.assign(y=np.sin(frame["a"]) + np.cos(frame["b"]))
     with pytest.warns(dc.CrossedWarning, match="did not converge"):
         assert not dc.lmer(formula_for(groups), additive).convergence.converged
-    monkeypatch.setattr(optimiser, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(search, "MAX_ITERATIONS", 1)
     with pytest.warns(dc.CrossedWarning, match="did not converge: it was still moving"):
         assert "did not converge" in str(dc.lmer(formula_for(groups), frame))
 

@@ -1,1 +1,1 @@
-"""The mixed model's equations, and two ways to solve them. Knows no Dask."""
+"""The weighted mixed-model equations, and two ways to solve them. Knows no Dask, no statistics."""

@@ -1,7 +1,7 @@
-"""Block-diagonal algebra: a small matrix, or a few lines, for each level of a group.
+"""Block-diagonal algebra: a small matrix, or a few rows, for each level of a group.
 
-Blocks have the shape (levels, d, d) and lines (levels, d, columns), where d is the number of the
-group's effects for each level.
+With d effects for each level, `blocks` have the shape (levels, d, d), and `rows` the shape
+(levels, d, columns).
 """
 
 from collections.abc import Sequence
@@ -12,47 +12,47 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dask_crossed.arrays import Floats, writable
-from dask_crossed.mixed.kernels import blocks as kernels
+from dask_crossed.arrays import Codes, Floats, writable
+from dask_crossed.mixed.solvers.kernels import blocks as kernels
 
 
-def times(blocks: Floats, lines: Floats, transposed: bool = False) -> Floats:
-    """Each level's block times its lines. One matrix may stand for all the blocks."""
-    if lines.shape[1] == 1:
-        return blocks * lines
-    blocks = np.broadcast_to(blocks, (len(lines), *blocks.shape[-2:]))
-    return kernels.multiply(writable(blocks), writable(lines), transposed)
+def times(blocks: Floats, rows: Floats, transposed: bool = False) -> Floats:
+    """Each level's block times its rows. One matrix may stand for all the blocks."""
+    if rows.shape[1] == 1:
+        return blocks * rows
+    blocks = np.broadcast_to(blocks, (len(rows), *blocks.shape[-2:]))
+    return kernels.multiply(writable(blocks), writable(rows), transposed)
 
 
 def outer_sums(left: Floats, right: Floats) -> Floats:
-    """For each column, the sum over the levels of left rightᵀ."""
+    """For each column, the sum over the levels of left rightᵀ: (columns, d, d)."""
     return kernels.outer_sums(writable(left), writable(right))
 
 
 def outer_products(left: Floats, right: Floats) -> Floats:
-    """For each level, left rightᵀ."""
+    """For each level, left rightᵀ: (levels, d, d)."""
     return kernels.outer_products(writable(left), writable(right))
 
 
-def flat(lines: Floats) -> Floats:
-    """The levels' lines one below the other."""
-    return lines.reshape(lines.shape[0] * lines.shape[1], lines.shape[2])
+def flat(rows: Floats) -> Floats:
+    """The levels' rows one below the other: (levels · d, columns)."""
+    return rows.reshape(rows.shape[0] * rows.shape[1], rows.shape[2])
 
 
-def combined(lines: Floats, weights: Floats) -> Floats:
-    """Combinations of the lines' columns."""
-    return (flat(lines) @ weights).reshape(*lines.shape[:2], weights.shape[1])
+def combined(rows: Floats, weights: Floats) -> Floats:
+    """Linear combinations of the rows' columns."""
+    return (flat(rows) @ weights).reshape(*rows.shape[:2], weights.shape[1])
 
 
 class LevelVariances(NamedTuple):
-    """For each level, in units of the residual variance and given the coefficients.
+    """A block for each level, in units of the residual variance and given the coefficients.
 
     Attributes
     ----------
     alone
-        The variance of its effects, were the other levels' known.
+        A_l, the variance of its effects if those of all other levels were known.
     conditional
-        Their variance given the data.
+        Their variance given the data, which is lme4's ``condVar``.
     precision
         Z_lᵀV⁻¹Z_l.
     """
@@ -63,18 +63,26 @@ class LevelVariances(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Shrinkage:
-    """What the covariance Γ = ΛΛᵀ does to levels with the Gram matrices N, each on its own."""
+class Woodbury:
+    """Woodbury's identity for each level on its own, with N = Z_lᵀZ_l and Γ = ΛΛᵀ.
+
+        (I + Z_lΓZ_lᵀ)⁻¹ = I − Z_l A Z_lᵀ        A = Λ (I + ΛᵀNΛ)⁻¹ Λᵀ
+
+    Attributes
+    ----------
+    grams, root
+        N for each level, and Λ.
+    """
 
     grams: Floats
     root: Floats
 
     @cached_property
     def _factorised(self) -> tuple[Floats, float]:
-        return kernels.shrinker_roots(writable(self.grams), writable(self.root))
+        return kernels.variance_roots(writable(self.grams), writable(self.root))
 
     @property
-    def roots(self) -> Floats:
+    def variance_roots(self) -> Floats:
         """Ψ, with ΨΨᵀ = A."""
         return self._factorised[0]
 
@@ -84,42 +92,55 @@ class Shrinkage:
         return self._factorised[1]
 
     @cached_property
-    def shrinkers(self) -> Floats:
-        """A = (N + Γ⁻¹)⁻¹, which turns a level's sums into its effects."""
+    def variances(self) -> Floats:
+        """A = (N + Γ⁻¹)⁻¹: the variance of a level's effects, and what turns its sums into them."""
         if len(self.root) == 1:
             return self.root**2 / (1 + self.root**2 * self.grams)
-        return outer_products(self.roots, self.roots)
+        return outer_products(self.variance_roots, self.variance_roots)
 
     @cached_property
-    def remainders(self) -> Floats:
-        """R = I − NA, the part of a level's sums that its effects leave."""
+    def residual_makers(self) -> Floats:
+        """R = I − NA, which turns a level's sums into the sums of its residuals."""
         if len(self.root) == 1:
             return 1 / (1 + self.root**2 * self.grams)
-        return np.eye(len(self.root)) - times(self.grams, self.shrinkers)
+        return np.eye(len(self.root)) - times(self.grams, self.variances)
 
-    def variances(self, spread: Floats) -> LevelVariances:
-        """Given the variance that the other levels' effects bring into each level's sums."""
-        a, r = self.shrinkers, self.remainders
+    def level_variances(self, propagated: Floats) -> LevelVariances:
+        """Given the variance that errors in other levels' effects bring into each one's sums."""
+        a, r = self.variances, self.residual_makers
         return LevelVariances(
-            a,
-            a + outer_products(times(a, spread), a),
-            times(r, self.grams) - outer_products(times(r, spread), r),
+            alone=a,
+            conditional=a + outer_products(times(a, propagated), a),
+            precision=times(r, self.grams) - outer_products(times(r, propagated), r),
         )
 
 
+def woodbury_by_group(grams: Sequence[Floats], roots: Sequence[Floats]) -> list[Woodbury]:
+    """One for each group."""
+    return [Woodbury(*pair) for pair in zip(grams, roots, strict=True)]
+
+
 @dataclass(frozen=True)
-class Stack:
-    """Several groups' effects as one vector: group by group, and level by level."""
+class EffectsLayout:
+    """Where each effect is in the vector b: group by group, and level by level.
+
+    Attributes
+    ----------
+    counts, widths
+        For each group, how many levels it has, and how many effects each of those.
+    """
 
     counts: tuple[int, ...]
     widths: tuple[int, ...]
 
     @cached_property
     def starts(self) -> list[int]:
+        """Where each group starts, and last q: lme4's ``Gp``."""
         return [0, *accumulate(n * d for n, d in zip(self.counts, self.widths, strict=True))]
 
     @property
     def size(self) -> int:
+        """The number of effects, q."""
         return self.starts[-1]
 
     def __len__(self) -> int:
@@ -129,18 +150,34 @@ class Stack:
         return type(self)(self.counts[groups], self.widths[groups])
 
     def split(self, vectors: Floats) -> list[Floats]:
-        """Each group's lines."""
+        """Each group's rows of a (q, columns) matrix, as views."""
         shapes = zip(pairwise(self.starts), self.counts, self.widths, strict=True)
         return [vectors[i:j].reshape(n, d, vectors.shape[1]) for (i, j), n, d in shapes]
 
     def times(self, blocks: Sequence[Floats], vectors: Floats, transposed: bool = False) -> Floats:
         """A block-diagonal matrix, given group by group, times the vectors."""
         pairs = zip(blocks, self.split(vectors), strict=True)
-        parts = [flat(times(block, lines, transposed)) for block, lines in pairs]
+        parts = [flat(times(block, rows, transposed)) for block, rows in pairs]
         return parts[0] if len(parts) == 1 else np.concatenate([vectors[:0], *parts])
 
     def diagonal(self, matrix: Floats) -> list[Floats]:
-        """Each group's blocks on the diagonal of a matrix."""
+        """Each group's blocks on the diagonal of a (q, q) matrix."""
         shapes = zip(pairwise(self.starts), self.counts, self.widths, strict=True)
         squares = (matrix[i:j, i:j].reshape(n, d, n, d) for (i, j), n, d in shapes)
         return [np.einsum("lalb->lab", square).copy() for square in squares]
+
+    def banded(self, blocks: Sequence[Floats]) -> Floats:
+        """Each group's blocks in one (q, widest d) array, as the kernels take them."""
+        band = np.zeros((self.size, max(self.widths, default=0)))
+        for rows, block in zip(self.split(band), blocks, strict=True):
+            rows[:, :, : rows.shape[1]] = block
+        return band
+
+    def blocks(self, band: Floats) -> list[Floats]:
+        """The reverse of `banded`."""
+        return [rows[:, :, : rows.shape[1]].copy() for rows in self.split(band)]
+
+    def positions(self) -> Codes:
+        """Each effect's place among those of its level."""
+        within = (np.tile(np.arange(d), n) for n, d in zip(self.counts, self.widths, strict=True))
+        return np.concatenate([np.empty(0), *within]).astype(np.int32)

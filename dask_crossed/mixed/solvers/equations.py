@@ -1,23 +1,25 @@
 """The equations that are left once the largest group is absorbed.
 
-With A_i the shrinker of absorbed level i,
+Woodbury's identity gives M, the inverse covariance with the absorbed group alone, from each of its
+levels' A_i. The other groups then have the Schur complement C, and their effects the conditional
+covariance Ω:
 
     M = I − Z_a diag(A_i) Z_aᵀ        C = BᵀMB        Ω = (C + Γ_B⁻¹)⁻¹        V⁻¹ = M − MBΩBᵀM
 
-A solver stands for Ω. Each method here is one pass over the shards, in which only vectors with a
-line for each effect of the other groups travel.
+A solver stands for Ω. Each method of `Equations` is one pass over the shards, in which only vectors
+with a row for each effect of the other groups travel.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from dask_crossed.arrays import Codes, Floats, frozen
-from dask_crossed.mixed.kernels import cells, products
-from dask_crossed.mixed.solvers.blocks import LevelVariances, Shrinkage, Stack, flat, times
+from dask_crossed.mixed.solvers.blocks import EffectsLayout, LevelVariances, flat, times
+from dask_crossed.mixed.solvers.kernels import cells, products
 from dask_crossed.mixed.solvers.shard import Padded, Shard
 
 _T = TypeVar("_T")
@@ -26,8 +28,30 @@ _T = TypeVar("_T")
 class Shards(Protocol):
     """The shards, wherever they are."""
 
+    n_passes: int
+
+    @property
+    def parts(self) -> Sequence[Any]:
+        """A handle on each, for whoever runs other work beside them."""
+
     def total(self, name: str, function: Callable[[Shard], _T]) -> _T:
-        """The sum of a function over them. Tuples and lists are added item by item."""
+        """One pass: the sum of a function over them. Tuples and lists are added item by item."""
+
+
+class CrossProducts(NamedTuple):
+    """What the equations need of the weights and the response, besides the shards.
+
+    Attributes
+    ----------
+    gram, sums
+        YᵀY and BᵀY.
+    grams
+        Z_lᵀZ_l for the levels of each group in B.
+    """
+
+    gram: Floats
+    sums: Floats
+    grams: list[Floats]
 
 
 class Absorbed(NamedTuple):
@@ -38,17 +62,20 @@ class Absorbed(NamedTuple):
     log_determinant: float
 
 
-class Spread(Protocol):
-    """K_iΩK_iᵀ, with K_i = Z_iᵀB: what the other effects' errors bring into a level's sums."""
+class Propagation(Protocol):
+    """How the errors of the other groups' effects, of covariance Ω, reach the absorbed levels.
+
+    They bring the variance K_iΩK_iᵀ into level i's sums, where K_i = Z_iᵀB.
+    """
 
     @property
     def n_columns(self) -> int:
         """How many working columns it takes."""
 
     def by_level(self, chunk: Shard) -> Floats:
-        """A block for each level."""
+        """K_iΩK_iᵀ for each level."""
 
-    def summed(self, chunk: Shard, remainders: Floats) -> Floats:
+    def summed(self, chunk: Shard, residual_makers: Floats) -> Floats:
         """Σ R_i K_iΩK_iᵀ R_iᵀ, once for each probe or just once."""
 
 
@@ -68,28 +95,27 @@ class System(Protocol):
     sums: Floats
     converged: bool
 
-    @property
-    def spread(self) -> Spread:
-        """For the absorbed levels."""
+    def propagation(self) -> Propagation:
+        """Ω in a form that can travel to the shards."""
 
-    def reduced(self, vectors: Floats) -> Floats:
-        """C vectors."""
+    def schur_product(self, vectors: Floats) -> Floats:
+        """C vectors. It may take a pass."""
 
-    def remaining(self, gram: Floats, sums: Floats) -> Floats:
-        """FᵀV⁻¹F to a few digits, given FᵀMF and BᵀMF."""
+    def whole_gram(self, gram: Floats, sums: Floats) -> Floats:
+        """FᵀV⁻¹F to a few digits, given FᵀMF and BᵀMF. It may take a solve."""
 
     def traces(self) -> list[Floats]:
         """For each group in B, Σ Z_lᵀV⁻¹Z_l: once for each probe, or just once."""
 
-    def variances(self) -> list[LevelVariances]:
+    def level_variances(self) -> list[LevelVariances]:
         """For each group in B."""
 
     def log_determinants(self) -> Floats:
-        """Log |V|, once for each probe or just once."""
+        """Log |V|, once for each probe or just once. It may take a solve."""
 
 
 class Solver(Protocol):
-    """A way to solve the equations.
+    """A way to solve the equations. It keeps its probes and its warm start if they are reweighted.
 
     Attributes
     ----------
@@ -97,59 +123,65 @@ class Solver(Protocol):
         0 if it is exact.
     """
 
-    equations: "Equations"
     n_probes: int
 
-    def at(self, covariances: Sequence[Floats], accuracy: float) -> System:
+    def solve(
+        self, equations: "Equations", covariances: Sequence[Floats], accuracy: float
+    ) -> System:
         """Solve for each group's Γ, well enough to place the optimum to so many standard errors."""
 
 
 @dataclass(frozen=True)
 class Equations:
-    """The shards, and what does not depend on the covariances.
+    """The mixed-model equations, but for the covariances.
 
     Attributes
     ----------
-    gram, sums, grams
-        YᵀY, BᵀY, and Z_lᵀZ_l for the levels of each group in B.
+    shards, products
+        All that depends on the weights and the response.
+    n, n_absorbed, layout
+        How many records there are, how many absorbed levels, and the other groups' effects.
+    n_fixed
+        How many of Y's columns are X.
+    is_scale_known
+        Whether σ is 1, and not to be estimated.
     """
 
     shards: Shards
+    products: CrossProducts
     n: int
     n_absorbed: int
-    stack: Stack
-    gram: Floats
-    sums: Floats
-    grams: list[Floats]
+    layout: EffectsLayout
+    n_fixed: int
+    is_scale_known: bool = False
 
     @property
     def n_levels(self) -> tuple[int, ...]:
-        return self.n_absorbed, *self.stack.counts
+        return self.n_absorbed, *self.layout.counts
 
     def absorb(self, root: Floats) -> Absorbed:
         """For Γ_a = root rootᵀ, as in all the methods."""
-        taken = self.shards.total("absorb", partial(_absorb, root, self.stack.size))
-        return Absorbed(self.gram - taken.gram, self.sums - taken.sums, taken.log_determinant)
+        taken = self.shards.total("absorb", partial(_absorb, root, self.layout.size))
+        gram, sums, _ = self.products
+        return Absorbed(gram - taken.gram, sums - taken.sums, taken.log_determinant)
 
-    def matrix(self, root: Floats) -> Floats:
+    def schur_complement(self, root: Floats) -> Floats:
         """C, whole."""
-        return self.shards.total("matrix", partial(_matrix, root, self.stack.size))
+        return self.shards.total("matrix", partial(_schur_complement, root, self.layout.size))
 
-    def diagonal(self, root: Floats) -> list[Floats]:
+    def schur_diagonal(self, root: Floats) -> list[Floats]:
         """C's blocks on the diagonal, group by group."""
-        stack = self.stack
-        within = [np.tile(np.arange(d), n) for n, d in zip(stack.counts, stack.widths, strict=True)]
-        positions = np.concatenate(within).astype(np.int32)
-        taken = stack.split(self.shards.total("diagonal", partial(_diagonal, root, positions)))
-        return [g - lines[:, :, : g.shape[2]] for g, lines in zip(self.grams, taken, strict=True)]
+        taken = self.shards.total("diagonal", partial(_diagonal, root, self.layout.positions()))
+        pairs = zip(self.products.grams, self.layout.blocks(taken), strict=True)
+        return [grams - blocks for grams, blocks in pairs]
 
-    def beyond_grams(self, root: Floats, vectors: Floats) -> Floats:
+    def schur_product_less_grams(self, root: Floats, vectors: Floats) -> Floats:
         """(C − diag(Z_lᵀZ_l)) vectors."""
         return self.shards.total("multiply", partial(_multiply, root, Padded(vectors)))
 
-    def absorbed_traces(self, root: Floats, spread: Spread) -> Floats:
+    def absorbed_traces(self, root: Floats, propagation: Propagation) -> Floats:
         """Σ Z_iᵀV⁻¹Z_i over the absorbed levels, once for each probe or just once."""
-        traces = self.shards.total("traces", partial(_traces, root, spread))
+        traces = self.shards.total("traces", partial(_traces, root, propagation))
         return (traces + traces.transpose(0, 2, 1)) / 2
 
 
@@ -158,46 +190,41 @@ def _absorb(root: Floats, size: int, shard: Shard) -> Absorbed:
     gram = np.zeros((width, width))
     sums = Padded.zeros(size, width)
     log_determinant = 0.0
-    for chunk, shrinkage in shard.chunks(root, width):
-        effects = times(shrinkage.shrinkers, chunk.sums)
+    for chunk, woodbury in shard.chunks(root, width):
+        effects = times(woodbury.variances, chunk.sums)
         gram += flat(chunk.sums).T @ flat(effects)
         chunk.scatter(effects, sums)
-        log_determinant += shrinkage.log_determinant
+        log_determinant += woodbury.log_determinant
     return Absorbed(gram, sums.vectors, log_determinant)
 
 
-def _matrix(root: Floats, size: int, shard: Shard) -> Floats:
+def _schur_complement(root: Floats, size: int, shard: Shard) -> Floats:
     out = np.zeros((size, size))
-    for chunk, shrinkage in shard.chunks(root):
-        cells.reduced_matrix(*chunk.pattern, shrinkage.shrinkers, out)
+    for chunk, woodbury in shard.chunks(root):
+        cells.schur_complement(*chunk.sparse, woodbury.variances, out)
     return out
 
 
 def _diagonal(root: Floats, positions: Codes, shard: Shard) -> Floats:
     out = np.zeros((len(positions), positions.max() + 1))
-    for chunk, shrinkage in shard.chunks(root):
-        cells.own_blocks(*chunk.pattern, shrinkage.shrinkers, frozen(positions), out)
+    for chunk, woodbury in shard.chunks(root):
+        cells.diagonal_blocks(*chunk.sparse, woodbury.variances, frozen(positions), out)
     return out
 
 
 def _multiply(root: Floats, vectors: Padded, shard: Shard) -> Floats:
     out = Padded.zeros(*vectors.vectors.shape)
-    for chunk, shrinkage in shard.chunks(root):
-        products.through_levels(*chunk.pattern, shrinkage.shrinkers, vectors.array, out.array)
+    for chunk, woodbury in shard.chunks(root):
+        products.through_levels(*chunk.sparse, woodbury.variances, vectors.array, out.array)
     if shard.codes.shape[1] > 1:
-        _, codes, z, widths = shard.pattern
+        _, codes, z, widths = shard.sparse
         products.between_groups(codes, z, widths, vectors.array, out.array)
     return out.vectors
 
 
-def _traces(root: Floats, spread: Spread, shard: Shard) -> Floats:
+def _traces(root: Floats, propagation: Propagation, shard: Shard) -> Floats:
     traces = np.zeros((1, *root.shape))
-    for chunk, shrinkage in shard.chunks(root, spread.n_columns):
-        alone = times(shrinkage.remainders, chunk.grams).sum(axis=0)
-        traces = traces + alone - spread.summed(chunk, shrinkage.remainders)
+    for chunk, woodbury in shard.chunks(root, propagation.n_columns):
+        alone = times(woodbury.residual_makers, chunk.grams).sum(axis=0)
+        traces = traces + alone - propagation.summed(chunk, woodbury.residual_makers)
     return traces
-
-
-def shrinkages(grams: Sequence[Floats], roots: Sequence[Floats]) -> list[Shrinkage]:
-    """One for each group."""
-    return [Shrinkage(*pair) for pair in zip(grams, roots, strict=True)]

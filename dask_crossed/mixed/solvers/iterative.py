@@ -1,11 +1,11 @@
-"""The solver of linear cost: conjugate gradients, with random probes for what needs a trace.
-
-Groups with few levels are not left to probes, which would be slow and noisy on them. Their columns
-Z_F are carried beside Y, and solved for exactly once the probed groups are accounted for.
+"""The solver of linear cost: conjugate gradients, with Hutchinson's probes for the traces.
 
 For a probe u of random signs, the pair ΨT⁻¹u and Ψu has a product whose mean is Ω. Each trace is
-written as an exact term for levels on their own, less a term that is quadratic in O. Only that
-small term is estimated.
+written as an exact term for levels on their own, less a term that is quadratic in the off-diagonal
+part O. Only that small term is estimated.
+
+Groups with few levels are not left to probes, which would be slow and noisy on them. They form the
+*border* of the system: their columns Z_F are solved for beside Y, and then eliminated exactly.
 """
 
 from collections.abc import Sequence
@@ -16,50 +16,91 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, orth
 
-from dask_crossed.arrays import Floats, Ints
-from dask_crossed.mixed.kernels.records import signs
+from dask_crossed.arrays import Floats, Ints, Mask
 from dask_crossed.mixed.solvers.blocks import (
+    EffectsLayout,
     LevelVariances,
     flat,
     outer_products,
     outer_sums,
     times,
 )
-from dask_crossed.mixed.solvers.conjugate import Iterate, Preconditioned, column_products
-from dask_crossed.mixed.solvers.dense import Dense
+from dask_crossed.mixed.solvers.conjugate import BlockJacobi, Iterate, column_products
+from dask_crossed.mixed.solvers.direct import Cholesky
 from dask_crossed.mixed.solvers.equations import Equations
+from dask_crossed.mixed.solvers.kernels.records import signs
 from dask_crossed.mixed.solvers.shard import Padded, Shard
 
 MAX_STEPS = 2000
-# How many columns of the smallest groups may be carried beside Y.
-FEW_COLUMNS = 64
+# How many effects of the smallest groups the border may hold.
+MAX_BORDER = 64
 # The relative error to which the information is needed.
 _ROUGH = 1e-3
 # The squared relative residual at which Lanczos quadrature has converged.
 _QUADRATURE = 1e-6
 
 
-class _Probed(NamedTuple):
-    """Lines that stand for a variance: mean(left rightᵀ) + exact exactᵀ."""
+class IterativeSolver:
+    """The `Solver` for any number of levels.
+
+    A level's signs come from the hash of its label, which `words` has for each group in B, so the
+    answer does not depend on the order of the records.
+    """
+
+    def __init__(
+        self, layout: EffectsLayout, words: Sequence[Ints], seed: int, n_probes: int
+    ) -> None:
+        self.n_probes = n_probes
+        self._layout, self._words, self._seed = layout, words, seed
+        self._n_bordering = sum(start <= MAX_BORDER for start in layout.starts[1:])
+        self._warm_start: _WarmStart | None = None
+        self._probes = np.empty((0, 0))
+
+    def solve(
+        self, equations: Equations, covariances: Sequence[Floats], accuracy: float
+    ) -> "_IterativeSystem":
+        if self._probes.shape[1] != self.n_probes:
+            probed = range(self._n_bordering, len(self._layout))
+            self._probes = np.concatenate([self._signs(group) for group in probed])
+        system = _IterativeSystem(
+            equations,
+            covariances,
+            n_bordering=self._n_bordering,
+            probes=self._probes,
+            warm_start=self._warm_start,
+            accuracy=accuracy,
+        )
+        self._warm_start = system.warm_start
+        return system
+
+    def _signs(self, group: int) -> Floats:
+        # Probe by probe, so that adding probes keeps the earlier ones.
+        random = np.random.default_rng([self._seed, group])
+        salts = random.integers(2**63, size=(self.n_probes, self._layout.widths[group]))
+        return signs(self._words[group], salts.T.ravel()).reshape(-1, self.n_probes)
+
+
+class _Hutchinson(NamedTuple):
+    """Rows that stand for each level's variance: mean(left rightᵀ) + border borderᵀ."""
 
     left: Floats
     right: Floats
-    exact: Floats
+    border: Floats
 
     def by_level(self) -> Floats:
         blocks: Floats = outer_products(self.left, self.right) / self.left.shape[2]
-        blocks += outer_products(self.exact, self.exact)
+        blocks += outer_products(self.border, self.border)
         return (blocks + blocks.transpose(0, 2, 1)) / 2
 
-    def summed(self, remainders: Floats) -> Floats:
-        left, right, exact = (times(remainders, lines) for lines in self)
-        sums: Floats = outer_sums(left, right) + outer_sums(exact, exact).sum(axis=0)
+    def summed(self, residual_makers: Floats) -> Floats:
+        left, right, border = (times(residual_makers, rows) for rows in self)
+        sums: Floats = outer_sums(left, right) + outer_sums(border, border).sum(axis=0)
         return (sums + sums.transpose(0, 2, 1)) / 2
 
 
 @dataclass(frozen=True)
-class _ProbedSpread:
-    """The three sets of columns side by side."""
+class _ProbedPropagation:
+    """A `Propagation` by the three sets of columns of `_Hutchinson`, side by side."""
 
     columns: Padded
     n_probes: int
@@ -69,22 +110,22 @@ class _ProbedSpread:
         return self.columns.n_columns
 
     def by_level(self, chunk: Shard) -> Floats:
-        return self._gathered(chunk).by_level()
+        return self._split(chunk.gather(self.columns)).by_level()
 
-    def summed(self, chunk: Shard, remainders: Floats) -> Floats:
-        return self._gathered(chunk).summed(remainders)
+    def summed(self, chunk: Shard, residual_makers: Floats) -> Floats:
+        return self._split(chunk.gather(self.columns)).summed(residual_makers)
 
-    def _gathered(self, chunk: Shard) -> _Probed:
-        return _Probed(*np.split(chunk.gather(self.columns), [self.n_probes, 2 * self.n_probes], 2))
+    def _split(self, rows: Floats) -> _Hutchinson:
+        return _Hutchinson(*np.split(rows, [self.n_probes, 2 * self.n_probes], axis=2))
 
 
-class _Guess(NamedTuple):
+class _WarmStart(NamedTuple):
     """What a solution leaves for the next: it changes little with the covariances.
 
     Attributes
     ----------
     net_sums
-        Each level's sums of [Z_F Y], less the other levels' effects.
+        Each probed level's sums of [Z_F Y], less the other levels' effects.
     probes
         T⁻¹u.
     sizes
@@ -96,160 +137,156 @@ class _Guess(NamedTuple):
     sizes: Floats
 
 
-class Iterative:
-    """The `Solver` for any number of levels.
+class _Bordered(NamedTuple):
+    """The cross-products under M of [Z_F Y]: with itself, and with the probed groups' columns."""
 
-    A level's signs come from the hash of its label, which `words` has for each group in B, so the
-    answer does not depend on the order of the records.
-    """
-
-    def __init__(
-        self, equations: Equations, words: Sequence[Ints], seed: int, n_probes: int
-    ) -> None:
-        self.equations, self.n_probes = equations, n_probes
-        self.first = sum(start <= FEW_COLUMNS for start in equations.stack.starts[1:])
-        self._words, self._seed = words, seed
-        self._guess: _Guess | None = None
-        self._probes = np.empty((0, 0))
-
-    def at(self, covariances: Sequence[Floats], accuracy: float) -> "_System":
-        if self._probes.shape[1] != self.n_probes:
-            probed = range(self.first, len(self._words))
-            self._probes = np.concatenate([self._signs(group) for group in probed])
-        system = _System(
-            self.equations, covariances, self.first, self._probes, self._guess, accuracy
-        )
-        self._guess = system.guess
-        return system
-
-    def _signs(self, group: int) -> Floats:
-        width = self.equations.stack.widths[group]
-        # Probe by probe, so that adding probes keeps the earlier ones.
-        random = np.random.default_rng([self._seed, group])
-        salts = random.integers(2**63, size=(self.n_probes, width))
-        return signs(self._words[group], salts.T.ravel()).reshape(-1, self.n_probes)
+    gram: Floats
+    sums: Floats
 
 
-class _System:
+class _IterativeSystem:
+    """A `System`: absorb the largest group, solve for the probed ones, eliminate the border."""
+
     def __init__(
         self,
         equations: Equations,
         covariances: Sequence[Floats],
-        first: int,
+        *,
+        n_bordering: int,
         probes: Floats,
-        guess: _Guess | None,
+        warm_start: _WarmStart | None,
         accuracy: float,
     ) -> None:
         self._equations, self._probes, self._accuracy = equations, probes, accuracy
-        self._inner = inner = Preconditioned(equations, covariances, first)
-        self._absorbed = absorbed = equations.absorb(inner.absorbed_root)
-        self._few = few = equations.stack.starts[first]
-        columns = np.eye(equations.stack.size, few)
-        # BᵀM[Z_F Y]
-        crossed = np.hstack([self.reduced(columns) if few else columns, absorbed.sums])
-        gram = np.vstack([crossed[:few], np.hstack([absorbed.sums[:few].T, absorbed.gram])])
+        self._border = equations.layout[:n_bordering]
+        self._border_covariances = covariances[1 : 1 + n_bordering]
+        self._jacobi = BlockJacobi(equations, covariances, n_bordering)
+        self._absorbed = equations.absorb(self._jacobi.absorbed_root)
+        bordered = self._bordered()
+        solved = self._solve(bordered, warm_start)
+        self.converged = solved.converged
+        self._eliminate_border(bordered, solved)
+
+    def _bordered(self) -> _Bordered:
+        size, absorbed = self._border.size, self._absorbed
+        columns = np.eye(self._equations.layout.size, size)
+        sums = np.hstack([self.schur_product(columns) if size else columns, absorbed.sums])
+        gram = np.vstack([sums[:size], np.hstack([absorbed.sums[:size].T, absorbed.gram])])
+        return _Bordered(gram, sums[size:])
+
+    def _solve(self, bordered: _Bordered, warm_start: _WarmStart | None) -> Iterate:
+        """Solve for the columns [Z_F Y] and for the probes together."""
+        jacobi, probes, equations = self._jacobi, self._probes, self._equations
+        width, border = len(bordered.gram), self._border.size
+        ceiling = np.full(width, np.inf)
+        if warm_start:
+            ceiling[border:] = warm_start.sizes
         # An error in a column of Z_F is multiplied by that column's effect.
-        reach = np.ones(len(gram))
-        reach[:few] += sum(np.trace(covariance) for covariance in covariances[1 : 1 + first])
-        found, self._probe_spill = self._solve(crossed[few:], np.diag(gram), reach, guess)
-        data, self.converged = slice(len(gram)), found.converged
-        gram -= found.quadratic(data)
-        self._dense = Dense(equations.stack[:first], gram[:few, :few], covariances[1 : 1 + first])
-        few_effects, few_sums = self._dense.solve(gram[:few, few:])
-        self.gram = gram[few:, few:] - gram[few:, :few] @ few_effects
-        effects = inner.effects(found.solution[:, data])
-        net_sums = crossed[few:] - found.spill[:, data]
-        self._carried, self._carried_sums = effects[:, :few], net_sums[:, :few]
-        self.effects = np.vstack([few_effects, effects[:, few:] - self._carried @ few_effects])
-        remainders = [levels.remainders for levels in inner.levels]
-        left = net_sums[:, few:] - self._carried_sums @ few_effects
-        self.sums = np.vstack([few_sums, inner.stack.times(remainders, left)])
-        self._solved_spill = found.spill[:, len(gram) :]
-        self.guess = _Guess(net_sums, found.solution[:, len(gram) :], np.diag(self.gram))
+        amplification = np.ones(width)
+        amplification[:border] += sum(map(np.trace, self._border_covariances))
 
-    def _solve(
-        self, sums: Floats, sizes: Floats, reach: Floats, guess: _Guess | None
-    ) -> tuple[Iterate, Floats]:
-        """Solve for the data's columns and the probes together; and give the probes' own spill."""
-        inner, probes, width = self._inner, self._probes, sums.shape[1]
-        right = np.hstack([inner.right_side(sums), probes])
-        start, ceiling = right.copy(), np.full(width, np.inf)
-        if guess:
-            start[:, :width] = inner.right_side(guess.net_sums)
-            start[:, width : width + guess.probes.shape[1]] = guess.probes
-            ceiling[self._few :] = guess.sizes
-        else:
-            start[:, :width] = 0
-        spill, probe_spill = np.split(inner.spill(np.hstack([start, probes])), [right.shape[1]], 1)
-
-        def is_done(at: Iterate) -> np.ndarray:
+        def is_done(at: Iterate) -> Mask:
             # The squared errors that would move an estimate by about a standard error.
-            left = np.minimum(sizes - at.explained()[:width], ceiling) / reach
-            units = np.append(left / self._equations.n, np.full(probes.shape[1], len(probes)))
-            return np.asarray(inner.error_bound(at.residual) <= self._accuracy**2 * units)
+            left = np.minimum(np.diag(bordered.gram) - at.explained()[:width], ceiling)
+            if equations.is_scale_known:
+                left[border + equations.n_fixed :] = equations.n
+            units = left / amplification / equations.n
+            units = np.append(units, np.full(probes.shape[1], len(probes)))
+            return np.asarray(jacobi.error_bound(at.residual) <= self._accuracy**2 * units)
 
-        at = inner.start(right, start, spill)
-        probe_spill = probe_spill.copy()
-        del start, spill  # the client's peak memory is in the solve
-        return inner.solve(at, is_done, MAX_STEPS), probe_spill
+        return jacobi.solve(self._first_iterate(bordered.sums, warm_start), is_done, MAX_STEPS)
 
-    @property
-    def spread(self) -> _ProbedSpread:
-        inner, root = self._inner, self._dense.root()
-        probed = inner.effects(np.hstack([self.guess.probes, self._probes]))
-        columns = np.block(
-            [[np.zeros((self._few, probed.shape[1])), root], [probed, -self._carried @ root]]
-        )
-        return _ProbedSpread(Padded(columns), self._probes.shape[1])
+    def _first_iterate(self, sums: Floats, warm_start: _WarmStart | None) -> Iterate:
+        """One pass, which also multiplies the probes themselves by OΨ."""
+        jacobi, width = self._jacobi, sums.shape[1]
+        right = np.hstack([jacobi.right_side(sums), self._probes])
+        guess = right.copy()
+        guess[:, :width] = jacobi.right_side(warm_start.net_sums) if warm_start else 0
+        if warm_start:
+            guess[:, width : width + warm_start.probes.shape[1]] = warm_start.probes
+        products = jacobi.off_diagonal(np.hstack([guess, self._probes]))
+        self._probes_off_diagonal = products[:, right.shape[1] :].copy()
+        return jacobi.warm_start(right, guess, products[:, : right.shape[1]])
 
-    def reduced(self, vectors: Floats) -> Floats:
+    def _eliminate_border(self, bordered: _Bordered, solved: Iterate) -> None:
+        jacobi, width = self._jacobi, len(bordered.gram)
+        f, y = slice(self._border.size), slice(self._border.size, width)  # the columns Z_F and Y
+        # So far these allow for the probed groups' effects, and not for the border's.
+        gram = bordered.gram - solved.quadratic(slice(width))
+        effects = jacobi.effects(solved.solution[:, :width])
+        net_sums = bordered.sums - solved.off_diagonal[:, :width]
+
+        self._factor = Cholesky(self._border, gram[f, f], self._border_covariances)
+        own_effects, own_sums = self._factor.solve(gram[f, y])
+        self.gram = gram[y, y] - gram[y, f] @ own_effects
+        self.effects = np.vstack([own_effects, effects[:, y] - effects[:, f] @ own_effects])
+        makers = [group.residual_makers for group in jacobi.groups]
+        probed_sums = jacobi.layout.times(makers, net_sums[:, y] - net_sums[:, f] @ own_effects)
+        self.sums = np.vstack([own_sums, probed_sums])
+
+        self._border_effects, self._border_sums = effects[:, f], net_sums[:, f]
+        self._solved_off_diagonal = solved.off_diagonal[:, width:]
+        self.warm_start = _WarmStart(net_sums, solved.solution[:, width:], np.diag(self.gram))
+
+    def propagation(self) -> _ProbedPropagation:
+        root = self._factor.root()
+        probed = self._jacobi.effects(np.hstack([self.warm_start.probes, self._probes]))
+        above = np.zeros((self._border.size, probed.shape[1]))
+        columns = np.block([[above, root], [probed, -self._border_effects @ root]])
+        return _ProbedPropagation(Padded(columns), self._probes.shape[1])
+
+    def schur_product(self, vectors: Floats) -> Floats:
         equations = self._equations
-        beyond = equations.beyond_grams(self._inner.absorbed_root, vectors)
-        return beyond + equations.stack.times(equations.grams, vectors)
+        beyond = equations.schur_product_less_grams(self._jacobi.absorbed_root, vectors)
+        return beyond + equations.layout.times(equations.products.grams, vectors)
 
-    def remaining(self, gram: Floats, sums: Floats) -> Floats:
-        def is_done(at: Iterate) -> np.ndarray:
+    def whole_gram(self, gram: Floats, sums: Floats) -> Floats:
+        def is_done(at: Iterate) -> Mask:
             size = column_products(at.residual, at.residual)
             return size <= _ROUGH * (np.diag(gram) - at.explained())
 
-        inner = self._inner
-        few_sums, other_sums = np.split(sums, [self._few])
-        found = inner.solve(inner.start(inner.right_side(other_sums)), is_done, MAX_STEPS)
-        self.converged &= found.converged
-        few_sums = few_sums - self._carried.T @ other_sums
-        few_effects, _ = self._dense.solve(few_sums)
-        return gram - found.quadratic() - few_sums.T @ few_effects
+        jacobi = self._jacobi
+        border_sums, probed_sums = np.split(sums, [self._border.size])
+        solved = jacobi.solve(jacobi.cold_start(jacobi.right_side(probed_sums)), is_done, MAX_STEPS)
+        self.converged &= solved.converged
+        border_sums = border_sums - self._border_effects.T @ probed_sums
+        border_effects, _ = self._factor.solve(border_sums)
+        return gram - solved.quadratic() - border_sums.T @ border_effects
 
     def traces(self) -> list[Floats]:
-        return self._dense.traces() + [
-            times(levels.remainders, levels.grams).sum(axis=0) - probed.summed(levels.remainders)
-            for levels, probed in zip(self._inner.levels, self._spreads, strict=True)
+        return self._factor.traces() + [
+            times(own.residual_makers, own.grams).sum(axis=0) - rest.summed(own.residual_makers)
+            for own, rest in zip(self._jacobi.groups, self._propagated, strict=True)
         ]
 
-    def variances(self) -> list[LevelVariances]:
-        groups = zip(self._inner.levels, self._spreads, strict=True)
-        return self._dense.variances() + [own.variances(rest.by_level()) for own, rest in groups]
+    def level_variances(self) -> list[LevelVariances]:
+        groups = zip(self._jacobi.groups, self._propagated, strict=True)
+        probed = [own.level_variances(rest.by_level()) for own, rest in groups]
+        return self._factor.level_variances() + probed
 
     def log_determinants(self) -> Floats:
-        inner = self._inner
+        jacobi = self._jacobi
         # A constant can move between two groups' effects at almost no cost. Those directions would
-        # give most of the noise, so they are taken out of the probes and measured on their own.
-        constants = block_diag(*(flat(levels.grams) for levels in inner.levels))
-        known = orth(inner.right_side(constants))
-        right = np.hstack([known, self._probes - known @ (known.T @ self._probes)])
+        # give most of the noise, so they are deflated: taken out of the probes, and measured alone.
+        constants = block_diag(*(flat(group.grams) for group in jacobi.groups))
+        deflated = orth(jacobi.right_side(constants))
+        right = np.hstack([deflated, self._probes - deflated @ (deflated.T @ self._probes)])
         limits = _QUADRATURE * column_products(right, right)
-        cold = inner.solve(
-            inner.start(right), lambda at: inner.error_bound(at.residual) <= limits, MAX_STEPS
+        solved = jacobi.solve(
+            jacobi.cold_start(right),
+            lambda at: jacobi.error_bound(at.residual) <= limits,
+            MAX_STEPS,
         )
-        self.converged &= cold.converged
-        measured, probed = np.split(cold.log_forms(), [known.shape[1]])
-        exact = self._absorbed.log_determinant + self._dense.log_determinant
-        exact += sum(levels.log_determinant for levels in inner.levels) + float(measured.sum())
+        self.converged &= solved.converged
+        measured, probed = np.split(solved.log_forms(), [deflated.shape[1]])
+        exact = self._absorbed.log_determinant + self._factor.log_determinant
+        exact += sum(group.log_determinant for group in jacobi.groups) + float(measured.sum())
         return exact + probed
 
     @cached_property
-    def _spreads(self) -> list[_Probed]:
-        columns = self._solved_spill, self._probe_spill, self._carried_sums @ self._dense.root()
-        return [
-            _Probed(*group) for group in zip(*map(self._inner.stack.split, columns), strict=True)
-        ]
+    def _propagated(self) -> list[_Hutchinson]:
+        """For each probed group, what the other levels' errors bring into its levels' sums."""
+        border = self._border_sums @ self._factor.root()
+        columns = self._solved_off_diagonal, self._probes_off_diagonal, border
+        by_group = zip(*map(self._jacobi.layout.split, columns), strict=True)
+        return [_Hutchinson(*group) for group in by_group]

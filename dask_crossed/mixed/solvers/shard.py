@@ -1,7 +1,7 @@
-"""A shard: whole levels of the absorbed group, with their records as codes of the other groups.
+"""A shard as the solvers see it: whole levels of the absorbed group, with their records' codes.
 
-The absorbed group is the one with the most levels. Z_a holds its columns and B those of the others,
-stacked. Y is [X y], whitened. All three are scaled by the root of the weights.
+The absorbed group is the one with the most levels. Z_a holds its columns, and B those of all the
+others. Y is [X y], whitened. All three are scaled by the root of the weights.
 """
 
 from collections.abc import Iterator
@@ -12,15 +12,16 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dask_crossed.arrays import Codes, Floats, Ints, frozen, zeros
-from dask_crossed.mixed.kernels import products
-from dask_crossed.mixed.solvers.blocks import Shrinkage, flat
+from dask_crossed.mixed.solvers.blocks import Woodbury, flat
+from dask_crossed.mixed.solvers.kernels import products
 
 # Working arrays of this many numbers stay in cache.
 CHUNK_NUMBERS = 1 << 17
+_FEWEST_LEVELS = 256
 
 
-class Pattern(NamedTuple):
-    """The first arguments of the kernels, which `kernels.products` explains."""
+class SparseRows(NamedTuple):
+    """[Z_a B] as the first arguments of the kernels, which `kernels.products` explains."""
 
     starts: Ints
     codes: Codes
@@ -34,6 +35,8 @@ class Shard:
 
     Attributes
     ----------
+    starts, codes, z, widths
+        Their `SparseRows`.
     grams, sums
         Z_iᵀZ_i and Z_iᵀY for each level.
     """
@@ -56,26 +59,26 @@ class Shard:
         return replace(self, starts=starts, grams=self.grams[levels], sums=self.sums[levels])
 
     @property
-    def pattern(self) -> Pattern:
+    def sparse(self) -> SparseRows:
         z = None if self.z is None else frozen(self.z)
-        return Pattern(frozen(self.starts), frozen(self.codes), z, frozen(self.widths))
+        return SparseRows(frozen(self.starts), frozen(self.codes), z, frozen(self.widths))
 
-    def chunks(self, root: Floats, n_columns: int = 1) -> Iterator[tuple[Self, Shrinkage]]:
-        """Runs of levels that are small with so many columns, and what Γ_a does to them."""
-        step = max(CHUNK_NUMBERS // (len(root) * max(n_columns, len(root), 1)), 256)
+    def chunks(self, root: Floats, n_columns: int = 1) -> Iterator[tuple[Self, Woodbury]]:
+        """As many levels at a time as stay in cache with so many columns, for Γ_a = root rootᵀ."""
+        step = max(CHUNK_NUMBERS // (len(root) * max(n_columns, len(root), 1)), _FEWEST_LEVELS)
         for start in range(0, len(self), step):
             chunk = self[start : start + step]
-            yield chunk, Shrinkage(chunk.grams, root)
+            yield chunk, Woodbury(chunk.grams, root)
 
     def gather(self, vectors: "Padded") -> Floats:
         """Z_aᵀB vectors, level by level."""
         out = np.zeros((len(self), self.widths[0], vectors.array.shape[1]))
-        products.gather(*self.pattern, vectors.array, flat(out))
+        products.gather(*self.sparse, vectors.array, flat(out))
         return out[:, :, : vectors.n_columns]
 
-    def scatter(self, lines: Floats, out: "Padded") -> None:
-        """Add BᵀZ_a lines to `out`."""
-        products.scatter(*self.pattern, Padded(flat(lines)).array, out.array)
+    def scatter(self, rows: Floats, out: "Padded") -> None:
+        """Add BᵀZ_a rows to `out`."""
+        products.scatter(*self.sparse, Padded(flat(rows)).array, out.array)
 
     def net_sums(self, combinations: Floats, effects: "Padded") -> Floats:
         """Z_aᵀ(Y combinations − B effects), level by level."""

@@ -1,1 +1,0 @@
-"""The Dask graphs that turn records into shards of codes, and a solution into level tables."""

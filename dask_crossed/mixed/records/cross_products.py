@@ -1,0 +1,203 @@
+"""From coded records to the equations: the sums that no pass of a solver need form again.
+
+The cross-products depend on the weights and the response. The structure, which is how the groups
+nest, does not, so reweighting leaves it alone.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import permutations
+from operator import attrgetter
+from typing import NamedTuple, Protocol, Self, TypeAlias
+
+import numpy as np
+
+from dask_crossed.arrays import Codes, Floats, Ints
+from dask_crossed.engine.graph import add_up, task, tree
+from dask_crossed.engine.resident import Resident
+from dask_crossed.mixed.records.coding import CodedShard, CodedShards
+from dask_crossed.mixed.solvers.blocks import EffectsLayout, flat
+from dask_crossed.mixed.solvers.equations import CrossProducts, Equations
+from dask_crossed.mixed.solvers.kernels.records import add_to_levels
+from dask_crossed.mixed.solvers.shard import Shard
+
+# For each inner group and an outer one that it is nested in, the inner levels' parents. The
+# absorbed group, whose levels stay in the shards, has None. Groups are numbered as in `Equations`.
+Nested: TypeAlias = dict[tuple[int, int], Codes | None]
+
+# Crossed groups show that they are within so many records.
+_FIRST_LOOK = 2000
+
+
+class ModelColumns(Protocol):
+    """Makes a model's weighted columns of the records' values."""
+
+    @property
+    def width(self) -> int:
+        """How many columns Y has."""
+
+    @property
+    def widths(self) -> Sequence[int]:
+        """How many each group has, the absorbed one first."""
+
+    @property
+    def has_z(self) -> bool:
+        """False if the groups' columns are all just 1."""
+
+    def y(self, values: Floats) -> Floats:
+        """Y."""
+
+    def z(self, values: Floats) -> Floats:
+        """The groups' columns side by side."""
+
+
+class Structure(NamedTuple):
+    """How the groups lie to each other.
+
+    Attributes
+    ----------
+    cell_pairs
+        How many pairs of cells the absorbed levels have at most, which is the direct solver's work.
+    """
+
+    nested: Nested
+    cell_pairs: float
+
+
+def prepare(coded: CodedShards, columns: ModelColumns) -> tuple[Equations, Structure]:
+    """One pass over the coded records, which stay as they are."""
+    layout = coded.layout
+    made = [task("prepare", partial(_prepare, layout, columns), shard) for shard in coded.parts]
+    totals = tree("prepare", add_up, [task("prepare", attrgetter("totals"), m) for m in made])
+    (sums, structure), kept = coded.runner.run(
+        "sums",
+        totals,
+        keep=[task("shard", attrgetter("shard"), m) for m in made],
+        watch=made,
+        bulky=coded.runner.is_bulky(_shard_bytes(coded, columns)),
+    )
+    shards: Resident[Shard] = Resident(coded.runner, kept)
+    equations = Equations(
+        shards=shards,
+        products=CrossProducts(sums.gram, sums.sums, layout.blocks(sums.grams)),
+        n=coded.n,
+        n_absorbed=coded.n_absorbed,
+        layout=layout,
+        n_fixed=columns.width - 1,
+    )
+    return equations, Structure(structure.nested(), structure.cell_pairs)
+
+
+def _shard_bytes(coded: CodedShards, columns: ModelColumns) -> int:
+    d = columns.widths[0]
+    for_records = coded.n * (4 * len(coded.layout) + 8 * columns.has_z * sum(columns.widths))
+    return for_records + 8 * coded.n_absorbed * (1 + d * (d + columns.width))
+
+
+class _Made(NamedTuple):
+    """A shard, which stays where it is, and what it adds to the totals on the client."""
+
+    shard: Shard
+    totals: tuple[object, ...]
+
+
+def _prepare(layout: EffectsLayout, columns: ModelColumns, coded: CodedShard) -> _Made:
+    shard, sums = _weighted(layout, columns, coded)
+    return _Made(shard, (sums, _StructureSums.of(coded, layout, columns.widths[0])))
+
+
+class _BandedProducts(NamedTuple):
+    """A shard's part of the `CrossProducts`, with the Gram matrices in one array."""
+
+    gram: Floats
+    sums: Floats
+    grams: Floats
+
+
+def _weighted(
+    layout: EffectsLayout, columns: ModelColumns, coded: CodedShard
+) -> tuple[Shard, _BandedProducts]:
+    widths, width, n_levels = columns.widths, columns.width, len(coded.labels)
+    z = columns.z(coded.values) if columns.has_z else None
+    own_grams, own_sums = (np.zeros((n_levels, widths[0], m)) for m in (widths[0], width))
+    gram, sums = np.zeros((width, width)), np.zeros((layout.size, width))
+    grams = np.zeros((layout.size, max(layout.widths, default=0)))
+    for chunk in coded.chunks(widths, width, z):
+        y = columns.y(coded.values[chunk.records])
+        gram += y.T @ y
+        for k, (codes, z_k) in enumerate(zip(chunk.codes, chunk.z, strict=True)):
+            add_to_levels(codes, z_k, y, sums if k else flat(own_sums[chunk.levels]))
+            ones = np.ones((len(y), 1)) if z_k is None else z_k
+            add_to_levels(codes, z_k, ones, grams if k else flat(own_grams[chunk.levels]))
+    shard = Shard(
+        starts=coded.starts,
+        codes=coded.codes,
+        z=z,
+        widths=np.array(widths),
+        grams=own_grams,
+        sums=own_sums,
+    )
+    return shard, _BandedProducts(gram, sums, grams)
+
+
+@dataclass(frozen=True)
+class _Parents:
+    """For one group within another: each level's parent, −1 if not yet seen. None if not nested."""
+
+    codes: Codes | None
+
+    @classmethod
+    def of(cls, inner: Codes, outer: Codes, n_levels: int) -> Self:
+        parents = np.full(n_levels, -1, np.int32)
+        for some in (slice(_FIRST_LOOK), slice(None)):
+            parents[inner[some]] = outer[some]
+            if (parents[inner[some]] != outer[some]).any():
+                return cls(None)
+        return cls(parents)
+
+    def __add__(self, other: Self) -> Self:
+        a, b = self.codes, other.codes
+        if a is None or b is None or ((a != b) & (a >= 0) & (b >= 0)).any():
+            return type(self)(None)
+        return type(self)(np.maximum(a, b))
+
+
+class _StructureSums(NamedTuple):
+    """What some shards show of how the groups nest.
+
+    Attributes
+    ----------
+    n_crossing
+        For each group in B, how many records differ in it from the first of their absorbed level.
+    parents
+        For each ordered pair of groups in B.
+    """
+
+    n_crossing: Ints
+    parents: list[_Parents]
+    cell_pairs: float
+
+    @classmethod
+    def of(cls, coded: CodedShard, layout: EffectsLayout, width: int) -> Self:
+        sizes = np.diff(coded.starts)
+        firsts = np.repeat(coded.codes[coded.starts[:-1]], sizes, axis=0)
+        levels = [(c - layout.starts[k]) // layout.widths[k] for k, c in enumerate(coded.codes.T)]
+        shapes = zip(layout.counts, layout.widths, strict=True)
+        cells = sum(np.minimum(sizes, count) * d for count, d in shapes)
+        return cls(
+            n_crossing=(coded.codes != firsts).sum(axis=0),
+            parents=[
+                _Parents.of(levels[j], levels[k], layout.counts[j])
+                for j, k in permutations(range(len(layout)), 2)
+            ],
+            cell_pairs=float(np.sum(cells**2.0)) * width,
+        )
+
+    def nested(self) -> Nested:
+        others = range(1, len(self.n_crossing) + 1)
+        nested: Nested = {(0, k): None for k in others if not self.n_crossing[k - 1]}
+        for pair, parents in zip(permutations(others, 2), self.parents, strict=True):
+            if parents.codes is not None:
+                nested[pair] = parents.codes
+        return nested

@@ -1,0 +1,96 @@
+"""The columns that a formula reads, and what a batch of them holds."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from dask_crossed.arrays import Floats
+from dask_crossed.errors import CrossedError
+from dask_crossed.formula.terms import Formula
+from dask_crossed.levels.combining import combined_keys, combined_type
+from dask_crossed.levels.index import Keys
+from dask_crossed.levels.tally import Tally
+from dask_crossed.sources.batches import Batch
+from dask_crossed.sources.columns import Column, Kind
+from dask_crossed.sources.labels import LabelType
+
+
+class CompleteRecords(NamedTuple):
+    """Records that count: their labels by column and by group, and the other columns by name."""
+
+    labels: Sequence[Keys]
+    groups: Sequence[Keys]
+    columns: dict[str, pa.Array]
+    weights: Floats | None
+
+    @property
+    def size(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+
+def variable_columns(as_numbers: dict[str, bool]) -> list[Column]:
+    """The numbers, then the covariates, as a batch has them."""
+    names = sorted(as_numbers, key=lambda name: not as_numbers[name])
+    return [Column(name, Kind.NUMBER if as_numbers[name] else Kind.COVARIATE) for name in names]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A formula, and the column of weights if there is one."""
+
+    formula: Formula
+    weights: str | None
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return list(dict.fromkeys(name for group in self.formula.groups for name in group.columns))
+
+    @cached_property
+    def wanted(self) -> list[Column]:
+        """The labels, the weights, and the formula's other columns."""
+        weights = [] if self.weights is None else [Column(self.weights, Kind.NUMBER)]
+        labels = [Column(name, Kind.LABEL) for name in self.labels]
+        return [*labels, *weights, *variable_columns(self.formula.columns())]
+
+    def read(self, batches: Iterable[Batch], tally: Tally) -> Iterator[CompleteRecords]:
+        """The records of each batch, counted in the tally."""
+        weighted = self.weights is not None
+        names = [str(column.name) for column in self.wanted[len(self.labels) + weighted :]]
+        for batch, keys in tally.watch(map(self._with_weight, batches) if weighted else batches):
+            arrays = [*map(pa.array, batch.numbers[weighted:]), *batch.covariates]
+            groups = [
+                combined_keys([keys[i] for i in some], [batch.types[i] for i in some])
+                for some in self._positions
+            ]
+            weights = batch.numbers[0] if weighted else None
+            yield CompleteRecords(keys, groups, dict(zip(names, arrays, strict=True)), weights)
+
+    def group_types(self, tally: Tally) -> tuple[LabelType, ...]:
+        return tuple(combined_type([tally.types[i] for i in some]) for some in self._positions)
+
+    @cached_property
+    def _positions(self) -> list[list[int]]:
+        return [list(map(self.labels.index, group.columns)) for group in self.formula.groups]
+
+    def _with_weight(self, batch: Batch) -> Batch:
+        """A record of weight 0 says nothing, and is dropped."""
+        weights = batch.numbers[0]
+        if (least := weights.min(initial=1)) > 0:
+            return batch
+        if least < 0:
+            raise CrossedError(
+                f"Column {self.weights!r} holds the negative weight {least:g}. A weight is the "
+                "inverse of a record's relative variance, so correct it or leave the record out."
+            )
+        kept = np.flatnonzero(weights)
+        return replace(
+            batch,
+            labels=tuple(array.take(kept) for array in batch.labels),
+            numbers=tuple(array[kept] for array in batch.numbers),
+            covariates=tuple(array.take(kept) for array in batch.covariates),
+            n_dropped=batch.n_dropped + len(weights) - len(kept),
+        )

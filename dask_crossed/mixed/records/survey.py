@@ -1,0 +1,155 @@
+"""The first reading: the formula's state, the groups' levels, and which group is the largest."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import NamedTuple
+
+import pyarrow as pa
+from dask.utils import format_bytes
+
+from dask_crossed.engine.graph import running_merge, task
+from dask_crossed.engine.runner import Runner
+from dask_crossed.errors import CrossedError
+from dask_crossed.formula import state as learning
+from dask_crossed.formula.expressions import Scope, State, columns_used
+from dask_crossed.formula.matrix import Matrices
+from dask_crossed.formula.syntax import Node
+from dask_crossed.levels.index import Keys, LabelIndex
+from dask_crossed.levels.kept import table_limit
+from dask_crossed.levels.tally import Tally, column_words, joint_checksum
+from dask_crossed.mixed.records.inputs import CompleteRecords, Inputs
+from dask_crossed.sources.batches import Batch
+from dask_crossed.sources.labels import is_bytes
+from dask_crossed.sources.partitioning import for_folding
+from dask_crossed.sources.source import Source
+
+
+class Survey(NamedTuple):
+    """What is known before the records are coded.
+
+    Attributes
+    ----------
+    labels
+        Each group's levels, sorted. None for the largest, whose levels stay on the workers.
+    checksums
+        For each column, a checksum of its pairs with the response.
+    """
+
+    matrices: Matrices
+    n: int
+    tally: Tally
+    labels: Sequence[pa.Array | None]
+    checksums: dict[str, int]
+
+
+@dataclass(frozen=True)
+class _Found:
+    """As `Survey`, for some records. Here labels are None once they outgrow the memory."""
+
+    n: int
+    tally: Tally
+    findings: learning.Findings
+    labels: Sequence[pa.Array | None]
+    checksums: Counter[str]
+
+
+def survey(source: Source, runner: Runner, inputs: Inputs) -> Survey:
+    """Read the source once, and once more for each transform within another."""
+    limit = table_limit(runner)
+    partitions = for_folding(source, runner)
+    state: State = {}
+    readings: list[_Found] = []
+    for nodes in learning.readings(inputs.formula):
+        read = partial(_read, source.names, inputs, state, nodes, None if readings else limit)
+        parts = [source.tasks("survey", read, partition) for partition in partitions]
+        merged = running_merge("survey", partial(_merge, limit), parts, runner.threads)
+        found = runner.run("survey", task("survey", _without_largest, merged), watch=parts).fetched
+        readings.append(found)
+        readings[0].tally.check_same(found.tally)
+        found.tally.check_any(found.n)
+        _check_sizes(found, inputs, runner)
+        state = {**state, **learning.conclude(found.findings)}
+    first = readings[0]
+    checksums = {name: checksum % 2**64 for name, checksum in first.checksums.items()}
+    return Survey(Matrices(inputs.formula, state), first.n, first.tally, first.labels, checksums)
+
+
+def _check_sizes(found: _Found, inputs: Inputs, runner: Runner) -> None:
+    groups = zip(inputs.formula.groups, found.labels, strict=False)
+    if len(large := [group.name for group, labels in groups if labels is None]) > 1:
+        raise CrossedError(
+            f"The levels of {' and of '.join(large)} each outgrow one thread's "
+            f"{format_bytes(runner.memory)}, and only one group can be shared among the workers. "
+            "Use larger workers or fewer threads, or fit without covariates by dask_crossed.fit."
+        )
+
+
+def _read(
+    names: tuple[str, ...],
+    inputs: Inputs,
+    state: State,
+    nodes: list[Node],
+    limit: float | None,
+    batches: Iterable[Batch],
+) -> _Found:
+    """Only the first reading, which has a `limit`, looks at the groups."""
+    tally, n = Tally(names), 0
+    findings: learning.Findings = {}
+    checksums: Counter[str] = Counter()
+    indexes: list[LabelIndex | None] = [LabelIndex() for _ in inputs.formula.groups if limit]
+    for records in inputs.read(batches, tally):
+        n += records.size
+        scope = Scope(records.columns, records.size, state)
+        findings = learning.merge(findings, learning.examine(nodes, scope))
+        if limit:
+            indexes = [_added(*pair, limit) for pair in zip(indexes, records.groups, strict=True)]
+            checksums.update(_checksums(inputs, records))
+    return _Found(n, tally, findings, list(map(_labels, indexes)), checksums)
+
+
+def _checksums(inputs: Inputs, records: CompleteRecords) -> dict[str, int]:
+    """Named for the kind of column too, as the same labels hash differently as text."""
+    response = column_words(records.columns[next(columns_used(inputs.formula.response, True))[0]])
+    labels = zip(inputs.labels, records.labels, strict=True)
+    words = {f"{'text' if k.is_text else 'label'} {name}": k.record_words() for name, k in labels}
+    for name, column in records.columns.items():
+        kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+        words[f"{'words' if is_bytes(kind) else 'number'} {name}"] = column_words(column)
+    if records.weights is not None:
+        words["weights"] = column_words(pa.array(records.weights))
+    return {name: joint_checksum([response, column]) for name, column in words.items()}
+
+
+def _added(index: LabelIndex | None, keys: Keys, limit: float) -> LabelIndex | None:
+    if index is None:
+        return None
+    index.add(keys.used())
+    return index if index.__sizeof__() <= limit else None
+
+
+def _labels(index: LabelIndex | None) -> pa.Array | None:
+    return None if index is None else index.labels()
+
+
+def _merge(limit: float, parts: Sequence[_Found]) -> _Found:
+    tally = Tally.merge([part.tally for part in parts])
+    labels = []
+    for pieces in zip(*(part.labels for part in parts), strict=True):
+        index: LabelIndex | None = LabelIndex()
+        for some in pieces:
+            index = None if some is None else _added(index, Keys(some), limit)
+        labels.append(_labels(index))
+    findings = reduce(learning.merge, (part.findings for part in parts))
+    checksums = sum((part.checksums for part in parts), Counter[str]())
+    return _Found(sum(part.n for part in parts), tally, findings, labels, checksums)
+
+
+def _without_largest(found: _Found) -> _Found:
+    sizes = [float("inf") if labels is None else len(labels) for labels in found.labels]
+    kept = [
+        None if labels is None or k == sizes.index(max(sizes)) else labels.sort()
+        for k, labels in enumerate(found.labels)
+    ]
+    return replace(found, labels=kept)

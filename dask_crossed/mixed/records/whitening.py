@@ -1,0 +1,72 @@
+"""Columns made orthonormal by a QR factor that can be merged.
+
+That finds aliased columns, and keeps the digits of timestamps and of a mean of 10⁹.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dask_crossed.arrays import Floats
+
+# A column is aliased if the earlier ones leave less than this share of its standard deviation,
+# as in lme4,
+_ALIASED = 1e-7
+# or less than this share of the numbers that cancelled, which is rounding.
+_ROUNDING = 1e-13
+
+
+class Whitening(NamedTuple):
+    """`matrix` turns the columns into uncorrelated ones with a mean square of 1.
+
+    It has a column for each one that is `kept`, and is triangular on their rows.
+    """
+
+    matrix: Floats
+    kept: list[int]
+
+    def log_scales(self) -> Floats:
+        """The logarithm of what the earlier columns leave of each, in root mean square."""
+        scales: Floats = -np.log(np.diag(self.matrix[self.kept]))
+        return scales
+
+
+@dataclass(frozen=True)
+class Triangle:
+    """The R of a QR factorisation of some weighted columns, the first of which is the constant."""
+
+    r: Floats
+
+    @classmethod
+    def of(cls, columns: Floats) -> Self:
+        return cls(np.asarray(np.linalg.qr(columns, mode="r")))
+
+    @classmethod
+    def of_parts(cls, parts: Iterable[Floats]) -> Self:
+        return reduce(add, map(cls.of, parts))
+
+    def __add__(self, other: Self) -> Self:
+        return self.of(np.vstack([self.r, other.r]))
+
+    def whitening(self, columns: slice, n: int) -> Whitening:
+        """For these columns, by Gram and Schmidt's process, over `n` records."""
+        given = self.r[:, 1:][:, columns] / np.sqrt(n)
+        sizes = np.linalg.norm(given, axis=0)
+        deviations = np.linalg.norm(given[1:], axis=0)
+        basis, matrix = np.zeros(given.T.shape), np.zeros((len(sizes), len(sizes)))
+        kept: list[int] = []
+        for j, column in enumerate(given.T):
+            k, weights = len(kept), np.eye(1, len(sizes), j)[0]
+            for _ in range(2):  # the second round removes the rounding of the first
+                overlaps = basis[:k] @ column
+                column = column - overlaps @ basis[:k]
+                weights = weights - overlaps @ matrix[:k]
+            left = np.linalg.norm(column)
+            if left > _ALIASED * deviations[j] + _ROUNDING * (abs(weights) @ sizes):
+                basis[k], matrix[k] = column / left, weights / left
+                kept.append(j)
+        return Whitening(np.ascontiguousarray(matrix[: len(kept)].T), kept)

@@ -1,1 +1,0 @@
-"""What a mixed fit shows: its figures, notes, summary and plots."""

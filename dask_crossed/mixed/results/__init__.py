@@ -1,0 +1,1 @@
+"""`MixedFit`: what it saves, infers, predicts and shows. Knows nothing of how it was fitted."""

@@ -1,0 +1,101 @@
+"""Comparing fits to the same data."""
+
+import math
+from itertools import combinations, pairwise
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dask_crossed.arrays import Floats
+from dask_crossed.errors import CrossedError
+from dask_crossed.mixed.results.inference import Inference
+from dask_crossed.mixed.results.model import MixedFit
+
+
+def compare(*models: MixedFit) -> pd.DataFrame:
+    """Compare mixed models by AIC, BIC and likelihood ratios, as R's ``anova`` does.
+
+    Each model is tested against the one above it, which should be a special case of it. A test of
+    a variance is conservative, since 0 is at the edge of what a variance can be. Unlike
+    `MixedFit.test`, these tests trust the model.
+
+    Parameters
+    ----------
+    *models : MixedFit
+        Two or more fits to the same records.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each model, from the fewest parameters up, indexed by its position among the
+        arguments: `formula, n_parameters, aic, bic, log_likelihood, deviance`; the test's
+        `statistic, df, p_value`; and the `monte_carlo_error` of the statistic, which is also that
+        of the differences in AIC and BIC.
+
+    Raises
+    ------
+    CrossedError
+        If the data differ, or the fits are by REML and their fixed terms differ.
+    """
+    if len(models) < 2 or not all(isinstance(model, MixedFit) for model in models):
+        raise CrossedError(
+            "compare takes two or more results of lmer, as in compare(small, large)."
+        )
+    fits = [model._inference for model in models]
+    for pair in combinations(fits, 2):
+        _check(*pair)
+    order = sorted(range(len(fits)), key=lambda i: fits[i].n_parameters)
+    fits = [fits[i] for i in order]
+    table = pd.DataFrame(
+        [
+            [f.estimates.formula, f.n_parameters, f.aic, f.bic, f.log_likelihood, f.deviance]
+            for f in fits
+        ],
+        order,
+        ["formula", "n_parameters", "aic", "bic", "log_likelihood", "deviance"],
+    )
+    statistic = -table["deviance"].diff()
+    df = table["n_parameters"].diff()
+    errors = [_error_of_difference(*(f.estimates.deviances for f in two)) for two in pairwise(fits)]
+    p_value = special.chdtrc(df.where(df > 0), statistic.clip(lower=0))
+    return table.assign(
+        statistic=statistic, df=df, p_value=p_value, monte_carlo_error=[np.nan, *errors]
+    )
+
+
+def _check(one: Inference, other: Inference) -> None:
+    a, b = one.estimates, other.estimates
+    shared = a.checksums.keys() & b.checksums.keys()
+    responses = [fit.matrices.formula.response for fit in (one, other)]
+    differences = {
+        f"have {a.n:,} and {b.n:,} records": a.n != b.n,
+        "have the responses {} and {}".format(*responses): responses[0] != responses[1],
+        "have different weights": (a.weights is None) != (b.weights is None),
+        "were made from different records": any(a.checksums[k] != b.checksums[k] for k in shared),
+    }
+    if found := [difference for difference, holds in differences.items() if holds]:
+        raise CrossedError(
+            f"Cannot compare fits to different data: they {found[0]}. Fit each to the same "
+            "records, without those that lack a column of any of the formulas."
+        )
+    if a.reml != b.reml:
+        raise CrossedError("Cannot compare a fit by REML with one by ML. Fit both with reml=False.")
+    fixed = [sorted(sorted(name.split(":")) for name in fit.names) for fit in (one, other)]
+    if a.reml and fixed[0] != fixed[1]:
+        raise CrossedError(
+            "Fits by REML cannot be compared when their fixed effects differ, as each has a "
+            "likelihood of its own. Fit both with reml=False, or use test."
+        )
+
+
+def _error_of_difference(one: Floats, other: Floats) -> float:
+    """Fits with one seed share their first probes, whose errors largely cancel."""
+    count = min(len(one), len(other))
+    size = max(len(one), len(other))
+    longer = one if len(one) == size else other
+    if count == 1:
+        return float(longer.std(ddof=1) / math.sqrt(size)) if size > 1 else 0.0
+    paired = (one[:count] - other[:count]).var(ddof=1) / count
+    # The longer one's mean also differs from that of its first probes.
+    return math.sqrt(paired + longer.var(ddof=1) * (1 / count - 1 / size))

@@ -1,0 +1,60 @@
+"""A group's effects as users see them: in a table, or in rank order."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dask_crossed.arrays import Floats
+from dask_crossed.levels.binning import binned
+from dask_crossed.levels.kept import Columns, Levels
+from dask_crossed.levels.tables import LevelTable, Tables
+from dask_crossed.mixed.results.estimates import Estimates
+from dask_crossed.mixed.uncertainty.level_table import TableLayout
+
+_MOST_DRAWN = 200
+_GRID = (1000,)
+
+
+def layouts(estimates: Estimates) -> list[TableLayout]:
+    """That of each group's table."""
+    groups = estimates.groups
+    p = len(estimates.coefficients.kept)
+    return [
+        TableLayout(len(group.effects), p, sum(len(groups[k].effects) for k in group.parents))
+        for group in groups
+    ]
+
+
+def effect_columns(
+    estimates: Estimates, k: int, std_errors: bool, table: LevelTable
+) -> dict[str, NDArray[Any]]:
+    """A group's effects on the given columns, one effect after the other."""
+    group = estimates.groups[k]
+    levels = layouts(estimates)[k].unpacked(table.values)
+    columns = {
+        "term": np.repeat(group.effects, len(table)),
+        "effect": (group.whitener @ levels.effects[:, :, 0].T).ravel(),
+    }
+    errors = {"std_error": np.sqrt(levels.variances[:, :, 0].T).ravel()}
+    return columns | errors if std_errors else columns
+
+
+def ranked_effects(estimates: Estimates, levels: Levels, k: int, term: int) -> pd.DataFrame:
+    """`rank, effect, std_error`: for each level with its `label`, or the means of each bin."""
+    group = estimates.groups[k]
+    columns = partial(effect_columns, estimates, k, True)
+    if group.n_levels <= _MOST_DRAWN:
+        frame = levels.frame(k, columns).compute()
+        ranked = frame[frame["term"] == group.effects[term]].sort_values("effect")
+        return ranked.assign(rank=np.arange(1, len(ranked) + 1))
+    counts, (effects, errors) = binned(levels, partial(_figures, columns, k, term), _GRID)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return pd.DataFrame({"rank": ranks, "effect": effects, "std_error": errors})
+
+
+def _figures(columns: Columns, k: int, term: int, tables: Tables) -> Floats:
+    found, n = columns(tables[k]), len(tables[k])
+    return np.array([found["effect"], found["std_error"]])[:, term * n : (term + 1) * n]

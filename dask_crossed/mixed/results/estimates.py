@@ -1,0 +1,151 @@
+"""Everything small that a fit learnt, on the user's columns. Its fields are the saved format's."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations, count
+from typing import Any
+
+from dask_crossed.arrays import Floats, slices
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How the search for the maximum went.
+
+    Attributes
+    ----------
+    solver : str
+        "direct" or "iterative".
+    converged : bool
+        Whether it reached the maximum. If not, `reason` says why.
+    singular : bool
+        Whether some variance is 0, or some effects are perfectly correlated.
+    iterations, passes, probes : int
+        How many steps, passes over the coded records, and random probes it took.
+    monte_carlo_error : float
+        The largest error that the probes give to a variance, as a share of its standard error.
+    deviance_error : float
+        The standard error of the iterative solver's deviance.
+    """
+
+    solver: str
+    converged: bool
+    singular: bool
+    iterations: int
+    passes: int
+    probes: int
+    monte_carlo_error: float
+    deviance_error: float
+    reason: str | None
+
+
+@dataclass(frozen=True)
+class GroupEstimates:
+    """One group's effects.
+
+    Attributes
+    ----------
+    term_widths, ranks
+        For each term, how many effects it has and the rank of their covariance.
+    covariance
+        That of the whitened columns' effects. `whitener` makes those columns of the given ones.
+    parents
+        If this is the absorbed group, the groups that it is nested in.
+    """
+
+    name: str
+    n_levels: int
+    effects: list[str]
+    term_widths: list[int]
+    ranks: list[int]
+    covariance: Floats
+    whitener: Floats
+    parents: list[int]
+
+
+@dataclass(frozen=True)
+class CoefficientEstimates:
+    """β = `values` + `root` ξ, where ξ has the model-based covariance I.
+
+    Attributes
+    ----------
+    kept
+        Which of the formula's columns these are for. The others were aliased.
+    slopes, parameter_covariance
+        How Cov(ξ) grows with each variance parameter, and the covariance of those.
+    parts
+        Each group's part of the robust Cov(ξ), and last the records' own.
+    """
+
+    kept: list[int]
+    values: Floats
+    root: Floats
+    slopes: Floats
+    parameter_covariance: Floats
+    parts: Floats
+
+
+@dataclass(frozen=True)
+class VarianceEstimates:
+    """The variances with the residual last, then the covariances, then each group's total.
+
+    Attributes
+    ----------
+    model, robust
+        Their covariance by each method.
+    freedoms
+        The degrees of freedom of each one's robust error.
+    """
+
+    values: Floats
+    model: Floats
+    robust: Floats
+    freedoms: Floats
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """A whole fit. Groups are in the formula's order.
+
+    Attributes
+    ----------
+    state
+        What the formula learnt from the records.
+    checksums
+        For each column, a checksum of its pairs with the response, by which `compare` tells
+        whether two fits had the same records.
+    deviances
+        The deviance by each probe, or just once.
+    """
+
+    formula: str
+    state: dict[str, Any]
+    weights: str | None
+    reml: bool
+    n: int
+    n_dropped: int
+    checksums: dict[str, int]
+    deviances: Floats
+    coefficients: CoefficientEstimates
+    variances: VarianceEstimates
+    residual: float
+    groups: list[GroupEstimates]
+    convergence: Convergence
+
+
+def correlated_pairs(term_widths: Sequence[int]) -> Iterator[tuple[int, int]]:
+    """The pairs of a group's effects that share a term."""
+    for term in slices(term_widths):
+        yield from combinations(range(term.start, term.stop), 2)
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """The names, with ".1", ".2" and so on after any that repeats an earlier one, as in R."""
+    given = list(names)
+    taken, found = set(given), dict[str, None]()
+    for name in given:
+        numbered = (f"{name}.{i}" for i in count(1))
+        free = next(x for x in numbered if x not in taken) if name in found else name
+        taken.add(free)
+        found[free] = None
+    return list(found)

@@ -1,0 +1,96 @@
+"""A mixed fit's figures as one table, and as plain values."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dask_crossed.choices import METHODS
+from dask_crossed.mixed.results.inference import RESIDUAL, Inference
+from dask_crossed.mixed.results.notes import notes
+from dask_crossed.report.values import plain
+
+_WITH_INTERVAL = ["estimate", "std_error", "lower", "upper"]
+_WITH_TEST = ["estimate", "std_error", "df", "statistic", "p_value", "lower", "upper"]
+
+
+def coefficients(inference: Inference, level: float, method: str) -> pd.DataFrame:
+    """A row for each coefficient."""
+    values = inference.estimates.coefficients.values
+    errors = inference.coefficient_errors(method)
+    freedoms = inference.coefficient_freedoms(method)
+    ends = inference.coefficient_intervals(level, method)
+    p_values = 2 * special.stdtr(freedoms, -abs(values / errors))
+    figures = np.column_stack([values, errors, freedoms, values / errors, p_values, ends])
+    return pd.DataFrame(figures, inference.names, _WITH_TEST)
+
+
+def variances(inference: Inference, level: float, method: str) -> pd.DataFrame:
+    """A row for each variance."""
+    ends = inference.variance_intervals(level, method)
+    figures = np.column_stack([inference.variance_values, inference.variance_errors(method), ends])
+    names = [variance.name for variance in inference.variances]
+    return pd.DataFrame(figures, names, _WITH_INTERVAL)
+
+
+def shares(inference: Inference, level: float) -> pd.DataFrame:
+    """A row for each group, and one for the residual."""
+    return pd.DataFrame(inference.share_intervals(level), inference.share_names, _WITH_INTERVAL)
+
+
+def covariances(inference: Inference) -> dict[str, pd.DataFrame]:
+    """That of each group's effects."""
+    return {
+        g.name: pd.DataFrame(g.whitener @ g.covariance @ g.whitener.T, g.effects, g.effects)
+        for g in inference.estimates.groups
+    }
+
+
+def tidy(inference: Inference, level: float, method: str) -> pd.DataFrame:
+    """The coefficients, the variances and the correlations."""
+    fixed = coefficients(inference, level, method)
+    random = variances(inference, level, method)
+    rows = [{"effect": "fixed", "term": name, **row} for name, row in fixed.iterrows()]
+    for (group, effect, name), (_, row) in zip(inference.variances, random.iterrows(), strict=True):
+        owner = group.name if group else RESIDUAL
+        # A slope called "residual" in a group of that name must not pass for the residual.
+        term = name if owner == effect == RESIDUAL else effect
+        rows.append({"effect": "variance", "group": owner, "term": term, **row})
+    for pair in inference.correlations:
+        names = {"effect": "correlation", "group": pair.group, "term": ", ".join(pair.effects)}
+        figures = inference.correlation(pair, level, method)
+        rows.append(names | dict(zip(_WITH_INTERVAL, figures, strict=True)))
+    return pd.DataFrame(rows, columns=["effect", "group", "term", *_WITH_TEST])
+
+
+def to_dict(inference: Inference) -> dict[str, Any]:
+    """Values that JSON can hold."""
+    estimates = inference.estimates
+    fixed = {method: coefficients(inference, 0.95, method) for method in METHODS}
+    random = {method: variances(inference, 0.95, method) for method in METHODS}
+    values = {
+        "formula": estimates.formula,
+        "reml": estimates.reml,
+        "weights": estimates.weights,
+        "coefficients": fixed["model"]["estimate"].to_dict(),
+        "variances": random["model"]["estimate"].to_dict(),
+        "covariances": {name: table.to_dict() for name, table in covariances(inference).items()},
+        "shares": shares(inference, 0.95)["estimate"].to_dict(),
+        **{
+            method: {
+                "coefficients": fixed[method].to_dict("index"),
+                "variances": random[method].to_dict("index"),
+            }
+            for method in METHODS
+        },
+        "deviance": inference.deviance,
+        "log_likelihood": inference.log_likelihood,
+        "aic": inference.aic,
+        "bic": inference.bic,
+        "design": asdict(inference.design),
+        "convergence": asdict(estimates.convergence),
+        "notes": notes(inference),
+    }
+    return {name: plain(value) for name, value in values.items()}

@@ -1,0 +1,283 @@
+"""Everything that follows from a fit's estimates: errors, intervals and tests."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from dask_crossed import intervals
+from dask_crossed.arrays import Floats
+from dask_crossed.choices import METHODS
+from dask_crossed.errors import check_choice
+from dask_crossed.formula.constraints import Constraints
+from dask_crossed.formula.matrix import INTERCEPT, Matrices
+from dask_crossed.mixed.results.estimates import (
+    Estimates,
+    GroupEstimates,
+    correlated_pairs,
+    distinct,
+)
+from dask_crossed.mixed.uncertainty.sandwich import positive_part
+
+RESIDUAL = "residual"
+
+
+class Variance(NamedTuple):
+    """That of one effect of a group, or with no group the residual's."""
+
+    group: GroupEstimates | None
+    effect: str
+    name: str
+
+
+class Correlation(NamedTuple):
+    """Of two effects of a group. The numbers are positions among the variance estimates."""
+
+    group: str
+    effects: tuple[str, str]
+    variances: tuple[int, int]
+    covariance: int
+
+
+class WaldTest(NamedTuple):
+    """An F statistic, its two degrees of freedom, and its p-value."""
+
+    statistic: float
+    n_constraints: int
+    df: float
+    p_value: float
+
+
+@dataclass(frozen=True)
+class MixedDesign:
+    """What a mixed model was fitted to.
+
+    Attributes
+    ----------
+    n, n_dropped : int
+        How many records were fitted, and how many left out as incomplete or of weight 0.
+    n_levels : dict
+        The number of levels of each group.
+    aliased : list of str
+        The fixed columns that were dropped, since earlier ones determine them.
+    """
+
+    n: int
+    n_dropped: int
+    n_levels: dict[str, int]
+    aliased: list[str]
+
+
+@dataclass(frozen=True)
+class Inference:
+    """Estimates and their uncertainty, as arrays."""
+
+    estimates: Estimates
+    matrices: Matrices
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Of the coefficients."""
+        return distinct(self.matrices.fixed.names[j] for j in self.estimates.coefficients.kept)
+
+    @property
+    def terms(self) -> list[str]:
+        """The term of each coefficient."""
+        return [self.matrices.fixed.terms[j] for j in self.estimates.coefficients.kept]
+
+    @property
+    def aliased(self) -> list[str]:
+        kept = set(self.estimates.coefficients.kept)
+        return [name for j, name in enumerate(self.matrices.fixed.names) if j not in kept]
+
+    @property
+    def design(self) -> MixedDesign:
+        estimates = self.estimates
+        n_levels = {group.name: group.n_levels for group in estimates.groups}
+        return MixedDesign(estimates.n, estimates.n_dropped, n_levels, self.aliased)
+
+    @property
+    def deviance(self) -> float:
+        return float(self.estimates.deviances.mean())
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.names) + len(self.variances) + len(self.correlations)
+
+    @property
+    def log_likelihood(self) -> float:
+        return -self.deviance / 2
+
+    @property
+    def aic(self) -> float:
+        return self.deviance + 2 * self.n_parameters
+
+    @property
+    def bic(self) -> float:
+        return self.deviance + self.n_parameters * math.log(self.estimates.n)
+
+    def coefficient_covariance(self, method: str) -> Floats:
+        root = self.estimates.coefficients.root
+        covariance: Floats = root @ self._meat(method) @ root.T
+        return (covariance + covariance.T) / 2
+
+    def coefficient_errors(self, method: str) -> Floats:
+        errors: Floats = np.sqrt(np.diag(self.coefficient_covariance(method)))
+        return errors
+
+    def coefficient_freedoms(self, method: str) -> Floats:
+        return self._freedoms(self.estimates.coefficients.root, method)
+
+    def coefficient_intervals(self, level: float, method: str) -> Floats:
+        t = [intervals.quantile(level, freedom) for freedom in self.coefficient_freedoms(method)]
+        margin = t * self.coefficient_errors(method)
+        return self.estimates.coefficients.values[:, None] + np.outer(margin, [-1, 1])
+
+    def wald(self, constraints: Constraints, method: str) -> WaldTest:
+        """With several constraints, the degrees of freedom are Fai and Cornelius's."""
+        coefficients = self.estimates.coefficients
+        count = len(constraints.values)
+        contrasts = constraints.matrix @ coefficients.root
+        basis, triangle = np.linalg.qr(contrasts.T)
+        gaps = constraints.matrix @ coefficients.values - constraints.values
+        gaps = linalg.solve_triangular(triangle, gaps, trans="T")
+        meat = basis.T @ self._meat(method) @ basis
+        statistic = float(gaps @ np.linalg.solve(meat, gaps)) / count
+        each = self._freedoms(np.linalg.svd(contrasts, full_matrices=False).Vh, method)
+        mean = float(np.mean(each / (each - 2))) if each.min() > 2 else math.inf
+        freedom = 2 * mean / (mean - 1) if 1 < mean < math.inf else float(each.min())
+        return WaldTest(statistic, count, freedom, float(special.fdtrc(count, freedom, statistic)))
+
+    @cached_property
+    def share_names(self) -> list[str]:
+        """Each group's, and last the residual's, which no group may take from it."""
+        _, *names = distinct([RESIDUAL, *(group.name for group in self.estimates.groups)])
+        return [*names, RESIDUAL]
+
+    @cached_property
+    def variances(self) -> list[Variance]:
+        """An intercept's variance is named as its group's share is, and a slope's as `x | g`."""
+        found, taken = [], self.share_names
+        for group, name in zip(self.estimates.groups, self.share_names, strict=False):
+            for effect in group.effects:
+                if effect != INTERCEPT:
+                    taken = distinct([*taken, f"{effect} | {group.name}"])
+                found.append(Variance(group, effect, name if effect == INTERCEPT else taken[-1]))
+        return [*found, Variance(None, RESIDUAL, RESIDUAL)]
+
+    @cached_property
+    def correlations(self) -> list[Correlation]:
+        found: list[Correlation] = []
+        start = 0
+        for group in self.estimates.groups:
+            for i, j in correlated_pairs(group.term_widths):
+                effects = (group.effects[i], group.effects[j])
+                place = len(self.variances) + len(found)
+                found.append(Correlation(group.name, effects, (start + i, start + j), place))
+            start += len(group.effects)
+        return found
+
+    @property
+    def variance_values(self) -> Floats:
+        return np.maximum(self.estimates.variances.values[: len(self.variances)], 0)
+
+    def variance_covariance(self, method: str) -> Floats:
+        return self._of_estimates(method)[: len(self.variances), : len(self.variances)]
+
+    def variance_errors(self, method: str) -> Floats:
+        errors: Floats = np.sqrt(np.diag(self.variance_covariance(method)))
+        return errors
+
+    def variance_intervals(self, level: float, method: str) -> Floats:
+        figures = zip(
+            self.variance_values, self.variance_errors(method), self.variances, strict=True
+        )
+        return np.array(
+            [
+                intervals.variance_interval(v, error, self._support(i, of.group, method), level)
+                for i, (v, error, of) in enumerate(figures)
+            ]
+        )
+
+    def correlation(self, pair: Correlation, level: float, method: str) -> Floats:
+        """The estimate, its error, and its interval on Fisher's scale. NaN where there is none."""
+        places = [*pair.variances, pair.covariance]
+        first, second, covariance = self.estimates.variances.values[places]
+        if min(first, second) <= 0:
+            return np.full(4, np.nan)
+        scale = math.sqrt(first * second)
+        r = float(np.clip(covariance / scale, -1, 1))
+        if abs(r) > 1 - 1e-9:
+            return np.array([round(r), np.nan, np.nan, np.nan])
+        gradient = np.array([-r / (2 * first), -r / (2 * second), 1 / scale])
+        error = math.sqrt(gradient @ self._of_estimates(method)[np.ix_(places, places)] @ gradient)
+        margin = intervals.quantile(level) * error / (1 - r * r)
+        lower, upper = (math.tanh(math.atanh(r) + sign * margin) for sign in (-1, 1))
+        return np.array([r, error, lower, upper])
+
+    @property
+    def shares(self) -> Floats:
+        """Each group's share of the variance, and last the residual's."""
+        totals = self.estimates.variances.values[self._totals]
+        shares: Floats = totals / totals.sum()
+        return shares
+
+    def share_intervals(self, level: float) -> Floats:
+        """Each share with its error and both ends."""
+        groups, places = self.estimates.groups, self._totals
+        totals = self.estimates.variances.values[places]
+        covariance = self._of_estimates("robust")[np.ix_(places, places)]
+        supports = [
+            self._support(*pair, "robust") for pair in zip(places, [*groups, None], strict=True)
+        ]
+        return intervals.share_intervals(totals, covariance, lambda k, _: supports[k], level)
+
+    @property
+    def _totals(self) -> list[int]:
+        """Where each group's total is among the variance estimates, and last the residual."""
+        size = len(self.estimates.variances.values)
+        return [*range(size - len(self.estimates.groups), size), len(self.variances) - 1]
+
+    def _support(self, place: int, group: GroupEstimates | None, method: str) -> intervals.Support:
+        estimates = self.estimates
+        count = group.n_levels if group else estimates.n
+        freedom = estimates.variances.freedoms[place] if method == "robust" else math.inf
+        return intervals.Support(count, float(freedom))
+
+    def _of_estimates(self, method: str) -> Floats:
+        check_choice("method", method, METHODS)
+        variances = self.estimates.variances
+        covariance = variances.robust if method == "robust" else variances.model
+        return (covariance + covariance.T) / 2
+
+    def _meat(self, method: str) -> Floats:
+        check_choice("method", method, METHODS)
+        return self._robust_meat if method == "robust" else np.eye(len(self.names))
+
+    @cached_property
+    def _robust_meat(self) -> Floats:
+        """At least the model's in every direction, which the parts of older saved fits are not."""
+        identity = np.eye(len(self.names))
+        return identity + positive_part(self.estimates.coefficients.parts.sum(axis=0) - identity)
+
+    def _freedoms(self, contrasts: Floats, method: str) -> Floats:
+        """Satterthwaite's, for the model. A sandwich has no more than its parts' levels give it."""
+
+        def forms(matrices: Floats) -> Floats:
+            values: Floats = ((unit @ matrices) * unit).sum(axis=-1)
+            return values
+
+        check_choice("method", method, METHODS)
+        coefficients = self.estimates.coefficients
+        unit = contrasts / np.linalg.norm(contrasts, axis=1, keepdims=True)
+        slopes = forms(coefficients.slopes)
+        scatter = ((coefficients.parameter_covariance @ slopes) * slopes).sum(axis=0) / 2
+        if method == "robust":
+            shares = forms(coefficients.parts) / forms(self._robust_meat)
+            counts = np.append([g.n_levels for g in self.estimates.groups], self.estimates.n)
+            scatter = np.maximum(scatter, (1 / (counts - 1)) @ shares**2)
+        freedoms: Floats = np.clip(1 / scatter, 1, self.estimates.n)
+        return freedoms

@@ -1,0 +1,420 @@
+"""The fitted mixed model."""
+
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import dask.dataframe as dd
+import pandas as pd
+
+from dask_crossed.errors import CrossedError, check_choice
+from dask_crossed.formula.constraints import Hypothesis, read_hypothesis
+from dask_crossed.formula.matrix import Matrices
+from dask_crossed.formula.saved import saved_names
+from dask_crossed.intervals import check_level
+from dask_crossed.levels.kept import Levels
+from dask_crossed.mixed.results import frames, plots
+from dask_crossed.mixed.results.effects import effect_columns, layouts, ranked_effects
+from dask_crossed.mixed.results.estimates import Convergence, Estimates
+from dask_crossed.mixed.results.inference import Inference, MixedDesign
+from dask_crossed.mixed.results.predictions import Predictor
+from dask_crossed.mixed.results.summary import summary
+from dask_crossed.scoring.frames import Frame, Series, as_series, has_columns, inspectable
+from dask_crossed.scoring.lookup import score
+from dask_crossed.scoring.scorers import Scorer
+from dask_crossed.sources.files import Options, Path
+from dask_crossed.store import folders
+from dask_crossed.store.codec import encode
+from dask_crossed.store.shards import TableFormat
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class MixedFit:
+    """A linear mixed model: its estimates, their uncertainty, its effects and its predictions.
+
+    Made by `lmer` and `load`. Wherever there is a `method`, "robust" gives errors that hold when
+    the formula leaves out a slope or the response is not Gaussian, and "model" gives lme4's.
+    """
+
+    def __init__(self, estimates: Estimates, levels: Levels, matrices: Matrices) -> None:
+        self._estimates, self._levels = estimates, levels
+        self._inference = Inference(estimates, matrices)
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return self._estimates.formula
+
+    @property
+    def reml(self) -> bool:
+        """Whether the likelihood is the restricted one."""
+        return self._estimates.reml
+
+    @property
+    def coefficients(self) -> pd.Series:
+        """The fixed effects, under names such as `Intercept` and `sex[T.M]`."""
+        values = self._estimates.coefficients.values
+        return pd.Series(values, self._inference.names, name="coefficient", copy=True)
+
+    @property
+    def variances(self) -> pd.Series:
+        """The variances: `user`, `batch:cask`, a slope's as `Days | Subject`, last `residual`."""
+        return pd.Series(self._inference.variance_values, self._index("variances"), name="variance")
+
+    @property
+    def covariances(self) -> dict[str, pd.DataFrame]:
+        """For each group, the covariance matrix of its effects: lme4's ``VarCorr``."""
+        return frames.covariances(self._inference)
+
+    @property
+    def deviance(self) -> float:
+        """−2 times `log_likelihood`."""
+        return self._inference.deviance
+
+    @property
+    def log_likelihood(self) -> float:
+        """The greatest log-likelihood, which is the restricted one for a fit by REML."""
+        return self._inference.log_likelihood
+
+    @property
+    def aic(self) -> float:
+        """The deviance, plus 2 for each coefficient, variance and covariance."""
+        return self._inference.aic
+
+    @property
+    def bic(self) -> float:
+        """The deviance, plus the logarithm of the number of records for each parameter."""
+        return self._inference.bic
+
+    @property
+    def design(self) -> MixedDesign:
+        """The counts of records and levels, and the aliased columns."""
+        return self._inference.design
+
+    @property
+    def convergence(self) -> Convergence:
+        """Which solver ran, whether it converged or is singular, and its Monte Carlo error."""
+        return self._estimates.convergence
+
+    def cov(self, method: str = "robust", *, of: str = "coefficients") -> pd.DataFrame:
+        """Estimate the covariance of the estimates.
+
+        Parameters
+        ----------
+        method : {"robust", "model"}
+            A sandwich over the levels of every group, or lme4's.
+        of : {"coefficients", "variances"}
+            Which estimates.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        index, inference = self._index(of), self._inference
+        if of == "coefficients":
+            return pd.DataFrame(inference.coefficient_covariance(method), index, index)
+        return pd.DataFrame(inference.variance_covariance(method), index, index)
+
+    def std_errors(self, method: str = "robust", *, of: str = "coefficients") -> pd.Series:
+        """Estimate the standard errors.
+
+        Parameters
+        ----------
+        method, of
+            As for `cov`.
+
+        Returns
+        -------
+        pandas.Series
+        """
+        covariance = self.cov(method, of=of)
+        errors = covariance.to_numpy().diagonal() ** 0.5
+        return pd.Series(errors, covariance.index, name="std_error")
+
+    def conf_int(
+        self, level: float = 0.95, method: str = "robust", *, of: str = "coefficients"
+    ) -> pd.DataFrame:
+        """Give confidence intervals.
+
+        Those of coefficients are Student's, with Satterthwaite's degrees of freedom. Those of
+        variances follow the same rule as in `CrossedFit`.
+
+        Parameters
+        ----------
+        level : float
+            The coverage aimed at.
+        method, of
+            As for `cov`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With `lower` and `upper`.
+        """
+        index, inference = self._index(of), self._inference
+        is_fixed = of == "coefficients"
+        find = inference.coefficient_intervals if is_fixed else inference.variance_intervals
+        return pd.DataFrame(find(check_level(level), method), index, ["lower", "upper"])
+
+    def shares(self, level: float = 0.95) -> pd.DataFrame:
+        """Give each group's share of what the fixed terms leave: the intraclass correlations.
+
+        With slopes, a group's variance differs from record to record, and its mean over the
+        fitted records is used. With weights, the residual is that of a record of weight 1.
+
+        Parameters
+        ----------
+        level : float
+            The coverage aimed at.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With `estimate`, and the robust `std_error`, `lower` and `upper`.
+        """
+        return frames.shares(self._inference, check_level(level))
+
+    def test(self, hypothesis: Hypothesis, method: str = "robust") -> pd.Series:
+        """Test a term, or linear constraints on the coefficients, by Wald's F.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, dict, Series, DataFrame or array
+            A term such as "recipe", whose coefficients are then all 0. Where it is part of an
+            interaction, they are its effects at the other variables' baselines. Or equations in
+            the coefficients' names, such as "a - b = 0", with commas between several. Or weights
+            whose sum with the coefficients is 0: a dict or a Series by name, such as
+            ``{"a": 1, "b": -1}``, or a matrix with a row for each constraint. The columns of a
+            DataFrame go by name, and those of an array in the order of `coefficients`.
+        method : {"robust", "model"}
+            As for `cov`.
+
+        Returns
+        -------
+        pandas.Series
+            `statistic`, its degrees of freedom `n_constraints` and `df`, and `p_value`.
+        """
+        text, found = read_hypothesis(hypothesis, self._inference.names, self._inference.terms)
+        return pd.Series(self._inference.wald(found, method)._asdict(), name=text)
+
+    def tidy(self, level: float = 0.95, method: str = "robust") -> pd.DataFrame:
+        """Gather every estimate in one table.
+
+        Parameters
+        ----------
+        level, method
+            As for `conf_int`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With `effect` ("fixed", "variance" or "correlation"), `group, term, estimate,
+            std_error, df, statistic, p_value, lower, upper`. Only coefficients have tests.
+        """
+        return frames.tidy(self._inference, check_level(level), method)
+
+    def summary(self, method: str = "robust") -> str:
+        """Describe the fit for people.
+
+        Parameters
+        ----------
+        method : {"robust", "model"}
+            As for `cov`.
+
+        Returns
+        -------
+        str
+            Text that a notebook shows as HTML.
+        """
+        return summary(self._inference, method)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Gather the figures and notes as values that JSON can hold.
+
+        Returns
+        -------
+        dict
+        """
+        return frames.to_dict(self._inference)
+
+    def effects(self, group: str, *, std_errors: bool = False) -> dd.DataFrame:
+        """Give the predicted effects of a group's levels: lme4's ``ranef``.
+
+        Parameters
+        ----------
+        group : str
+            As named in `design.n_levels`.
+        std_errors : bool
+            Whether to add lme4's conditional standard deviations. The iterative solver estimates
+            them with its probes.
+
+        Returns
+        -------
+        dask.dataframe.DataFrame
+            With `label, term, effect`, and `std_error` on request, in no set order.
+        """
+        k = self._number(group)
+        return self._levels.frame(k, partial(effect_columns, self._estimates, k, std_errors))
+
+    def predict(self, new: object, *, groups: Sequence[str] | str | None = None) -> Series:
+        """Predict the response: the fixed part, any offset, and the effects of the record's levels.
+
+        A new level of a group has the effect 0. A new level of a fixed factor is an error.
+
+        Parameters
+        ----------
+        new : DataFrame, table, or path
+            With the formula's columns; the response is not needed. Labels of another type are
+            matched where that is unambiguous, and refused where not.
+        groups : list of str, optional
+            The groups whose effects to add: by default all. ``[]`` gives the fixed part alone.
+
+        Returns
+        -------
+        pandas.Series or dask.dataframe.Series
+            In the order and with the index of `new`; lazy for a Dask frame or a path. NaN where a
+            column is null. It has a `to_parquet` method.
+        """
+        predictor = self._predictor(groups)
+        return as_series(self._score(new, predictor, predictor.predictions))
+
+    def predict_frame(
+        self, new: object, level: float = 0.95, *, keep: Sequence[Hashable] | str = ()
+    ) -> Frame:
+        """Predict as `predict` does, with errors, intervals and flags for new levels.
+
+        Parameters
+        ----------
+        new : DataFrame, table, or path
+            As for `predict`. If the fit had weights and these records lack them, each counts as 1.
+        level : float
+            The coverage of the interval, which is for a new response and trusts the model.
+        keep : list of str, optional
+            Columns of `new` to carry into the result.
+
+        Returns
+        -------
+        pandas.DataFrame or dask.dataframe.DataFrame
+            `prediction`; its `mse` against a new response; `lower` and `upper`; and for each group
+            a flag `new_<group>`. A new level widens the interval by its group's variance.
+        """
+        predictor = self._predictor_for(new := inspectable(new))
+        return self._score(new, predictor, partial(predictor.details, check_level(level)), keep)
+
+    def residuals(self, data: object) -> Series:
+        """Give the response less its prediction.
+
+        Parameters
+        ----------
+        data : DataFrame, table, or path
+            As for `predict`, with the response too.
+
+        Returns
+        -------
+        pandas.Series or dask.dataframe.Series
+            Aligned with `data`, as for `predict`.
+        """
+        predictor = self._predictor(with_response=True)
+        return as_series(self._score(data, predictor, predictor.residuals))
+
+    def plot(
+        self,
+        kind: str = "coefficients",
+        *,
+        ax: "Axes | None" = None,
+        group: str | None = None,
+        term: str | None = None,
+    ) -> "Figure":
+        """Draw the fit. Needs the extra ``plot``.
+
+        Parameters
+        ----------
+        kind : {"coefficients", "components", "effects"}
+            The coefficients or the variances with their intervals; or a group's effects in rank
+            order, binned on the workers if they are many.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+        group, term : str, optional
+            For "effects": which group, and which of its effects. By default the first.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        check_choice("kind", kind, ("coefficients", "components", "effects"))
+        if kind == "coefficients":
+            return plots.coefficients(self._inference, ax)
+        if kind == "components":
+            return plots.components(self._inference, ax)
+        k = 0 if group is None else self._number(group)
+        name, effects = self._estimates.groups[k].name, self._estimates.groups[k].effects
+        check_choice("term", term := term or effects[0], effects)
+        ranked = ranked_effects(self._estimates, self._levels, k, effects.index(term))
+        return plots.effects(ranked, name, term, ax)
+
+    def save(self, path: Path, *, storage_options: Options = None) -> None:
+        """Write a folder of JSON and Parquet that `load` opens.
+
+        An interrupted save leaves an earlier model intact.
+
+        Parameters
+        ----------
+        path : str or path
+            A folder or an fsspec URL: new, empty, or holding a model to be replaced.
+        storage_options : dict, optional
+            For the fsspec file system.
+        """
+        estimates = self._estimates
+        model = {"kind": "mixed", "format_version": 2, "origin": 0.0}
+        model["estimates"] = encode(estimates, version=2)
+        model["coefficient_names"] = saved_names(self._inference.names, self._inference.matrices)
+        shapes = layouts(estimates)
+        formats = [TableFormat(f"group{k}", shape.names) for k, shape in enumerate(shapes)]
+        folders.save(path, storage_options, model, self._levels, formats)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return summary(self._inference, "robust")._repr_html_()
+
+    def _index(self, of: str) -> list[str]:
+        check_choice("of", of, ("coefficients", "variances"))
+        inference = self._inference
+        return inference.names if of == "coefficients" else [v.name for v in inference.variances]
+
+    def _number(self, group: str) -> int:
+        names = [found.name for found in self._estimates.groups]
+        for k, name in enumerate(names):
+            if sorted(name.split(":")) == sorted(str(group).split(":")):
+                return k
+        raise CrossedError(
+            f"There is no group {group!r}. The groups are {', '.join(map(repr, names))}."
+        )
+
+    def _predictor(self, groups: Sequence[str] | str | None = None, **options: Any) -> Predictor:
+        used = set(range(len(self._estimates.groups)))
+        if groups is not None:
+            used = set(map(self._number, [groups] if isinstance(groups, str) else groups))
+        return Predictor(self._estimates, self._inference.matrices, sorted(used), **options)
+
+    def _predictor_for(self, data: object) -> Predictor:
+        """With the weights, if the fit had any and these records have them too."""
+        weighted = self._predictor(weights=self._estimates.weights)
+        if weighted.weights and has_columns(data, weighted.wanted):
+            return weighted
+        return self._predictor()
+
+    def _score(
+        self,
+        data: object,
+        predictor: Predictor,
+        function: Scorer,
+        keep: Sequence[Hashable] | str = (),
+    ) -> Frame:
+        return score(
+            self._levels, data, predictor.wanted, function, keep=keep, factors=predictor.used
+        )

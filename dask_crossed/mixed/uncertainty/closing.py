@@ -1,0 +1,165 @@
+"""The last pass over the coded records, which leaves the level tables and the sandwich's sums."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from operator import attrgetter
+
+import numpy as np
+from dask.delayed import Delayed
+
+from dask_crossed.arrays import Floats
+from dask_crossed.engine.cluster import large_inputs
+from dask_crossed.engine.graph import add_up, constant, task, tree
+from dask_crossed.levels.index import Keys, route
+from dask_crossed.levels.kept import Levels, fits_in_one_shard
+from dask_crossed.levels.tables import LevelTable, Tables, join
+from dask_crossed.mixed.likelihood.deviance import Profile
+from dask_crossed.mixed.records.coding import CodedShards
+from dask_crossed.mixed.records.cross_products import ModelColumns
+from dask_crossed.mixed.records.reading import ModelRecords
+from dask_crossed.mixed.solvers.blocks import LevelVariances
+from dask_crossed.mixed.solvers.shard import Padded
+from dask_crossed.mixed.uncertainty.level_table import TableLayout, Tabulator
+from dask_crossed.mixed.uncertainty.sandwich import Sandwich
+from dask_crossed.mixed.uncertainty.scores import LevelScorer, LevelSums, with_records
+from dask_crossed.mixed.uncertainty.shard_scores import (
+    ResidualScores,
+    ScoreSums,
+    ShardResult,
+    ShardScorer,
+)
+
+
+@dataclass(frozen=True)
+class Closing:
+    """A linear model at its optimum. Groups are in the solver's order.
+
+    Attributes
+    ----------
+    coded, columns
+        The records that the profile's equations were made of.
+    influences
+        For each group, the `LevelScorer.influence`.
+    """
+
+    records: ModelRecords
+    coded: CodedShards
+    columns: ModelColumns
+    profile: Profile
+    sigma: float
+    influences: Floats
+    residual_scores: ResidualScores
+
+    def run(self) -> tuple[Sandwich, Levels]:
+        """The sandwich's sums, and the level tables in the formula's order."""
+        equations, runner = self.profile.equations, self.coded.runner
+        order, scorer = self.records.columns.raw.places, self._shard_scorer()
+        shared = constant("closing", scorer)
+        pairs = zip(self.coded.parts, equations.shards.parts, strict=True)
+        closed = [task("close", ShardScorer.__call__, shared, *pair) for pair in pairs]
+
+        others = self._other_tables()
+        own = TableLayout(
+            self.columns.widths[0], equations.n_fixed, scorer.parent_columns.n_columns
+        )
+        widths = [len(own.names), *(table.values.shape[1] for table in others)]
+        n_bytes = 8 * (widths[0] + 2) * equations.n_absorbed + sum(t.__sizeof__() for t in others)
+        tables = _tables(closed, others, order, fits_in_one_shard(n_bytes, runner))
+        scores = tree("scores", add_up, [task("scores", attrgetter("scores"), c) for c in closed])
+        with large_inputs():
+            found, kept = runner.run("errors", scores, keep=tables, watch=closed, bulky=True)
+
+        sandwich = Sandwich(
+            parameters=self.profile.parameters,
+            n_levels=equations.n_levels,
+            groups=[found.absorbed, *self._other_sums(found)],
+            records=found.records,
+            nested=self.records.structure.nested,
+        )
+        types = self.records.label_types
+        return sandwich, Levels.kept(types, tuple(widths[k] for k in order), kept, runner, n_bytes)
+
+    @cached_property
+    def _scorers(self) -> list[LevelScorer]:
+        parameters = self.profile.parameters
+        return [
+            LevelScorer(
+                covariance=covariance,
+                basis=parameters.of_group(k),
+                places=np.flatnonzero(parameters.owners == k),
+                influence=self.influences[k],
+                reml=self.profile.reml,
+            )
+            for k, covariance in enumerate(parameters.by_group(self.profile.covariance))
+        ]
+
+    def _tabulator(self, k: int) -> Tabulator:
+        return Tabulator(self._scorers[k].covariance, self.records.columns.random[k], self.sigma)
+
+    def _shard_scorer(self) -> ShardScorer:
+        profile, layout = self.profile, self.coded.layout
+        parents = sorted(outer for inner, outer in self.records.structure.nested if inner == 0)
+        vectors = [np.zeros((layout.size, layout.widths[k - 1])) for k in parents]
+        for k, some in zip(parents, vectors, strict=True):
+            layout.split(some)[k - 1][:] = np.eye(some.shape[1])
+        return ShardScorer(
+            columns=self.columns,
+            scorer=self._scorers[0],
+            tabulator=self._tabulator(0),
+            residual_scores=self.residual_scores,
+            root=profile.absorbed_root,
+            combinations=profile.combinations,
+            effects=Padded(profile.system.effects @ profile.combinations),
+            propagation=profile.system.propagation(),
+            parents=parents,
+            parent_columns=Padded(np.hstack([np.empty((layout.size, 0)), *vectors])),
+        )
+
+    # The other groups' levels are all on the client.
+
+    @cached_property
+    def _sums(self) -> list[Floats]:
+        return self.coded.layout.split(self.profile.system.sums @ self.profile.combinations)
+
+    @cached_property
+    def _variances(self) -> list[LevelVariances]:
+        return self.profile.system.level_variances()
+
+    def _other_tables(self) -> list[LevelTable]:
+        groups = zip(self.records.labels, self._sums, self._variances, strict=True)
+        return [
+            LevelTable(labels, self._tabulator(k).table(sums, variances, sums[:, :, :0]))
+            for k, (labels, sums, variances) in enumerate(groups, 1)
+        ]
+
+    def _other_sums(self, found: ScoreSums) -> list[LevelSums]:
+        layout, scorers = self.coded.layout, self._scorers[1:]
+        precisions = [variances.precision for variances in self._variances]
+        own = list(map(LevelScorer.own_scores, scorers, self._sums, precisions))
+        vectors = [
+            with_records(scores.copy(), rows[:, 0], self.profile.equations.n_fixed)
+            for scores, rows in zip(own, layout.split(found.of_records), strict=True)
+        ]
+        for (inner, outer), parents in self.records.structure.nested.items():
+            if parents is None:
+                vectors[outer - 1] += layout.split(found.of_children)[outer - 1][:, 0]
+            else:
+                np.add.at(vectors[outer - 1], parents, own[inner - 1])
+        return list(map(LevelScorer.level_sums, scorers, vectors, self._sums, precisions))
+
+
+def _tables(
+    closed: Sequence[Delayed], others: Sequence[LevelTable], order: list[int], whole: bool
+) -> list[Delayed]:
+    """The other groups' levels join the shards that their labels hash to."""
+    shares = [[t.take(at) for at in route(Keys(t.labels).words, len(closed))] for t in others]
+    shards = [
+        task("level-tables", partial(_beside, [share[i] for share in shares], order), part)
+        for i, part in enumerate(closed)
+    ]
+    return [task("level-tables", join, shards)] if whole else shards
+
+
+def _beside(others: Sequence[LevelTable], order: list[int], closed: ShardResult) -> Tables:
+    return tuple((closed.table, *others)[k] for k in order)

@@ -1,0 +1,86 @@
+"""What a fitted model keeps for each level of a group: its effects, and how they may err."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_crossed.arrays import Floats, slices
+from dask_crossed.mixed.solvers.blocks import LevelVariances, times
+
+# The names of the fields of `LevelEffects` in the saved format.
+_SAVED_NAMES = "effects", "variances", "alone", "carried", "inherited"
+
+
+class LevelEffects(NamedTuple):
+    """For some levels, in the units of η. All but `variances` are for the whitened columns.
+
+    Attributes
+    ----------
+    effects
+        (levels, d, 1).
+    variances
+        (levels, d, 1): those of the effects on the given columns, given the coefficients.
+    alone
+        (levels, d, d): the effects' covariance, were the other levels' known.
+    fixed_loadings
+        (levels, d, p): how far the effects make up for an error in each whitened coefficient.
+    parent_loadings
+        (levels, d, m): the same for the effects of the groups in which this one is nested.
+    """
+
+    effects: Floats
+    variances: Floats
+    alone: Floats
+    fixed_loadings: Floats
+    parent_loadings: Floats
+
+    def packed(self) -> Floats:
+        """A row of numbers for each level."""
+        return np.hstack([part.reshape(len(part), part.shape[1] * part.shape[2]) for part in self])
+
+
+@dataclass(frozen=True)
+class TableLayout:
+    """The d, p and m of a group's table."""
+
+    width: int
+    n_fixed: int
+    n_parent_effects: int
+
+    @property
+    def _sizes(self) -> tuple[int, ...]:
+        return 1, 1, self.width, self.n_fixed, self.n_parent_effects
+
+    @property
+    def names(self) -> list[str]:
+        fields = zip(_SAVED_NAMES, self._sizes, strict=True)
+        return [f"{name}_{i}" for name, size in fields for i in range(self.width * size)]
+
+    def unpacked(self, table: Floats) -> LevelEffects:
+        places = zip(slices(self.width * size for size in self._sizes), self._sizes, strict=True)
+        parts = (table[:, at].reshape(len(table), self.width, size) for at, size in places)
+        return LevelEffects(*parts)
+
+
+@dataclass(frozen=True)
+class Tabulator:
+    """Makes a group's table, given its Γ, what whitens its columns, and σ."""
+
+    covariance: Floats
+    whitener: Floats
+    sigma: float
+
+    def table(self, sums: Floats, variances: LevelVariances, parent_loadings: Floats) -> Floats:
+        """`sums` are each level's [F_x e], as in `scores`."""
+        effects = times(self.sigma * self.covariance, sums)
+        given = (times(self.whitener, variances.conditional) * self.whitener).sum(2, keepdims=True)
+        # Rounding and probes must not give a variance to an effect that is exactly 0.
+        prior = np.diag(self.whitener @ self.covariance @ self.whitener.T)[:, None]
+        return LevelEffects(
+            effects=effects[:, :, -1:],
+            variances=self.sigma**2 * np.clip(given, 0, prior),
+            alone=self.sigma**2 * variances.alone,
+            fixed_loadings=effects[:, :, :-1],
+            parent_loadings=parent_loadings,
+        ).packed()

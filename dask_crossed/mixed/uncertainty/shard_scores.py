@@ -1,0 +1,167 @@
+"""A shard's work in the closing pass: the scores of its records and levels, and their table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dask_crossed.arrays import Floats
+from dask_crossed.engine.graph import add_up
+from dask_crossed.levels.tables import LevelTable
+from dask_crossed.mixed.likelihood.deviance import Profile, Score
+from dask_crossed.mixed.records.coding import CodedShard, RecordChunk
+from dask_crossed.mixed.records.cross_products import ModelColumns
+from dask_crossed.mixed.solvers.blocks import Woodbury, flat, times, woodbury_by_group
+from dask_crossed.mixed.solvers.equations import Propagation
+from dask_crossed.mixed.solvers.kernels.records import add_to_levels, take_from_records
+from dask_crossed.mixed.solvers.shard import Padded, Shard
+from dask_crossed.mixed.solvers.symmetric import square_root
+from dask_crossed.mixed.uncertainty.level_table import Tabulator
+from dask_crossed.mixed.uncertainty.scores import LevelScorer, LevelSums, with_records
+
+
+class ScoreSums(NamedTuple):
+    """What a shard adds to the sandwich.
+
+    Attributes
+    ----------
+    absorbed, records
+        The sums over the absorbed levels, and that of each record's score with itself.
+    of_records, of_children
+        In each other level's first row, the summed scores of its records, and of the absorbed
+        levels that are nested in it.
+    """
+
+    absorbed: LevelSums
+    records: Floats
+    of_records: Floats
+    of_children: Floats
+
+
+class ShardResult(NamedTuple):
+    """The table of a shard's absorbed levels, and the sums of its scores."""
+
+    table: LevelTable
+    scores: ScoreSums
+
+
+@dataclass(frozen=True)
+class ResidualScores:
+    """The records' scores for σ²: ε² less 1, plus the record's leverage.
+
+    Attributes
+    ----------
+    variances
+        For the other groups' levels, banded: (Z_lᵀZ_l + Γ⁻¹)⁻¹. With the absorbed levels' A_i they
+        give a rough leverage, as if each group were the only one.
+    scale
+        Makes those leverages sum to what the true ones do.
+    """
+
+    variances: Floats
+    scale: float
+
+    @classmethod
+    def of(cls, profile: Profile, score: Score) -> Self:
+        """It takes one pass."""
+        equations, covariance = profile.equations, profile.covariance
+        roots = list(map(square_root, profile.parameters.by_group(covariance)[1:]))
+        rough = equations.shards.total("leverage", partial(_leverage, profile.absorbed_root))
+        others = woodbury_by_group(equations.products.grams, roots)
+        for group in others:
+            rough += float(np.vdot(group.variances, group.grams))
+        # Σ ε² / σ² is ν less what the effects explain.
+        true = equations.n - profile.freedom + float(np.vdot(covariance, score.squares[-1]))
+        variances = equations.layout.banded([group.variances for group in others])
+        return cls(variances, scale=true / rough if rough > true / 10 else 0.0)
+
+    def __call__(self, chunk: RecordChunk, woodbury: Woodbury, residuals: Floats) -> Floats:
+        leverages = np.zeros(len(residuals))
+        for k, (codes, z) in enumerate(zip(chunk.codes, chunk.z, strict=True)):
+            rows = np.zeros((len(residuals), 1 if z is None else z.shape[1]))
+            take_from_records(codes, z, self.variances if k else flat(woodbury.variances), rows)
+            leverages = leverages - (rows[:, 0] if z is None else np.einsum("ra,ra->r", rows, z))
+        return residuals * residuals - (1 - self.scale * leverages)
+
+
+def _leverage(root: Floats, shard: Shard) -> float:
+    return sum(float((own.variances * own.grams).sum()) for _, own in shard.chunks(root))
+
+
+@dataclass(frozen=True)
+class ShardScorer:
+    """Scores a shard's records and absorbed levels, and makes the table of those levels.
+
+    Attributes
+    ----------
+    root, combinations
+        Those of the `Profile`.
+    effects
+        The other groups' effects for each of the combinations.
+    parents, parent_columns
+        The groups that the absorbed one is nested in, and vectors that give their columns.
+    """
+
+    columns: ModelColumns
+    scorer: LevelScorer
+    tabulator: Tabulator
+    residual_scores: ResidualScores
+    root: Floats
+    combinations: Floats
+    effects: Padded
+    propagation: Propagation
+    parents: Sequence[int]
+    parent_columns: Padded
+
+    def __call__(self, coded: CodedShard, shard: Shard) -> ShardResult:
+        size, n_fixed = len(self.effects.vectors), self.combinations.shape[1] - 1
+        width = n_fixed + 1
+        of_records = np.zeros((size, width))
+        of_children = np.zeros((size * bool(self.parents), n_fixed + self.scorer.n_parameters))
+        records, tables = np.zeros((width, width)), []
+        level_sums: list[LevelSums] = []
+        effects = np.ascontiguousarray(self.effects.vectors)
+        n_columns = max(n_fixed + 1, self.propagation.n_columns // 4)
+        for chunk in coded.chunks(self.columns.widths, n_columns, shard.z):
+            levels = shard[chunk.levels]
+            woodbury = Woodbury(levels.grams, self.root)
+            sums = times(woodbury.residual_makers, levels.net_sums(self.combinations, self.effects))
+            variances = woodbury.level_variances(self.propagation.by_level(levels))
+            parent_loadings = times(woodbury.variances, levels.gather(self.parent_columns))
+            tables.append(self.tabulator.table(sums, variances, parent_loadings))
+
+            scores = self._record_scores(coded, chunk, woodbury, sums=sums, effects=effects)
+            records += scores.T @ scores
+            by_level = np.zeros((*sums.shape[:2], width))
+            for k, codes in enumerate(chunk.codes):
+                add_to_levels(codes, None, scores, of_records if k else flat(by_level))
+
+            own = self.scorer.own_scores(sums, variances.precision)
+            for k in self.parents:
+                np.add.at(of_children, levels.codes[levels.starts[:-1], k - 1], own)
+            vectors = with_records(own, by_level[:, 0], n_fixed)
+            more = self.scorer.level_sums(vectors, sums, variances.precision)
+            level_sums = [add_up([*level_sums, more])]
+        table = LevelTable(coded.labels, np.concatenate(tables))
+        return ShardResult(table, ScoreSums(level_sums[0], records, of_records, of_children))
+
+    def _record_scores(
+        self,
+        coded: CodedShard,
+        chunk: RecordChunk,
+        woodbury: Woodbury,
+        *,
+        sums: Floats,
+        effects: Floats,
+    ) -> Floats:
+        """Each record's [ψ t]."""
+        rows = self.columns.y(coded.values[chunk.records]) @ self.combinations
+        own_effects = flat(times(self.scorer.covariance, sums))
+        for k, (codes, z) in enumerate(zip(chunk.codes, chunk.z, strict=True)):
+            take_from_records(codes, z, effects if k else own_effects, rows)
+        residuals = rows[:, -1].copy()
+        rows *= residuals[:, None]
+        rows[:, -1] = self.residual_scores(chunk, woodbury, residuals)
+        return rows
