@@ -24,12 +24,12 @@ def slices(sizes: Iterable[int]) -> list[slice]:
 
 
 def pieces(array: NDArray[Item], sizes: Iterable[int]) -> list[NDArray[Item]]:
-    """The array's lines, cut into pieces of these sizes."""
+    """The array's rows, cut into pieces of these sizes."""
     return [array[piece] for piece in slices(sizes)]
 
 
 def zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:
-    """Zeros that start on a cache line, so that reaching a level takes one load, never two."""
+    """Zeros that start on a cache line, so that reading a level takes one load, never two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + _CACHE_LINE, np.uint8)
     start = -memory.ctypes.data % _CACHE_LINE
@@ -37,7 +37,7 @@ def zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]
 
 
 def grown(array: NDArray[Item], size: int) -> NDArray[Item]:
-    """The array, or a copy padded with zeros, with at least `size` lines."""
+    """The array, or a copy padded with zeros, with at least `size` rows."""
     if size <= len(array):
         return array
     larger = zeros((max(size, 2 * len(array)), *array.shape[1:]), array.dtype)

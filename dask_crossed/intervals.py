@@ -33,16 +33,16 @@ def check_level(level: float) -> float:
 
 
 def quantile(level: float, freedom: float = math.inf) -> float:
-    """How many standard errors a two-sided interval reaches."""
+    """The normal critical value of a two-sided interval."""
     if not 0 < level < 1:
         raise CrossedError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     tail = (1 + level) / 2
     return float(special.ndtri(tail) if math.isinf(freedom) else special.stdtrit(freedom, tail))
 
 
-def wald_interval(estimate: float, reach: float) -> tuple[float, float]:
+def wald_interval(estimate: float, margin: float) -> tuple[float, float]:
     """The symmetric interval, cut at 0."""
-    return max(estimate - reach, 0.0), estimate + reach
+    return max(estimate - margin, 0.0), estimate + margin
 
 
 def variance_interval(
@@ -52,7 +52,7 @@ def variance_interval(
 
     That is what a variance is in a balanced design: a mean square less the noise in it. The
     constant is 0, as in Satterthwaite's interval, unless the error is too large for that with so
-    many levels. Then the lower end can reach 0, and the upper end stays finite.
+    many levels. Then the lower end can be 0, and the upper end stays finite.
     """
     spare = max(support.levels - 1, 1)
     # A few levels that happen to be alike give a small error too, so it is at least a Gaussian's.
@@ -73,13 +73,13 @@ def share_intervals(
 
     `support` is given the variance that moves a share most, and the share's gradient.
     """
-    lines = []
+    rows = []
     for unit, share in zip(np.eye(len(totals)), totals / totals.sum(), strict=True):
         gradient = (unit - share) / totals.sum()
         error = math.sqrt(max(gradient @ covariance @ gradient, 0))
         rests_on = support(int(np.argmax(gradient**2 * np.diag(covariance))), gradient)
-        lines.append([share, error, *_share_interval(share, error, rests_on, level)])
-    return np.array(lines)
+        rows.append([share, error, *_share_interval(share, error, rests_on, level)])
+    return np.array(rows)
 
 
 def _share_interval(

@@ -1,6 +1,7 @@
 """The package as a whole: its dependencies, its layers and its public names."""
 
 import ast
+import collections
 import graphlib
 import os
 import re
@@ -97,6 +98,16 @@ def test_imports_flow_one_way_within_the_mixed_wing():
             assert MIXED_FLOOR[target] < MIXED_FLOOR[part], (name, imported)
         if part in MIXED_BANS:
             assert not re.search(MIXED_BANS[part], imported), (name, imported)
+
+
+def test_no_two_public_classes_share_a_name():
+    homes = collections.defaultdict(list)
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ClassDef) and not node.name.startswith("_"):
+                homes[node.name].append(path.relative_to(PACKAGE).as_posix())
+    assert "MixedFit" in homes
+    assert {name: paths for name, paths in homes.items() if paths[1:]} == {}
 
 
 def test_only_the_engine_uses_dasks_private_names():

@@ -1,23 +1,73 @@
-"""What the subcommands do."""
+"""What the subcommands do with the files and the columns that their flags mean."""
 
+import ast
 import json
+import re
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import fields
+from typing import Any
 
 import click
 from distributed import Client, KilledWorker
 
 import dask_crossed as dc
 from dask_crossed.cli import output
-from dask_crossed.cli.inputs import Given, input_files, predictors
 from dask_crossed.errors import CrossedError, first_line
 from dask_crossed.scoring.frames import as_typed
-from dask_crossed.sources.columns import ROLES
+from dask_crossed.sources.columns import ROLES, Wanted, in_roles
 from dask_crossed.sources.files import Options
+from dask_crossed.sources.lakes.filters import Digits
+from dask_crossed.sources.opening import Files
 from dask_crossed.sources.reading import to_frame
+from dask_crossed.sources.text.dialect import TextOptions
 from dask_crossed.store import folders
+
+# A subcommand's options, by name.
+Given = dict[str, Any]
+
+
+def predictors(
+    model: "dc.CrossedFit | dc.Effects | dc.MixedFit", files: Files, given: Given
+) -> tuple[Wanted, list[str]]:
+    """What to read for predictions, and what the model calls it."""
+    if isinstance(model, dc.MixedFit):
+        if given["row"] or given["col"]:
+            raise CrossedError(
+                "--row and --col are for the models of fit. A formula names its columns."
+            )
+        wanted = model._predictor_for(files).wanted
+        return wanted, [str(column.name) for column in wanted]
+    names = list(model.names[:2])
+    chosen = [given["row"], given["col"]]
+    if given["header"] is not False or given["names"]:
+        chosen = [name or fitted for name, fitted in zip(chosen, names, strict=True)]
+    return in_roles(chosen), names
+
+
+def input_files(paths: Sequence[str], given: Given) -> Files:
+    """The paths, with the flags that say how to read them."""
+    text = {f.name: given[f.name] for f in fields(TextOptions) if given[f.name] is not None}
+    for name in ("compression", "quotechar", "escapechar", "blocksize"):
+        if text.get(name, "-").lower() in ("none", ""):
+            text[name] = None
+    text["na_labels"] = text["na_labels"] or None
+    if "names" in text:
+        text["names"] = text["names"].split(",")
+    filters = [(name, op, _value(value)) for name, op, value in given["filters"]]
+    return Files(paths, filters, given["storage_options"], given["format"], TextOptions(**text))
+
+
+def _value(text: str) -> object:
+    """A literal of Python's, in which numbers may start with 0; or else a word."""
+    if re.fullmatch(r"0[0-9]+", text):
+        return Digits(text)
+    for spelling in (text, re.sub(r"(?<![\w.])[0-9]+(?![\w.])", r"'\g<0>'", text)):
+        with suppress(ValueError, SyntaxError):
+            return ast.literal_eval(spelling)
+    return text
 
 
 def fit(paths: Sequence[str], given: Given) -> None:
@@ -78,9 +128,9 @@ def demo(n: int, seed: int) -> None:
         model = dc.fit(lake)
         click.echo(f"Fitted in {time.perf_counter() - start:.1f} s (a first run also compiles).\n")
     click.echo(f"{model.summary()}\n\n{'':10}{'truth':>8}{'estimate':>10}   95% interval")
-    for true, line in zip(truth, model.tidy().itertuples(), strict=True):
+    for true, fit in zip(truth, model.tidy().itertuples(), strict=True):
         click.echo(
-            f"{line.term:10}{true:8.3f}{line.estimate:10.3f}   {line.lower:.3f} to {line.upper:.3f}"
+            f"{fit.term:10}{true:8.3f}{fit.estimate:10.3f}   {fit.lower:.3f} to {fit.upper:.3f}"
         )
 
 

@@ -1,16 +1,103 @@
 """The subcommands and their flags. Each imports its work on use, so that --help is quick."""
 
+import json
+import re
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import click
 
 from dask_crossed import __version__, choices
-from dask_crossed.cli import options
+from dask_crossed.choices import FORMATS, MISSING
 from dask_crossed.cli.failures import Commands
+
+_Command = Callable[..., None]
+_Decorator = Callable[[_Command], _Command]
+
+_FILTER = re.compile(r"\s*(.+?)\s*(==|!=|<=|>=|=|<|>| not in | in )\s*(.+?)\s*")
 
 _SETTINGS = {"help_option_names": ["-h", "--help"], "show_default": True}
 _method_option = click.option(
     "--method", type=click.Choice(choices.METHODS), default="robust", help="A mixed model's errors."
+)
+
+
+def _filters(
+    _: click.Context, __: click.Parameter, texts: Sequence[str]
+) -> list[tuple[str, str, str]]:
+    terms = []
+    for text in texts:
+        if not (match := _FILTER.fullmatch(text)):
+            raise click.BadParameter(f"{text!r} is not like 'year >= 2020'.")
+        terms.append((match[1], match[2].strip(), match[3]))
+    return terms
+
+
+def _json_object(_: click.Context, __: click.Parameter, text: str | None) -> dict[str, Any] | None:
+    try:
+        return None if text is None else dict(json.loads(text))
+    except (ValueError, TypeError):
+        raise click.BadParameter('give a JSON object, such as {"anon": true}.') from None
+
+
+def _stack(*options: _Decorator) -> _Decorator:
+    def apply(command: _Command) -> _Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return apply
+
+
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="A Dask scheduler to run on.  [default: local threads]"
+)
+storage_option = click.option(
+    "--storage-options", metavar="JSON", callback=_json_object, help="For fsspec URLs."
+)
+label_options = _stack(
+    click.option("--row", help="The column of row labels."),
+    click.option("--col", help="The column of column labels."),
+)
+missing_option = click.option("--missing", type=click.Choice(MISSING), default="drop")
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print JSON in place of the summary."
+)
+result_options = _stack(
+    scheduler_option,
+    click.option("--progress/--no-progress", default=None, help="[default: in a terminal]"),
+    json_option,
+    click.option("--save", metavar="FOLDER", help="Save the model there."),
+)
+input_options = _stack(
+    click.option(
+        "--filter",
+        "filters",
+        multiple=True,
+        callback=_filters,
+        help="Keep matching records, as in 'year >= 2020'. Repeat it for AND.",
+    ),
+    storage_option,
+    click.option("--format", type=click.Choice(FORMATS), help="[default: guessed]"),
+    click.option("--sep", help="Text: the separator; ' ' is any run of spaces."),
+    click.option(
+        "--header/--no-header", default=None, help="Text: whether a line names the columns."
+    ),
+    click.option("--names", help="Text: names for all the columns, with commas between."),
+    click.option("--skiprows", type=click.IntRange(0), help="Text: lines before the table."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="Text: the decimal mark."),
+    click.option("--encoding", help="Text: for instance cp1252."),
+    click.option("--compression", help="Text: gzip, bz2, xz, zstd, lz4, zip or none."),
+    click.option("--quotechar", help="Text: the quote character, or none."),
+    click.option("--na-values", multiple=True, help="Text: a spelling of a missing response."),
+    click.option("--escapechar", help="Text: what comes before a quote within quotes, or none."),
+    click.option("--na-labels", multiple=True, help="Text: a spelling of a missing label."),
+    click.option(
+        "--numeric-labels/--no-numeric-labels",
+        default=None,
+        help="Text: whether the label 7.0 is 7.",
+    ),
+    click.option("--blocksize", help="Text: bytes per task, as in 32MiB, or none."),
 )
 
 
@@ -22,14 +109,14 @@ def main() -> None:
 
 @main.command()
 @click.argument("paths", nargs=-1, required=True)
-@options.label_options
+@label_options
 @click.option("--value", help="The column of responses.")
-@options.input_options
+@input_options
 @click.option("--passes", type=click.IntRange(1, 2), default=2, help="1 gives no standard errors.")
-@options.missing_option
+@missing_option
 @click.option("--repeats", type=click.Choice(choices.REPEATS), default="auto")
 @click.option("--strategy", type=click.Choice(choices.STRATEGIES), default="auto")
-@options.result_options
+@result_options
 def fit(paths: tuple[str, ...], **given: Any) -> None:
     """Fit two factors by the method of moments, from files, folders, globs or URLs."""
     from dask_crossed.cli import actions
@@ -40,14 +127,14 @@ def fit(paths: tuple[str, ...], **given: Any) -> None:
 @main.command()
 @click.argument("formula")
 @click.argument("paths", nargs=-1, required=True)
-@options.input_options
+@input_options
 @click.option("--reml/--ml", " /--no-reml", default=True, help="Which likelihood to maximise.")
 @click.option("--weights", help="The column of weights.")
-@options.missing_option
+@missing_option
 @click.option("--solver", type=click.Choice(choices.SOLVERS), default="auto")
 @click.option("--seed", type=click.IntRange(0), default=0, help="For the iterative solver.")
 @_method_option
-@options.result_options
+@result_options
 def lmer(formula: str, paths: tuple[str, ...], **given: Any) -> None:
     """Fit a mixed model with lme4's FORMULA, such as 'y ~ x + (1 | a) + (1 | b)'."""
     from dask_crossed.cli import actions
@@ -58,8 +145,8 @@ def lmer(formula: str, paths: tuple[str, ...], **given: Any) -> None:
 @main.command()
 @click.argument("model")
 @_method_option
-@options.json_option
-@options.storage_option
+@json_option
+@storage_option
 def show(model: str, **given: Any) -> None:
     """Print the summary of a saved MODEL."""
     from dask_crossed.cli import actions
@@ -79,9 +166,9 @@ def show(model: str, **given: Any) -> None:
     is_flag=True,
     help="In text, do not guard labels such as =1+2 from spreadsheets.",
 )
-@options.label_options
-@options.input_options
-@options.scheduler_option
+@label_options
+@input_options
+@scheduler_option
 def predict(model: str, pairs: tuple[str, ...], **given: Any) -> None:
     """Predict each record of PAIRS from a saved MODEL, in order."""
     from dask_crossed.cli import actions
@@ -107,8 +194,8 @@ def predict(model: str, pairs: tuple[str, ...], **given: Any) -> None:
 )
 @click.option("--seed", type=int)
 @click.option("--partitions", "npartitions", type=int, help="[default: a million records each]")
-@options.storage_option
-@options.scheduler_option
+@storage_option
+@scheduler_option
 def simulate(
     out: str, storage_options: dict[str, Any] | None, scheduler: str | None, **design: Any
 ) -> None:

@@ -22,7 +22,7 @@ from dask_crossed.engine.scratch import Scratch
 Progress = Callable[[str, int, int], None]
 
 
-class Outcome(NamedTuple):
+class RunResult(NamedTuple):
     """What a run brought to the client, and what it left in place for later graphs."""
 
     fetched: Any
@@ -81,7 +81,7 @@ class Runner:
         keep: Sequence[Delayed] = (),
         watch: Sequence[Delayed] = (),
         bulky: bool = False,
-    ) -> Outcome:
+    ) -> RunResult:
         """Compute `fetch` for the client, and `keep` for later graphs.
 
         Kept results stay on the workers of a cluster. Elsewhere they stay in memory, or on disk
@@ -102,14 +102,14 @@ class Runner:
             self.progress(title, 0, len(watch))
         if self.client:
             fetched, futures = cluster.run(self.client, fetch, keep, watch, step)
-            return Outcome(fetched, [delayed(future) for future in futures])
+            return RunResult(fetched, [delayed(future) for future in futures])
         if not bulky or len(keep) < 2:
             fetched, *kept = _locally([fetch, *keep], watch, step, self._scheduler)
-            return Outcome(fetched, [constant("kept", value) for value in kept])
+            return RunResult(fetched, [constant("kept", value) for value in kept])
         scratch = Scratch()
         stored = [task("spill", scratch.put, part) for part in keep]
         fetched, *addresses = _locally([fetch, *stored], watch, step, self._scheduler)
-        return Outcome(fetched, [task("unspill", partial(scratch.get, at)) for at in addresses])
+        return RunResult(fetched, [task("unspill", partial(scratch.get, at)) for at in addresses])
 
     def announce(self, title: str) -> None:
         """Show a stage whose length is not known."""

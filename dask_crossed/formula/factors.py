@@ -98,7 +98,7 @@ class Seen:
         return sorted(values, key=lambda name: (numeric.get(name, 0), name))
 
 
-class Coding(NamedTuple):
+class FactorColumns(NamedTuple):
     """The columns that stand for a factor: their names, and each level's line."""
 
     names: list[str]
@@ -166,12 +166,12 @@ class Factor:
         codes: Floats = np.array([known[name] for name in found.names()], float)[found.positions]
         return codes
 
-    def coding(self, levels: Sequence[str], reduced: bool) -> Coding:
+    def coding(self, levels: Sequence[str], reduced: bool) -> FactorColumns:
         kind = _CONTRASTS[self.contrast]()
         matrix = kind.get_coding_matrix(list(levels), reduced_rank=reduced)
         pattern = kind.get_factor_format(list(levels), reduced_rank=reduced)
         names = [pattern.format(name=self.term, field=field) for field in matrix.columns]
-        return Coding(names, matrix.to_numpy(float))
+        return FactorColumns(names, matrix.to_numpy(float))
 
 
 def too_many_columns(cause: str, remedy: str = "") -> CrossedError:

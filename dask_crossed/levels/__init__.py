@@ -1,1 +1,1 @@
-"""Labels as codes, and tables with a line for each level, for any number of factors."""
+"""Labels as codes, and tables with an entry for each level, for any number of factors."""

@@ -1,4 +1,4 @@
-"""A model's level tables, wherever they are kept."""
+"""A model's level tables, wherever they are kept, and the work that is done on them there."""
 
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -16,9 +16,9 @@ from dask.delayed import Delayed, delayed
 from distributed import Future, futures_of
 from numpy.typing import ArrayLike
 
+from dask_crossed.arrays import Floats
 from dask_crossed.engine import graph
-from dask_crossed.engine.cluster import active_client, current_task
-from dask_crossed.engine.held import held, is_alive, upload
+from dask_crossed.engine.cluster import active_client, current_task, held, is_alive, upload
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.spellings import on_spaces, spellings
@@ -34,6 +34,9 @@ Columns = Callable[[LevelTable], Mapping[str, ArrayLike]]
 _COPY_BYTES = 64 << 20
 # Dask warns of graphs above 10 MB.
 _EMBED_BYTES = 8 << 20
+
+# Gives some figures of one factor's levels: a row for each figure, a column for each level.
+Figures = Callable[[Tables], Floats]
 
 
 @dataclass
@@ -197,3 +200,27 @@ def _to_frame(factor: int, kind: pa.DataType, columns: Columns, tables: Tables) 
     repeats = np.size(next(iter(shown.values()))) // max(len(table), 1)
     labels = pa.concat_arrays([table.labels] * max(repeats, 1))
     return pd.DataFrame({"label": to_pandas(from_keys(labels, kind)), **shown})
+
+
+def binned(levels: Levels, figures: Figures, grid: tuple[int, ...]) -> tuple[Floats, Floats]:
+    """For each occupied bin, in order: how many levels it has, and the mean of each figure.
+
+    The first figures place a level on the `grid`, whose axes are centred on 0.
+    """
+    extent: Floats = levels.reduce("plot-range", partial(_extent, figures, len(grid)), np.maximum)
+    sums = levels.reduce("plot-bins", partial(_bin_sums, figures, grid, extent))
+    occupied = sums[:, sums[0] > 0]
+    return occupied[0], occupied[1:] / occupied[0]
+
+
+def _extent(figures: Figures, n_axes: int, tables: Tables) -> Floats:
+    extent: Floats = abs(figures(tables)[:n_axes]).max(axis=1, initial=1e-300)
+    return extent
+
+
+def _bin_sums(figures: Figures, grid: tuple[int, ...], extent: Floats, tables: Tables) -> Floats:
+    rows = figures(tables)
+    shares = (rows[: len(grid)].T / extent + 1) / 2
+    places = (shares * np.subtract(grid, 1)).round().astype(np.int64)
+    bins = np.ravel_multi_index(tuple(places.T), grid)
+    return np.array([np.bincount(bins, row, np.prod(grid)) for row in (None, *rows)], float)

@@ -10,11 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_crossed.engine.graph import add_up
-from dask_crossed.levels.combining import part_of
+from dask_crossed.levels.index import part_of
 from dask_crossed.levels.tables import Tables
-from dask_crossed.sources.labels import LabelType, is_bytes, is_text
+from dask_crossed.sources.labels import LabelType, as_whole_numbers, is_bytes, is_text
 from dask_crossed.sources.matching import Spelling, spelling_of
-from dask_crossed.sources.spelling import as_whole_numbers
 
 # Applies a function to every shard, and merges the results with another.
 Reduce = Callable[[str, Callable[[Tables], Any], Callable[[Any, Any], Any]], Any]

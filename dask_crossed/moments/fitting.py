@@ -11,14 +11,14 @@ from dask_crossed.errors import CrossedError, check_choice, warn
 from dask_crossed.levels.kept import Levels
 from dask_crossed.levels.kernels.sums import N_MOMENTS
 from dask_crossed.moments.estimators import moments
-from dask_crossed.moments.estimators.inference import Inference
+from dask_crossed.moments.estimators.inference import MomentInference
 from dask_crossed.moments.model import CrossedFit
 from dask_crossed.moments.passes.cells import CellCounts, count_cells
 from dask_crossed.moments.passes.first import Gathered, RepeatsError, first_pass
 from dask_crossed.moments.passes.second import second_pass
 from dask_crossed.moments.report import notes
+from dask_crossed.moments.report.notes import on_wide_table
 from dask_crossed.moments.sums import Sums
-from dask_crossed.moments.wide import on_wide_table
 from dask_crossed.report.progress import progress_bar
 from dask_crossed.sources.columns import in_roles
 from dask_crossed.sources.opening import open_source
@@ -44,7 +44,7 @@ def fit(
     Parameters
     ----------
     data : Dask or pandas DataFrame, Arrow table, or path
-        One record per line. A path is anything that `read` takes.
+        The records, in long form. A path is anything that `read` takes.
     row, col, value : str, optional
         The two factors and the response. By default the columns called row, col and value, or
         else the only three, in order. A factor may be the index.
@@ -99,13 +99,13 @@ def fit(
         if passes == 1:
             shards = gathered.tables(runner)
         else:
-            raw = Inference(sums).raw_variances.tolist()
+            raw = MomentInference(sums).raw_variances.tolist()
             second, shards = second_pass(source, runner, gathered, raw)
             sums = replace(sums, second=second)
     widths = (N_MOMENTS + (passes == 2),) * 2
     levels = Levels.kept(gathered.tally.types, widths, shards, runner, gathered.n_bytes)
     wide = on_wide_table(sums, levels) if (row, col, value) == (None,) * 3 else ()
-    for message in (*wide, *notes.warnings(Inference(sums)), *levels.warnings(sums.names)):
+    for message in (*wide, *notes.warnings(MomentInference(sums)), *levels.warnings(sums.names)):
         warn(message)
     return CrossedFit(sums, levels)
 

@@ -14,16 +14,18 @@ from dask_crossed.errors import CrossedError, check_choice, warn
 from dask_crossed.intervals import check_level, quantile
 from dask_crossed.levels.kept import Levels
 from dask_crossed.moments import predictions
-from dask_crossed.moments.binning import shrinkage_bins
-from dask_crossed.moments.blup import blup
-from dask_crossed.moments.effects import Effects
+from dask_crossed.moments.effects import Effects, blup
 from dask_crossed.moments.estimators.design import Design
-from dask_crossed.moments.estimators.inference import Inference
+from dask_crossed.moments.estimators.inference import MomentInference
 from dask_crossed.moments.estimators.moments import COMPONENTS
-from dask_crossed.moments.report import notes, plots, tables
-from dask_crossed.moments.report.summary import summary
+from dask_crossed.moments.level_tables import (
+    SAVED_COLUMNS,
+    level_columns,
+    shrinkage_bins,
+    table_formats,
+)
+from dask_crossed.moments.report import notes, plots, summary
 from dask_crossed.moments.sums import Sums
-from dask_crossed.moments.tables import SAVED_COLUMNS, level_columns, table_formats
 from dask_crossed.scoring.frames import Frame, Series, as_series
 from dask_crossed.scoring.lookup import score
 from dask_crossed.sources.columns import in_roles
@@ -47,7 +49,7 @@ class CrossedFit:
     def __init__(self, sums: Sums, levels: Levels) -> None:
         self._sums = sums
         self._levels = levels
-        self._inference = Inference(sums)
+        self._inference = MomentInference(sums)
 
     @property
     def names(self) -> tuple[str, str, str]:
@@ -96,7 +98,7 @@ class CrossedFit:
 
     @property
     def rows(self) -> dd.DataFrame:
-        """A Dask frame of `label, count, mean, sum_squares, total_degree`, a line for each row.
+        """A Dask frame of `label, count, mean, sum_squares, total_degree`, an entry for each row.
 
         `total_degree` is the paper's T, the summed sizes of the columns that the row's records
         are in. It is there after two passes.
@@ -105,7 +107,7 @@ class CrossedFit:
 
     @property
     def cols(self) -> dd.DataFrame:
-        """As `rows`, a line for each column."""
+        """As `rows`, an entry for each column."""
         return self._levels.frame(1, level_columns)
 
     def cov(self, method: str = "jackknife", *, delta0: float | None = None) -> pd.DataFrame:
@@ -195,7 +197,7 @@ class CrossedFit:
         str
             Text that a notebook shows as HTML.
         """
-        return summary(self._inference, paper)
+        return summary.summary(self._inference, paper)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Gather the figures for each component.
@@ -211,7 +213,7 @@ class CrossedFit:
             With `term, estimate, std_error, lower, upper, share, raw_estimate, std_error_plugin,
             kurtosis`; NaN where the fit cannot give a figure.
         """
-        return tables.tidy(self._inference, check_level(level))
+        return summary.tidy(self._inference, check_level(level))
 
     def to_dict(self) -> dict[str, Any]:
         """Gather the figures and notes as values that JSON can hold.
@@ -221,7 +223,7 @@ class CrossedFit:
         dict
             With None where the fit cannot give a figure.
         """
-        return tables.to_dict(self._inference)
+        return summary.to_dict(self._inference)
 
     def predict(self, pairs: object) -> Series:
         """Predict a new response for each pair, by shrinking the row and column means.
@@ -372,7 +374,7 @@ class CrossedFit:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return summary(self._inference)._repr_html_()
+        return summary.summary(self._inference)._repr_html_()
 
 
 def _series(values: Floats, name: str) -> pd.Series:

@@ -4,23 +4,23 @@ import numpy as np
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
-from dask_crossed.levels.building import Responses
 from dask_crossed.levels.kernels.probing import NEW
+from dask_crossed.levels.tables import Responses
 from dask_crossed.moments.estimators import shrinkage
 from dask_crossed.moments.estimators.shrinkage import Model
-from dask_crossed.scoring.scorers import Found, Scores, with_interval
+from dask_crossed.scoring.records import Located, Scores, with_interval
 
 
-def predictions(model: Model, found: Found) -> Scores:
+def predictions(model: Model, found: Located) -> Scores:
     """The prediction alone."""
     return {"prediction": _shrunk(model, found, 2)[shrinkage.PREDICTION]}
 
 
-def details(model: Model, reach: float, found: Found) -> Scores:
+def details(model: Model, critical_value: float, found: Located) -> Scores:
     """The prediction with its error, interval, weights and flags."""
     prediction, mse, on_mean, on_row, on_col = _shrunk(model, found, 5)
     return {
-        **with_interval(prediction, mse, reach),
+        **with_interval(prediction, mse, critical_value),
         "weight_mean": on_mean,
         "weight_row": on_row,
         "weight_col": on_col,
@@ -29,7 +29,7 @@ def details(model: Model, reach: float, found: Found) -> Scores:
     }
 
 
-def smoothed(model: Model, replicates: bool, found: Found) -> Scores:
+def smoothed(model: Model, replicates: bool, found: Located) -> Scores:
     """The estimate of μ + a_i + b_j and its error."""
     responses = found.cells or Responses(found.records.responses())
     # A record without a response was not in the fit, so its levels may not be either.
@@ -49,7 +49,7 @@ def smoothed(model: Model, replicates: bool, found: Found) -> Scores:
     return {"prediction": out[shrinkage.PREDICTION], "mse": out[shrinkage.MSE]}
 
 
-def summed_effects(mean: float, found: Found) -> Scores:
+def summed_effects(mean: float, found: Located) -> Scores:
     """μ + a_i + b_j, with 0 for the effect of a new level."""
     total = np.where(found.lacks_label(), np.nan, mean)
     for table, codes in zip(found.tables, found.codes, strict=True):
@@ -60,12 +60,12 @@ def summed_effects(mean: float, found: Found) -> Scores:
 
 def _shrunk(
     model: Model,
-    found: Found,
-    n_lines: int,
+    found: Located,
+    n_outputs: int,
     values: Floats | None = None,
     counts: Floats | None = None,
 ) -> Floats:
-    out = np.empty((n_lines, len(found)))
+    out = np.empty((n_outputs, len(found)))
     if len(found):
         shrinkage.shrink(model, found.tables, found.codes, values, counts, out)
         out[:, found.lacks_label()] = np.nan

@@ -55,9 +55,9 @@ def draw_components(
     """Each `term`'s variance, with its interval and its `share` where there are any."""
     figure, (axes,) = panels(ax, 1, 6.4, 1.1 + 0.5 * len(table))
     labels = [
-        f"{line.term}\n{number(line.estimate, 3)}"
-        + ("" if np.isnan(line.share) else f" ({line.share:.0%})")
-        for line in table.itertuples()
+        f"{row.term}\n{number(row.estimate, 3)}"
+        + ("" if np.isnan(row.share) else f" ({row.share:.0%})")
+        for row in table.itertuples()
     ]
     draw_intervals(axes, labels, table)
     interval = "" if table["lower"].isna().all() else ", with 95% interval"

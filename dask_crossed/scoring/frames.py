@@ -13,9 +13,8 @@ from dask_crossed.engine.graph import no_records
 from dask_crossed.errors import CrossedError
 from dask_crossed.sources.columns import Column, Kind, Wanted, find, fold
 from dask_crossed.sources.foreign import Stream, adopted, is_a
-from dask_crossed.sources.frames import frame_columns
+from dask_crossed.sources.frames import frame_columns, to_arrow, wanted_only
 from dask_crossed.sources.opening import Files, is_paths, open_source, refuse_stale_files
-from dask_crossed.sources.polars_frames import to_arrow, wanted_only
 from dask_crossed.sources.reading import to_frame
 
 # Or those of Polars, which is no dependency.

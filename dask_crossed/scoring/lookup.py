@@ -20,8 +20,7 @@ from dask_crossed.levels.kept import Levels, check_alive
 from dask_crossed.levels.tables import IndexedTables, Tables, no_tables
 from dask_crossed.scoring import requests
 from dask_crossed.scoring.frames import Frame, as_frame, is_polars, with_polars
-from dask_crossed.scoring.records import read_records
-from dask_crossed.scoring.scorers import Found, Scorer
+from dask_crossed.scoring.records import Located, Scorer, read_records
 from dask_crossed.sources.columns import Wanted, find
 from dask_crossed.sources.frames import frame_columns, narrowed
 from dask_crossed.sources.source import PARTITION_RECORDS
@@ -47,7 +46,7 @@ class _Job:
         is_whole = isinstance(levels, IndexedTables)
         known = levels if is_whole else requests.tables_for(records, levels)
         pooled = requests.pooled(records, cells) if self.pool_cells else None
-        scores = self.function(Found(records, known.values, records.codes(known), pooled))
+        scores = self.function(Located(records, known.values, records.codes(known), pooled))
         kept: dict[Hashable, ArrayLike] = {name: frame[name].array.copy() for name in self.keep}
         if clash := [name for name in kept if name in scores]:
             raise CrossedError(

@@ -1,23 +1,23 @@
-"""Records to be scored, with their labels as keys of the fit's kind."""
+"""Records to be scored: their labels as keys of the fit's kind, and what a scorer gets of them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from numpy.typing import ArrayLike
 
-from dask_crossed.arrays import Codes, Floats
-from dask_crossed.levels.combining import combined_keys
-from dask_crossed.levels.index import Keys, cell_words
+from dask_crossed.arrays import Codes, Floats, Mask
+from dask_crossed.levels.index import Keys, cell_words, combined_keys
 from dask_crossed.levels.kernels.probing import NEW
-from dask_crossed.levels.tables import IndexedTables
+from dask_crossed.levels.tables import IndexedTables, Responses
+from dask_crossed.sources.batches import in_one_piece, to_floats, to_values
 from dask_crossed.sources.columns import Kind, Wanted
 from dask_crossed.sources.frames import to_table
 from dask_crossed.sources.labels import is_bytes
 from dask_crossed.sources.matching import Matcher
-from dask_crossed.sources.values import in_one_piece, to_floats, to_values
 
 # The code of a missing label. That of an unseen one is NEW.
 NULL = -2
@@ -40,7 +40,7 @@ class Records:
     verdicts: tuple[Codes, ...]
 
     def codes(self, known: IndexedTables) -> tuple[Codes, ...]:
-        """Each record's line in each factor's table, or NEW, or NULL."""
+        """Each record's entry in each factor's table, or NEW, or NULL."""
         found = zip(self.verdicts, known.find(self.keys), strict=True)
         return tuple(np.where(verdict, verdict, codes) for verdict, codes in found)
 
@@ -101,3 +101,43 @@ def _filled(keys: pa.Array, text: bool) -> pa.Array:
     if keys.null_count == len(keys):
         keys = pa.nulls(len(keys), pa.large_binary() if text else pa.int64())
     return keys.cast(pa.large_binary()).fill_null(b"") if text else keys.fill_null(0)
+
+
+@dataclass(frozen=True)
+class Located:
+    """Some records, as entries of each factor's table.
+
+    Attributes
+    ----------
+    codes
+        An entry, or NEW, or NULL.
+    cells
+        Where cells are pooled, the mean and the size of each record's cell.
+    """
+
+    records: Records
+    tables: tuple[Floats, ...]
+    codes: tuple[Codes, ...]
+    cells: Responses | None
+
+    def __len__(self) -> int:
+        return len(self.codes[0])
+
+    def lacks_label(self) -> Mask:
+        lacking = np.zeros(len(self), bool)
+        for codes in self.codes:
+            lacking |= codes == NULL
+        return lacking
+
+
+Scores = Mapping[str, ArrayLike]
+Scorer = Callable[[Located], Scores]
+
+
+def with_interval(
+    prediction: Floats, mse: Floats, critical_value: Floats | float
+) -> dict[str, Floats]:
+    """The first columns of a `predict_frame`. The margin is `critical_value` root-MSEs."""
+    margin = critical_value * np.sqrt(mse)
+    lower, upper = prediction - margin, prediction + margin
+    return {"prediction": prediction, "mse": mse, "lower": lower, "upper": upper}

@@ -1,4 +1,4 @@
-"""What a partition of records must ask of others: its levels' lines, and its cells' means.
+"""What a partition of records must ask of others: its levels' entries, and its cells' means.
 
 The records are read once to ask and again to be scored, so that none wait in memory. A shuffle
 upstream may reorder them in between, so replies go by label and never by position.
@@ -16,10 +16,9 @@ from dask.delayed import Delayed
 from dask_crossed.arrays import Codes, Floats, Ints, pieces
 from dask_crossed.engine.exchange import Inbox, Spool, ask, open_inbox
 from dask_crossed.engine.graph import task
-from dask_crossed.levels.building import Responses
 from dask_crossed.levels.index import Keys, LabelIndex, cell_codes, cell_words, route
 from dask_crossed.levels.kernels.probing import NEW
-from dask_crossed.levels.tables import IndexedTables, Tables
+from dask_crossed.levels.tables import IndexedTables, Responses, Tables
 from dask_crossed.levels.tally import data_changed
 from dask_crossed.scoring.records import Records
 
@@ -38,7 +37,7 @@ class _LevelReply(NamedTuple):
     checksum: int
 
 
-class _Cells(NamedTuple):
+class _CellMessage(NamedTuple):
     """Records by their keys: with their responses, or in a reply their cells' sizes and means."""
 
     labels: Sequence[pa.Array]
@@ -57,7 +56,7 @@ def ask_levels(
 
 
 def tables_for(records: Records, inbox: Inbox) -> IndexedTables:
-    """The lines of these records' levels."""
+    """The entries of these records' levels."""
     replies: list[_LevelReply] = open_inbox(inbox)
     if replies[0].checksum != records.checksum():
         raise data_changed()
@@ -84,7 +83,7 @@ def pooled(records: Records, inbox: Inbox | None) -> Responses:
     if inbox is None:
         numbers = _pool([own])[0].numbers
     else:
-        replies: list[_Cells] = open_inbox(inbox)
+        replies: list[_CellMessage] = open_inbox(inbox)
         codes, n_cells = _cell_codes([own, *replies])
         table = np.full((n_cells, 2), np.nan)
         table[codes[n:]] = np.concatenate([reply.numbers for reply in replies])
@@ -111,32 +110,34 @@ def _look_up(requests: Sequence[_LevelRequest], tables: Tables) -> list[_LevelRe
     replies = []
     for request in requests:
         found = zip(tables, known.find(list(map(Keys, request.labels))), strict=True)
-        lines = tuple(table.take(codes[codes != NEW]) for table, codes in found)
-        replies.append(_LevelReply(lines, request.checksum))
+        entries = tuple(table.take(codes[codes != NEW]) for table, codes in found)
+        replies.append(_LevelReply(entries, request.checksum))
     return replies
 
 
-def _cells_at(records: Records, places: Sequence[Ints]) -> list[_Cells]:
+def _cells_at(records: Records, places: Sequence[Ints]) -> list[_CellMessage]:
     # A record under a stand-in key must not count in that key's cell.
     values = np.where(np.any(records.verdicts, axis=0), np.nan, records.responses())
-    return [_Cells([keys.take(at) for keys in records.keys], values[at]) for at in places]
+    return [_CellMessage([keys.take(at) for keys in records.keys], values[at]) for at in places]
 
 
-def _cell_requests(read: Reader, count: int, counted: bool, frame: pd.DataFrame) -> list[_Cells]:
+def _cell_requests(
+    read: Reader, count: int, counted: bool, frame: pd.DataFrame
+) -> list[_CellMessage]:
     records = read(frame)
     cells = _cells_at(records, route(cell_words(records.keys), count))
-    return cells if counted else [_Cells(c.labels, c.numbers * np.nan) for c in cells]
+    return cells if counted else [_CellMessage(c.labels, c.numbers * np.nan) for c in cells]
 
 
-def _pool(requests: Sequence[_Cells]) -> list[_Cells]:
+def _pool(requests: Sequence[_CellMessage]) -> list[_CellMessage]:
     values = [request.numbers for request in requests]
     codes, _ = _cell_codes(requests)
     cells = pd.Series(np.concatenate(values)).groupby(codes)
     numbers = np.column_stack([cells.transform("count"), cells.transform("mean")]).astype(float)
     shares = pieces(numbers, map(len, values))
-    return [_Cells(r.labels, share) for r, share in zip(requests, shares, strict=True)]
+    return [_CellMessage(r.labels, share) for r, share in zip(requests, shares, strict=True)]
 
 
-def _cell_codes(parts: Sequence[_Cells]) -> tuple[Codes, int]:
+def _cell_codes(parts: Sequence[_CellMessage]) -> tuple[Codes, int]:
     factors = zip(*(part.labels for part in parts), strict=True)
     return cell_codes([Keys(pa.concat_arrays(labels)) for labels in factors])

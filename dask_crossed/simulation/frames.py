@@ -13,8 +13,7 @@ import pandas as pd
 
 from dask_crossed.choices import DISTRIBUTIONS
 from dask_crossed.errors import CrossedError, check_choice, check_seed
-from dask_crossed.simulation.patterns import Pattern
-from dask_crossed.simulation.responses import RESIDUAL, Draw, Effect
+from dask_crossed.simulation.records import RESIDUAL, Draw, Effect, Pattern
 
 _PARTITION_RECORDS = 1_000_000
 

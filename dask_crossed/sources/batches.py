@@ -3,16 +3,118 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.sources.columns import Kind, Wanted, of_kind
-from dask_crossed.sources.labels import RESPELT, WORDS, LabelType, plain_labels, to_keys
-from dask_crossed.sources.values import meant_type, to_values
+from dask_crossed.sources.labels import (
+    RESPELT,
+    WORDS,
+    LabelType,
+    is_bytes,
+    plain_labels,
+    shown_type,
+    to_keys,
+)
+
+# What R, NumPy and databases write for a missing number.
+MISSING_TEXT = ("", "NA", "NaN", "nan", "NULL", "null", "\\N")
+_NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?|nan)$"
 
 # Small enough for the working arrays to stay in cache, large enough to hide Python.
 BATCH_RECORDS = 1 << 17
+
+
+def to_values(values: pa.Array, name: str, kind: Kind) -> pa.Array:
+    """A column that holds no labels."""
+    return to_floats(values, name) if kind is Kind.NUMBER else to_covariates(values, name)
+
+
+def meant_type(field: pa.Field) -> pa.DataType:
+    """A Polars Categorical is plain text, since its categories just follow the records' order."""
+    is_polars = any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ())
+    return field.type.value_type if is_polars and pa.types.is_dictionary(field.type) else field.type
+
+
+def to_covariates(values: pa.Array, name: str) -> pa.Array:
+    """In one of a few types, with NaN as null. Categories keep their order."""
+    kind = values.type
+    if pa.types.is_dictionary(kind):
+        words = to_covariates(values.dictionary, name)
+        coded = pa.DictionaryArray.from_arrays(values.indices, words, safe=False)
+        return coded.dictionary_decode() if words.null_count else coded
+    if pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+        return to_floats(values, name)
+    if pa.types.is_nested(kind) or pa.types.is_interval(kind):
+        raise CrossedError(
+            f"Column {name!r} has type {kind}, which cannot serve in a formula. Cast it to numbers "
+            "or strings."
+        )
+    return plain_labels(values, name).cast(shown_type(kind))
+
+
+def to_floats(values: pa.Array, name: str) -> pa.Array:
+    """Cast numbers to float64, with NaN as null."""
+    if pa.types.is_dictionary(values.type):
+        values = values.dictionary_decode()
+    kind = values.type
+    if is_bytes(kind) or pa.types.is_decimal(kind):
+        # Arrow rounds decimals correctly by way of text only.
+        try:
+            text = values.cast(pa.large_string())
+        except pa.ArrowInvalid:
+            raise CrossedError(
+                f"Column {name!r} holds bytes that are neither numbers nor text. Decode them, or "
+                "name another column."
+            ) from None
+        values = parse_numbers(text, name)
+    elif not (pa.types.is_primitive(kind) or pa.types.is_null(kind)) or pa.types.is_temporal(kind):
+        raise CrossedError(
+            f"Column {name!r} has type {kind}, but a weight, a term or the response must be a "
+            "number. Convert it, or name another column."
+        )
+    values = values.cast(pa.float64(), safe=False)
+    floats = values.to_numpy(zero_copy_only=False)
+    if np.isfinite(floats).all():
+        return values
+    if (infinite := floats[np.isinf(floats)]).size:
+        raise CrossedError(
+            f"Column {name!r} holds the value {infinite[0]}, and a fit needs finite values. "
+            "Filter those records out, or replace the values with nulls."
+        )
+    return pa.array(floats, from_pandas=True)
+
+
+def parse_numbers(text: pa.Array, name: str, where: str = "") -> pa.Array:
+    """Read numbers written with a decimal point; true and false count as 1 and 0."""
+    try:
+        return text.cast(pa.float64())
+    except pa.ArrowInvalid:
+        text = blank_out(pc.utf8_trim_whitespace(text), MISSING_TEXT)
+    for word, digit in (("true", "1"), ("false", "0")):
+        text = pc.if_else(pc.equal(pc.ascii_lower(text), word), digit, text)
+    text = pc.replace_substring(text, "−", "-")
+    try:
+        return text.cast(pa.float64())
+    except pa.ArrowInvalid:
+        example = text.filter(pc.invert(pc.match_substring_regex(text, _NUMBER)))[0].as_py()
+        raise CrossedError(
+            f"Column {name!r}{where} holds {example[:60]!r}, which is not a number. Correct it, "
+            "make it missing (in text files, with na_values=), or name another column."
+        ) from None
+
+
+def blank_out(text: pa.Array, words: tuple[str, ...]) -> pa.Array:
+    """Replace these words with nulls."""
+    return pc.if_else(pc.is_in(text, pa.array(words, text.type)), None, text)
+
+
+def in_one_piece(column: pa.ChunkedArray) -> pa.Array:
+    """The column as one array, with no copy if it is one already."""
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,10 @@ from scipy import sparse
 
 from dask_crossed.engine.scratch import Address, Scratch
 from dask_crossed.errors import CrossedError, first_line
-from dask_crossed.sources import polars_frames
+from dask_crossed.sources import frames
 from dask_crossed.sources.batches import BATCH_RECORDS
 from dask_crossed.sources.columns import Wanted
-from dask_crossed.sources.lakes.delta import current_files
-from dask_crossed.sources.lakes.logs import refuse_overwritten
+from dask_crossed.sources.lakes.logs import current_files, refuse_overwritten
 from dask_crossed.sources.lakes.selection import Selection, chosen, common_schema
 from dask_crossed.sources.source import NO_RECORDS, Fragment, Source
 
@@ -43,10 +42,10 @@ def adopted(data: Any) -> object:
     if isinstance(data, pa.RecordBatch):
         return pa.table(data)
     if is_a(data, "polars", "DataFrame"):
-        return polars_frames.to_arrow(data)
+        return frames.to_arrow(data)
     if is_a(data, "polars", "LazyFrame"):
-        schema = polars_frames.to_arrow(data.clear().collect()).schema
-        return Stream(schema, partial(polars_frames.batches, data))
+        schema = frames.to_arrow(data.clear().collect()).schema
+        return Stream(schema, partial(frames.batches, data))
     if is_a(data, "duckdb", "DuckDBPyRelation"):
         fields = zip(
             pa.RecordBatchReader.from_stream(data.limit(0)).schema, data.columns, strict=True

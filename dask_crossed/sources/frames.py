@@ -1,9 +1,13 @@
-"""Sources from Arrow tables, pandas frames and Dask frames."""
+"""Sources from Arrow tables and from frames of pandas, Dask and Polars.
 
+Polars is no dependency, so it is never imported.
+"""
+
+import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import dask.dataframe as dd
 import pandas as pd
@@ -16,10 +20,44 @@ from dask_crossed.sources.batches import BATCH_RECORDS
 from dask_crossed.sources.columns import Column, Kind, Wanted, choose, spelt
 from dask_crossed.sources.source import Fragment, Reader, Source
 
+_MOST_DIGITS = 38
+
 _Frame = TypeVar("_Frame", pd.DataFrame, dd.DataFrame)
 
 # Smaller data are done before a second thread would pay.
 _SLICE_RECORDS = 2 * BATCH_RECORDS
+
+
+def wanted_only(frame: Any, wanted: Wanted) -> Any:
+    """The frame without its other columns, which Arrow may be unable to hold."""
+    names = frame.columns
+    return frame[[names[i] for i in sorted(set(choose(names, wanted)))]]
+
+
+def to_arrow(frame: Any) -> pa.Table:
+    """Arrow has no integers of 128 bits, so they become decimals."""
+    polars = sys.modules["polars"]
+    for name, kind in frame.schema.items():
+        if "Int128" not in repr(kind):
+            continue
+        if kind.is_nested():  # no such column can serve, and this one gets the same error
+            frame = frame.with_columns(polars.lit([], polars.List(polars.Int64)).alias(name))
+            continue
+        try:
+            frame = frame.with_columns(frame[name].cast(polars.Decimal(_MOST_DIGITS, 0)))
+        except polars.exceptions.PolarsError:
+            raise CrossedError(
+                f"Column {name!r} holds integers of more than {_MOST_DIGITS} digits. Cast it to "
+                "strings if they are labels, or else to floats."
+            ) from None
+    return pa.table(frame)
+
+
+def batches(lazy: Any, names: list[str]) -> Iterable[pa.Table]:
+    """These columns of a lazy frame, a part at a time if this Polars can stream."""
+    narrow = lazy.select(names)
+    can_stream = hasattr(narrow, "collect_batches")
+    return map(to_arrow, narrow.collect_batches() if can_stream else [narrow.collect()])
 
 
 def from_table(table: pa.Table, wanted: Wanted) -> Source:

@@ -1,5 +1,6 @@
-"""From a path, folder, glob, list or URL to the data files that it means."""
+"""From a path, folder, glob, list or URL to the data files that it means, and their format."""
 
+import json
 import os
 import re
 from collections.abc import Sequence
@@ -13,12 +14,39 @@ from fsspec import AbstractFileSystem
 from dask_crossed.errors import CrossedError
 from dask_crossed.sources.files import File, Options, Path, reaching, resolve
 from dask_crossed.sources.lakes.logs import refuse_overwritten
+from dask_crossed.sources.text.blocks import open_bytes
 
 _NOT_DATA = re.compile(
     r"(\.(crc|md5|sha1|sha256|sha512|md|tmp|metadata)|_\$folder\$|"
     r"(^|/)(readme|manifest|(md5|sha\d+)sums)(\.txt)?)$",
     re.IGNORECASE,
 )
+
+_ENDINGS = {
+    "parquet": r"parquet|parq|pq",
+    "text": r"(csv|tsv|tab)(\.\w+)?",
+    "arrow": r"arrows?|feather|ipc",
+    "orc": r"orc",
+    "json": r"(jsonl|ndjson)(\.\w+)?",
+}
+_TITLES = {
+    "parquet": "Parquet",
+    "text": "text",
+    "arrow": "Arrow",
+    "orc": "ORC",
+    "json": "JSON lines",
+}
+# ORC's three letters are followed by binary data, which tells them from a line of text.
+_STARTS = {rb"PAR1": "parquet", rb"ARROW1\0|\xff{4}": "arrow", rb"(?s)ORC.*[\0-\x08]": "orc"}
+# What is not read: its first bytes, or its ending and a NUL; and the function of pandas that does.
+_OTHERS = {
+    "Stata": (rb"<stata_dta>", r"dta", "read_stata"),
+    "SPSS": (rb"\$FL[23]", r"z?sav|por", "read_spss"),
+    "SAS": (rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}", r"sas7bdat|xpt", "read_sas"),
+    "Excel": (rb"\xd0\xcf\x11\xe0", r"xls[xmb]?|ods", "read_excel"),
+    "Feather 1": (rb"FEA1", r"fea", "read_feather"),
+    "a JSON array": (rb"\s*\[\s*\{", r"json", "read_json"),
+}
 
 
 def list_files(paths: Sequence[Path], storage_options: Options) -> list[File]:
@@ -88,3 +116,40 @@ def _is_data(relative: str) -> bool:
 def _natural(name: str) -> list[int | str]:
     """Sorts part.2 before part.10."""
     return [int(run) if i % 2 else run for i, run in enumerate(re.split(r"([0-9]+)", name))]
+
+
+def format_of(files: list[File], compression: str | None) -> str:
+    """One of `choices.FORMATS`."""
+    named = {
+        name: example
+        for name, ending in _ENDINGS.items()
+        if (example := next((file for file in files if _ends(file, ending)), None))
+    }
+    if len(named) > 1:
+        first, second, *_ = (f"{_TITLES[name]} ({file.path})" for name, file in named.items())
+        raise CrossedError(f"Found both {first} and {second}. Use a glob that picks one kind.")
+    if named:
+        return next(iter(named))
+    with files[0].blame("data"), files[0].fs.open(files[0].path) as handle:
+        start = handle.read(512)
+    for title, (mark, ending, reader) in _OTHERS.items():
+        if re.match(mark, start) or (_ends(files[0], ending) and b"\0" in start):
+            raise CrossedError(
+                f"{files[0].path} is in the format of {title}. Read it with pandas.{reader}, and "
+                "pass the frame."
+            )
+    found = (name for mark, name in _STARTS.items() if re.match(mark, start))
+    return next(found, None) or ("json" if _starts_with_object(files[0], compression) else "text")
+
+
+def _ends(file: File, ending: str) -> bool:
+    return bool(re.search(rf"\.({ending})$", file.path, re.IGNORECASE))
+
+
+def _starts_with_object(file: File, compression: str | None) -> bool:
+    with open_bytes(file, compression) as (stream, _):
+        start = stream.read(1 << 16).removeprefix(b"\xef\xbb\xbf").lstrip()
+    try:
+        return start.startswith(b"{") and isinstance(json.loads(start.partition(b"\n")[0]), dict)
+    except ValueError:  # a very long line, or an object that spans lines
+        return _ends(file, r"json(\.\w+)?")

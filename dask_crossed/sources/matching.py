@@ -6,8 +6,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.sources.labels import LabelType, from_keys, is_bytes, is_text, to_keys
-from dask_crossed.sources.spelling import UUID, as_whole_numbers, uuid_bytes, uuid_text
+from dask_crossed.sources.labels import (
+    UUID,
+    LabelType,
+    as_whole_numbers,
+    from_keys,
+    is_bytes,
+    is_text,
+    to_keys,
+    uuid_bytes,
+    uuid_text,
+)
 
 _INTEGER = r"^(0|-?[1-9][0-9]*)$"
 _NUMBER = r"^\s*[+-]?[0-9]+(\.0*)?\s*$"

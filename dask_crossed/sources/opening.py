@@ -19,19 +19,23 @@ from dask_crossed.errors import CrossedError, check_choice
 from dask_crossed.sources.columns import Wanted
 from dask_crossed.sources.files import File, Options, Paths
 from dask_crossed.sources.foreign import Stream, adopted, is_a, spooled
-from dask_crossed.sources.formats import format_of
-from dask_crossed.sources.frames import frame_columns, from_dask, from_pandas, from_table
-from dask_crossed.sources.lakes import delta
+from dask_crossed.sources.frames import (
+    frame_columns,
+    from_dask,
+    from_pandas,
+    from_table,
+    wanted_only,
+)
+from dask_crossed.sources.lakes import logs
 from dask_crossed.sources.lakes.arrow import from_arrow_files, from_dataset
 from dask_crossed.sources.lakes.filters import Filter, Filters
 from dask_crossed.sources.lakes.logs import refuse_overwritten
 from dask_crossed.sources.lakes.parquet import from_parquet
-from dask_crossed.sources.listing import list_files
-from dask_crossed.sources.polars_frames import wanted_only
+from dask_crossed.sources.listing import format_of, list_files
 from dask_crossed.sources.source import Source
 from dask_crossed.sources.text.delimited import from_text
+from dask_crossed.sources.text.dialect import TextOptions
 from dask_crossed.sources.text.json_lines import from_json
-from dask_crossed.sources.text.options import TextOptions
 
 _ORIGIN = "_crossed_source"
 
@@ -57,8 +61,8 @@ class Files:
         check_choice("format", self.format, (None, *FORMATS, "csv"))
         condition = Filter.of(self.filters)
         paths = [self.paths] if isinstance(self.paths, str | os.PathLike) else self.paths
-        if len(paths) == 1 and (table := delta.table_at(paths[0], self.storage_options)):
-            return partial(from_dataset, delta.current_files(table), condition=condition)
+        if len(paths) == 1 and (table := logs.table_at(paths[0], self.storage_options)):
+            return partial(from_dataset, logs.current_files(table), condition=condition)
         files = list_files(paths, self.storage_options)
         format = self.format or format_of(files, self.text.compression)
         if format == "parquet":

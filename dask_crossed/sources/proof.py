@@ -20,7 +20,7 @@ from dask_crossed.engine.cluster import agrees_with_earlier_runs, current_task
 from dask_crossed.engine.graph import new_token
 from dask_crossed.errors import CrossedError
 from dask_crossed.sources.batches import Batch
-from dask_crossed.sources.buffers import string_buffers
+from dask_crossed.sources.labels import string_buffers
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from dask.dataframe.utils import clear_known_categories
 
 from dask_crossed.engine import graph
 from dask_crossed.errors import CrossedError
+from dask_crossed.sources.batches import to_floats
 from dask_crossed.sources.columns import Column, Kind, in_roles
 from dask_crossed.sources.files import Options, Paths
 from dask_crossed.sources.labels import plain_labels, to_pandas
@@ -18,8 +19,7 @@ from dask_crossed.sources.lakes.filters import Filters
 from dask_crossed.sources.lakes.selection import CATEGORICAL
 from dask_crossed.sources.opening import Files, is_paths, remember
 from dask_crossed.sources.source import Source
-from dask_crossed.sources.text.options import TextOptions
-from dask_crossed.sources.values import to_floats
+from dask_crossed.sources.text.dialect import TextOptions
 
 _MIN_PARTITIONS = 16
 

@@ -22,7 +22,7 @@ from support import DATA, assert_same_fit, assert_small, by_label, wait_until
 
 import dask_crossed as dc
 from dask_crossed.cli.commands import main
-from dask_crossed.engine.held import upload
+from dask_crossed.engine.cluster import upload
 from dask_crossed.levels import kept as levels
 
 

@@ -13,7 +13,6 @@ import dask_crossed as dc
 from dask_crossed.engine.runner import Runner
 from dask_crossed.levels import tally
 from dask_crossed.moments.passes import cells
-from dask_crossed.sources import partitioning
 from dask_crossed.sources.columns import in_roles
 from dask_crossed.sources.opening import open_source
 from dask_crossed.sources.source import Fragment
@@ -105,8 +104,8 @@ def test_a_long_log_against_pandas(crowded):
 
 def test_a_shard_of_cells_is_no_larger_than_a_shuffle_can_send(monkeypatch):
     """Pass 1 cannot cut a shard, and one that is too large kills its worker."""
-    for module in (cells, partitioning):
-        monkeypatch.setattr(module, "PARTITION_RECORDS", 100)
+    for module in ("moments.passes.cells", "sources.source"):
+        monkeypatch.setattr(f"dask_crossed.{module}.PARTITION_RECORDS", 100)
     records = dc.simulate(900, 300, 12_000, seed=1).compute()
     source = open_source(records, in_roles((None,) * 3))
     tables = pa.Table.from_pandas(records, preserve_index=False).to_batches(100)
@@ -116,4 +115,4 @@ def test_a_shard_of_cells_is_no_larger_than_a_shuffle_can_send(monkeypatch):
         replace(source, fragments=small).records("drop"), runner, False
     )
     assert counts.n_cells == 12_000
-    assert kept.fragments[0].n_records <= 1.01 * partitioning.most_records(runner)
+    assert kept.fragments[0].n_records <= 1.01 * source.most_records(runner)

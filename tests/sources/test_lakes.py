@@ -13,7 +13,7 @@ import pytest
 from support import assert_same_fit, assert_small, random_records, split, write
 
 import dask_crossed as dc
-from dask_crossed.levels.building import TableBuilder
+from dask_crossed.levels.tables import TableBuilder
 from dask_crossed.sources import opening
 
 

@@ -25,7 +25,7 @@ from support import assert_same_fit, assert_small, quiet_fit, random_records, wr
 import dask_crossed as dc
 from dask_crossed.cli.commands import main
 from dask_crossed.sources import source
-from dask_crossed.sources.text import blocks, encoding
+from dask_crossed.sources.text import blocks
 
 
 @pytest.fixture
@@ -169,7 +169,7 @@ def test_labels_that_differ_by_spaces(small, twins, strategy):
 
 def test_a_large_compressed_file_is_read_once_in_any_order(small, tmp_path, monkeypatch):
     monkeypatch.setattr(source, "PARTITION_RECORDS", 3)
-    monkeypatch.setattr(encoding, "BLOCK_BYTES", 100)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 100)
     (tmp_path / "a.gz").write_bytes(gzip.compress(small.to_csv(index=False).encode()))
     frame, opened, real = dc.read(tmp_path), [], blocks.Blocks.__iter__
     monkeypatch.setattr(blocks.Blocks, "__iter__", lambda self: opened.append(1) or real(self))

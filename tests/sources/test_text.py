@@ -12,8 +12,7 @@ from support import DATA, assert_same_fit, assert_small
 
 import dask_crossed as dc
 from dask_crossed.sources import source
-from dask_crossed.sources.text import blocks as text
-from dask_crossed.sources.text import encoding
+from dask_crossed.sources.text import blocks
 
 CSV = (DATA / "small.csv").read_text()
 BODY = CSV.partition("\n")[2]
@@ -73,7 +72,7 @@ def file(tmp_path):
 def test_forms_whole_and_in_blocks(form, file, monkeypatch):
     path = file(FORMS[form])
     assert_small(dc.fit(path))
-    monkeypatch.setattr(encoding, "BLOCK_BYTES", 61)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 61)
     assert_small(dc.fit(dc.read(path, blocksize=200).compute()))
 
 
@@ -81,7 +80,7 @@ def test_forms_whole_and_in_blocks(form, file, monkeypatch):
     "codec", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 )
 def test_unicode(codec, file, monkeypatch):
-    monkeypatch.setattr(encoding, "BLOCK_BYTES", 61)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 61)
     model = dc.fit(file(ACCENTS.encode(codec)))
     assert_small(model)
     assert "ü€1" in set(model.rows.compute()["label"])
@@ -89,7 +88,7 @@ def test_unicode(codec, file, monkeypatch):
 
 @pytest.mark.parametrize("sample_bytes", [1 << 18, 100])
 def test_windows_text_is_read_with_a_warning(file, sample_bytes, monkeypatch):
-    monkeypatch.setattr(text, "_SAMPLE_BYTES", sample_bytes)
+    monkeypatch.setattr(blocks, "_SAMPLE_BYTES", sample_bytes)
     lines = sorted(ACCENTS.splitlines(keepends=True))  # the accents come last
     with pytest.warns(dc.CrossedWarning, match="Windows-1252"):
         model = dc.fit(file("".join(lines).encode("cp1252")))
@@ -124,7 +123,7 @@ def test_zip(tmp_path):
 
 def test_a_large_compressed_file_becomes_several_partitions(file, monkeypatch):
     monkeypatch.setattr(source, "PARTITION_RECORDS", 5)
-    monkeypatch.setattr(encoding, "BLOCK_BYTES", 100)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 100)
     frame = dc.read(file(gzip.compress(CSV.encode())))
     assert frame.map_partitions(len).compute().max() <= 20
     assert_small(dc.fit(frame.compute()))

@@ -35,7 +35,7 @@ def add_records(table: Floats, codes: Codes, values: Floats, origin: float) -> N
 
 @kernel
 def add_groups(table: Floats, codes: Codes, groups: Floats, shift: float) -> None:
-    """Add the lines of another table, whose origin lies `shift` above this one's."""
+    """Add the entries of another table, whose origin lies `shift` above this one's."""
     for i in range(len(codes)):
         prefetch(table, codes[min(i + AHEAD, len(codes) - 1)])
         _pool(

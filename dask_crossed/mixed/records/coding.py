@@ -22,8 +22,7 @@ from dask_crossed.mixed.solvers.blocks import EffectsLayout
 from dask_crossed.mixed.solvers.kernels.records import place, sorted_places
 from dask_crossed.mixed.solvers.shard import CHUNK_NUMBERS
 from dask_crossed.sources.batches import Batch
-from dask_crossed.sources.partitioning import for_shuffling
-from dask_crossed.sources.source import Source
+from dask_crossed.sources.source import Source, for_shuffling
 
 # Fewer records are done before a second thread would pay; more make a shard slow to sort.
 _MIN_SHARD, _MAX_SHARD = 150_000, 3_000_000

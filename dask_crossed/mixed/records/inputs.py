@@ -11,8 +11,7 @@ import pyarrow as pa
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.terms import Formula
-from dask_crossed.levels.combining import combined_keys, combined_type
-from dask_crossed.levels.index import Keys
+from dask_crossed.levels.index import Keys, combined_keys, combined_type
 from dask_crossed.levels.tally import Tally
 from dask_crossed.sources.batches import Batch
 from dask_crossed.sources.columns import Column, Kind

@@ -22,8 +22,7 @@ from dask_crossed.levels.tally import Tally, column_words, joint_checksum
 from dask_crossed.mixed.records.inputs import CompleteRecords, Inputs
 from dask_crossed.sources.batches import Batch
 from dask_crossed.sources.labels import is_bytes
-from dask_crossed.sources.partitioning import for_folding
-from dask_crossed.sources.source import Source
+from dask_crossed.sources.source import Source, for_folding
 
 
 class Survey(NamedTuple):

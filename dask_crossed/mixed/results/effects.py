@@ -8,8 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dask_crossed.arrays import Floats
-from dask_crossed.levels.binning import binned
-from dask_crossed.levels.kept import Columns, Levels
+from dask_crossed.levels.kept import Columns, Levels, binned
 from dask_crossed.levels.tables import LevelTable, Tables
 from dask_crossed.mixed.results.estimates import Estimates
 from dask_crossed.mixed.uncertainty.level_table import TableLayout

@@ -10,7 +10,7 @@ from scipy import special
 from dask_crossed.choices import METHODS
 from dask_crossed.mixed.results.inference import RESIDUAL, Inference
 from dask_crossed.mixed.results.notes import notes
-from dask_crossed.report.values import plain
+from dask_crossed.report.content import plain
 
 _WITH_INTERVAL = ["estimate", "std_error", "lower", "upper"]
 _WITH_TEST = ["estimate", "std_error", "df", "statistic", "p_value", "lower", "upper"]

@@ -21,7 +21,7 @@ from dask_crossed.mixed.results.predictions import Predictor
 from dask_crossed.mixed.results.summary import summary
 from dask_crossed.scoring.frames import Frame, Series, as_series, has_columns, inspectable
 from dask_crossed.scoring.lookup import score
-from dask_crossed.scoring.scorers import Scorer
+from dask_crossed.scoring.records import Scorer
 from dask_crossed.sources.files import Options, Path
 from dask_crossed.store import folders
 from dask_crossed.store.codec import encode

@@ -7,7 +7,7 @@ from dask_crossed.formula.matrix import INTERCEPT
 from dask_crossed.mixed.likelihood.newton import MONTE_CARLO_LIMIT
 from dask_crossed.mixed.results.estimates import GroupEstimates
 from dask_crossed.mixed.results.inference import Inference
-from dask_crossed.report.notes import on_dropped, on_few_levels
+from dask_crossed.report.content import on_dropped, on_few_levels
 
 # Robust errors this many times the model's deserve a sentence.
 _MUCH = 1.5

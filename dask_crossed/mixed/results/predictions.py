@@ -19,7 +19,7 @@ from dask_crossed.mixed.records.inputs import variable_columns
 from dask_crossed.mixed.results.effects import layouts
 from dask_crossed.mixed.results.estimates import Estimates
 from dask_crossed.mixed.uncertainty.level_table import LevelEffects
-from dask_crossed.scoring.scorers import Found, Scores, with_interval
+from dask_crossed.scoring.records import Located, Scores, with_interval
 from dask_crossed.sources.columns import Column, Kind
 
 # Student's quantile is nearly linear in 1 / df, so a few exact ones serve for all the records.
@@ -68,16 +68,16 @@ class Predictor:
         weights = {self.weights: True} if self.weights else {}
         return [*labels, *variable_columns(weights | formula.columns(self.with_response, groups))]
 
-    def predictions(self, found: Found) -> Scores:
+    def predictions(self, found: Located) -> Scores:
         evaluated = self._evaluate(found)
         return {"prediction": _with_gaps(evaluated.complete, evaluated.prediction)}
 
-    def residuals(self, found: Found) -> Scores:
+    def residuals(self, found: Located) -> Scores:
         complete, scope, _, _, prediction = self._evaluate(found)
         response = self.matrices.response(scope) if scope.size else prediction
         return {"residual": _with_gaps(complete, response - prediction)}
 
-    def details(self, level: float, found: Found) -> Scores:
+    def details(self, level: float, found: Located) -> Scores:
         """The prediction with its error, interval and flags."""
         evaluated = self._evaluate(found)
         mse, freedom = self._uncertainty(evaluated)
@@ -92,7 +92,7 @@ class Predictor:
     def _groups(self) -> list[Group]:
         return [self.matrices.formula.groups[k] for k in self.used]
 
-    def _evaluate(self, found: Found) -> _Evaluated:
+    def _evaluate(self, found: Located) -> _Evaluated:
         matrices, coefficients = self.matrices, self.estimates.coefficients
         columns = found.records.variables(self.wanted)
         complete = ~found.lacks_label()

@@ -8,9 +8,9 @@ import numpy as np
 from dask_crossed import intervals
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError, check_choice
-from dask_crossed.moments.estimators import covariance, kurtosis, moments
+from dask_crossed.moments.estimators import covariance, moments
+from dask_crossed.moments.estimators.covariance import Jackknife
 from dask_crossed.moments.estimators.design import Design, second_pass
-from dask_crossed.moments.estimators.jackknife import Jackknife
 from dask_crossed.moments.estimators.moments import Exact
 from dask_crossed.moments.estimators.shrinkage import Model
 from dask_crossed.moments.sums import SecondPass, Sums
@@ -19,7 +19,7 @@ METHODS = ("jackknife", "plugin", "asymptotic")
 
 
 @dataclass(frozen=True)
-class Inference:
+class MomentInference:
     """Estimates and their uncertainty, as arrays in the order row, col, residual."""
 
     sums: Sums
@@ -53,7 +53,7 @@ class Inference:
     @property
     def raw_kurtoses(self) -> Floats:
         squares = self._squares("kurtoses")
-        return np.array(kurtosis.kurtoses(squares, moments.clipped(self._raw)))
+        return np.array(covariance.kurtoses(squares, moments.clipped(self._raw)))
 
     @property
     def kurtoses(self) -> Floats:
@@ -85,11 +85,13 @@ class Inference:
         return errors
 
     def conf_int(self, level: float, method: str) -> Floats:
-        """Lower and upper ends, a line for each component."""
+        """The lower and upper end for each component, of shape (3, 2)."""
         pairs = list(zip(self.variances, self.std_errors(method), strict=True))
         if method != "jackknife":
-            reach = intervals.quantile(level)
-            return np.array([intervals.wald_interval(v, reach * error) for v, error in pairs])
+            critical_value = intervals.quantile(level)
+            return np.array(
+                [intervals.wald_interval(v, critical_value * error) for v, error in pairs]
+            )
         return np.array(
             [
                 intervals.variance_interval(variance, error, self._support(i, np.eye(3)[i]), level)
@@ -132,4 +134,4 @@ class Inference:
 
     def _squares(self, purpose: str) -> Exact:
         second = self._paper_sums(purpose)
-        return kurtosis.square_variances(self.sums.first, second, moments.clipped(self._raw))
+        return covariance.square_variances(self.sums.first, second, moments.clipped(self._raw))

@@ -14,7 +14,7 @@ from dask_crossed.engine.machine import AHEAD, prefetch
 from dask_crossed.levels.kernels.sums import CELL_SQUARES, COUNT, MEAN
 from dask_crossed.moments.sums import TOTAL_DEGREE
 
-# The lines of the result.
+# Positions along the first axis of the result.
 PREDICTION, MSE, WEIGHT_MEAN, WEIGHT_ROW, WEIGHT_COL = range(5)
 _ROUNDING = 1e-13
 

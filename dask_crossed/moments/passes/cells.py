@@ -18,15 +18,20 @@ from dask_crossed.arrays import Ints, pieces
 from dask_crossed.engine.exchange import exchange
 from dask_crossed.engine.graph import task, tree
 from dask_crossed.engine.runner import Runner
-from dask_crossed.levels.building import Responses, add_responses
 from dask_crossed.levels.index import Keys, cell_codes, cell_words, route
 from dask_crossed.levels.kernels.sums import COUNT, MEAN, N_MOMENTS, SUM_SQUARES
+from dask_crossed.levels.tables import Responses, add_responses
 from dask_crossed.levels.tally import Tally
 from dask_crossed.moments.passes.kernels.sieve import may_recur
 from dask_crossed.sources.batches import BATCH_RECORDS, Batch
 from dask_crossed.sources.labels import from_keys
-from dask_crossed.sources.partitioning import for_shuffling, most_records
-from dask_crossed.sources.source import PARTITION_RECORDS, Fragment, Source
+from dask_crossed.sources.source import (
+    PARTITION_RECORDS,
+    Fragment,
+    Source,
+    for_shuffling,
+    most_records,
+)
 
 # What a record is taken to need in a message.
 _MESSAGE_BYTES = 80
@@ -132,7 +137,7 @@ def _decoded(keys: pa.Array) -> pa.Array:
 
 
 def _pooled(batches: Sequence[Batch]) -> Batch:
-    """One line for each cell."""
+    """One entry for each cell."""
     factors = zip(*(map(_decoded, batch.labels) for batch in batches), strict=True)
     labels = tuple(map(pa.concat_arrays, factors))
     codes, n_cells = cell_codes(list(map(Keys, labels)))

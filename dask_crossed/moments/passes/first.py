@@ -13,16 +13,14 @@ from dask_crossed.arrays import Codes
 from dask_crossed.engine.exchange import exchange
 from dask_crossed.engine.graph import add_up, constant, running_merge, task, tree
 from dask_crossed.engine.runner import Runner
-from dask_crossed.levels.building import Responses, TableBuilder
 from dask_crossed.levels.index import Keys, route
 from dask_crossed.levels.kept import table_limit
 from dask_crossed.levels.kernels.sums import CELL_SQUARES, COUNT, MEAN, SUM_SQUARES
-from dask_crossed.levels.tables import LevelTable, Tables
+from dask_crossed.levels.tables import LevelTable, Responses, TableBuilder, Tables
 from dask_crossed.levels.tally import Tally
 from dask_crossed.moments.sums import FirstPass, Margin, Total
 from dask_crossed.sources.batches import BATCH_RECORDS, Batch
-from dask_crossed.sources.partitioning import for_folding, for_shuffling
-from dask_crossed.sources.source import Partition, Source
+from dask_crossed.sources.source import Partition, Source, for_folding, for_shuffling
 
 
 class TooManyLevelsError(Exception):
@@ -38,13 +36,13 @@ _Stop = TooManyLevelsError | RepeatsError
 
 
 @dataclass(frozen=True)
-class Shard:
+class MomentShard:
     """Level tables of some records or some labels.
 
     Attributes
     ----------
     routes
-        Under the shuffle strategy: for each factor and partition, the lines of its labels.
+        Under the shuffle strategy: for each factor and partition, the entries of its labels.
     """
 
     tally: Tally
@@ -81,7 +79,7 @@ class Gathered:
 
     def tables(self, runner: Runner) -> list[Delayed]:
         """The level tables, shard by shard, about the origin of the mean."""
-        about = partial(Shard.about, origin=self.sums.total.origin)
+        about = partial(MomentShard.about, origin=self.sums.total.origin)
         tables = [task("level-tables", about, shard) for shard in self.shards]
         # A model takes over what a cluster holds, which must be the tables and not their shards.
         return (
@@ -126,7 +124,7 @@ def _gather(
 
 def _fold(
     names: tuple[str, ...], sketch: bool, batches: Iterable[Batch], limit: float | None = None
-) -> Shard:
+) -> MomentShard:
     tally = Tally(names, np.empty(0, np.int64) if sketch else None)
     rows, cols = TableBuilder(), TableBuilder()
     n = 0
@@ -138,12 +136,12 @@ def _fold(
             raise RepeatsError
         if limit is not None and rows.__sizeof__() + cols.__sizeof__() > limit:
             raise TooManyLevelsError
-    return Shard(tally, (rows.finish(), cols.finish()))
+    return MomentShard(tally, (rows.finish(), cols.finish()))
 
 
 def _fold_within(
     limit: float, names: tuple[str, ...], sketch: bool, batches: Iterable[Batch]
-) -> Shard | _Stop:
+) -> MomentShard | _Stop:
     try:
         return _fold(names, sketch, batches, limit)
     except (TooManyLevelsError, RepeatsError) as stop:
@@ -152,46 +150,48 @@ def _fold_within(
 
 def _fold_and_split(
     names: tuple[str, ...], sketch: bool, count: int, partition: int, batches: Iterable[Batch]
-) -> list[Shard]:
-    """A partition's tables, cut by label. A level sends one line however many records it has."""
+) -> list[MomentShard]:
+    """A partition's tables, cut by label. A level sends one entry however many records it has."""
     whole = _fold(names, sketch, batches)
     rows, cols = ([t.take(at) for at in route(Keys(t.labels).words, count)] for t in whole.tables)
-    return list(map(Shard, whole.tally.shared_out(partition, count), zip(rows, cols, strict=True)))
+    return list(
+        map(MomentShard, whole.tally.shared_out(partition, count), zip(rows, cols, strict=True))
+    )
 
 
-def _merge(shards: Sequence[Shard]) -> Shard:
+def _merge(shards: Sequence[MomentShard]) -> MomentShard:
     tally = Tally.merge([shard.tally for shard in shards])
     tables, routes = [], []
     for side in range(2):
         builder = TableBuilder(max(len(shard.tables[side]) for shard in shards))
         routes.append([builder.add_table(shard.tables[side]) for shard in shards])
         tables.append(builder.finish())
-    return Shard(tally, tuple(tables), routes)
+    return MomentShard(tally, tuple(tables), routes)
 
 
-def _merge_within(limit: float, parts: Sequence[Shard | _Stop]) -> Shard | _Stop:
-    shards = [part for part in parts if isinstance(part, Shard)]
+def _merge_within(limit: float, parts: Sequence[MomentShard | _Stop]) -> MomentShard | _Stop:
+    shards = [part for part in parts if isinstance(part, MomentShard)]
     if len(shards) < len(parts):
-        return next(part for part in parts if not isinstance(part, Shard))
+        return next(part for part in parts if not isinstance(part, MomentShard))
     merged = _merge(shards)
-    merged = Shard(merged.tally, merged.tables)
+    merged = MomentShard(merged.tally, merged.tables)
     # With its index, a table takes twice the room.
     return merged if 2 * merged.__sizeof__() <= limit else TooManyLevelsError()
 
 
-class _Summary(NamedTuple):
+class _FirstResult(NamedTuple):
     sums: FirstPass
     tally: Tally
     n_bytes: int
 
 
-def _summarise(shard: Shard | _Stop) -> _Summary | None:
-    if not isinstance(shard, Shard):
+def _summarise(shard: MomentShard | _Stop) -> _FirstResult | None:
+    if not isinstance(shard, MomentShard):
         return None
     rows, cols = shard.tables
     with np.errstate(over="ignore", invalid="ignore"):  # the client reports an overflow
         sums = FirstPass(_total(rows), (_margin(rows), _margin(cols)))
-    return _Summary(sums, shard.tally, shard.__sizeof__())
+    return _FirstResult(sums, shard.tally, shard.__sizeof__())
 
 
 def _total(table: LevelTable) -> Total:

@@ -1,31 +1,87 @@
 """Pass 2: each record meets the moments of its row and its column."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 from dask.delayed import Delayed
 
 from dask_crossed.arrays import Floats, pieces, zeros
 from dask_crossed.engine.exchange import exchange
 from dask_crossed.engine.graph import add_up, running_merge, task, tree
 from dask_crossed.engine.runner import Runner
-from dask_crossed.levels.building import Responses
-from dask_crossed.levels.kernels.sums import N_MOMENTS
-from dask_crossed.levels.tables import IndexedTables, LevelTable, Tables
+from dask_crossed.levels.index import Keys, LabelIndex
+from dask_crossed.levels.kernels.sums import COUNT, N_MOMENTS, SUM_SQUARES
+from dask_crossed.levels.tables import IndexedTables, LevelTable, Responses, Tables
 from dask_crossed.levels.tally import Tally, data_changed
-from dask_crossed.moments.passes.degrees import fitted, level_degrees
-from dask_crossed.moments.passes.first import Gathered, Shard
+from dask_crossed.moments.passes.first import Gathered, MomentShard
 from dask_crossed.moments.passes.kernels import sweep as kernels
-from dask_crossed.moments.passes.kernels.leave_outs import DEGREE, N_LEVEL_SUMS, Fitted
-from dask_crossed.moments.sums import Degrees, LeaveOuts, SecondPass
+from dask_crossed.moments.passes.kernels.leave_outs import (
+    DEGREE,
+    N_LEVEL_SUMS,
+    FactorTerms,
+    Fitted,
+    add_products,
+    level_shifts,
+)
+from dask_crossed.moments.sums import Degrees, FirstPass, LeaveOuts, SecondPass
 from dask_crossed.sources.batches import Batch
 from dask_crossed.sources.source import Source
 
+_LEVELS_AT_ONCE = 1 << 14
 
-class _Totals(NamedTuple):
+
+def fitted(sums: FirstPass, raw_variances: Sequence[float]) -> Fitted:
+    """Pass 1 as the kernels take it."""
+    total = sums.total
+    rows, cols = (
+        FactorTerms(float(m.n_levels), m.spread, float(m.power_sum(2)), m.within, variance)
+        for m, variance in zip(sums.margins, raw_variances[:2], strict=True)
+    )
+    scale = total.sum_squares / total.n or 1.0
+    return Fitted(
+        float(total.n), total.offset, total.sum_squares, raw_variances[2], scale, rows, cols
+    )
+
+
+def level_degrees(fit: Fitted, side: int, table: Floats, sums: Floats) -> tuple[int, Degrees]:
+    """ZN^{1,1}, and one factor's sums as far as they come from its levels."""
+    counts, degrees = table[:, COUNT], sums[:, DEGREE]
+    # Summed by level size first, T times N_i can be finished in Python's integers.
+    sizes = LabelIndex()
+    by_size = np.bincount(sizes.add(Keys(pa.array(counts.astype(np.int64)))), degrees)
+    classes = list(zip(sizes.labels().to_pylist(), by_size.tolist(), strict=True))
+    fourth = 3 * float((table[:, SUM_SQUARES] ** 2 / counts).sum())
+    product = sum(size * int(degree) for size, degree in classes)
+    return product, Degrees(
+        fourth=fourth,
+        ratio=math.fsum(degree / size for size, degree in classes),
+        square_ratio=0.0,
+        degree_squares=float((degrees**2 / counts).sum()),
+        leave_outs=_leave_outs(fit, side, table, sums),
+    )
+
+
+def _leave_outs(fit: Fitted, side: int, table: Floats, sums: Floats) -> LeaveOuts:
+    if side:
+        fit = fit._replace(own=fit.other, other=fit.own)
+    moments, n_singular = np.zeros((10, 10)), 0
+    first, second = np.triu_indices(3)
+    for start in range(0, len(table), _LEVELS_AT_ONCE):
+        part = slice(start, start + _LEVELS_AT_ONCE)
+        shifts = np.empty((3, len(table[part])))
+        n_singular += level_shifts(fit, table[part], sums[part], shifts)
+        d = shifts[[side, 1 - side, 2]]
+        features = np.vstack([np.ones_like(d[:1]), d, d[first] * d[second]])
+        add_products(features.ravel(), d.shape[1], d.shape[1], moments)
+    return LeaveOuts(moments, n_singular)
+
+
+class _RecordSums(NamedTuple):
     """What pass 2 sums over records, whatever their levels."""
 
     tally: Tally
@@ -36,12 +92,12 @@ class _Totals(NamedTuple):
 class _Swept(NamedTuple):
     """The totals, unless another message carries them, and each factor's sums by level."""
 
-    totals: _Totals | None
+    totals: _RecordSums | None
     level_sums: Sequence[Floats]
 
 
-class _Summary(NamedTuple):
-    totals: _Totals | None
+class _SecondResult(NamedTuple):
+    totals: _RecordSums | None
     product: int
     rows: Degrees
     cols: Degrees
@@ -102,10 +158,12 @@ def _broadcast(
 def _shuffle(
     runner: Runner, source: Source, gathered: Gathered, sweep: _Sweep, origin: float
 ) -> _Tasks:
-    """Every partition gets the lines of the labels that it sent in pass 1; its records stay put."""
+    """Each partition gets back the entries of the labels that it sent. Its records stay put."""
     shards = gathered.shards
-    lines = [task("pick-levels", partial(_lines_by_partition, origin), shard) for shard in shards]
-    inbox = exchange("moments", lines, len(gathered.partitions), runner)
+    entries = [
+        task("pick-levels", partial(_entries_by_partition, origin), shard) for shard in shards
+    ]
+    inbox = exchange("moments", entries, len(gathered.partitions), runner)
     reading = [
         source.tasks("second-pass", partial(_sweep_and_split, sweep, i), partition, messages)
         for i, (partition, messages) in enumerate(zip(gathered.partitions, inbox, strict=True))
@@ -114,11 +172,11 @@ def _shuffle(
     return _Tasks(reading, [task("merge-degrees", _add_routed, *pair) for pair in returned])
 
 
-def _index(origin: float, shard: Shard) -> IndexedTables:
+def _index(origin: float, shard: MomentShard) -> IndexedTables:
     return IndexedTables.of(shard.about(origin))
 
 
-def _lines_by_partition(origin: float, shard: Shard) -> list[Tables]:
+def _entries_by_partition(origin: float, shard: MomentShard) -> list[Tables]:
     rows, cols = shard.about(origin)
     return [(rows.take(i), cols.take(j)) for i, j in zip(*shard.routes, strict=True)]
 
@@ -148,14 +206,14 @@ def _sweep(
         )
         scalars, cell_moments = scalars + more_scalars, cell_moments + more_moments
     level_sums = [table[:, N_MOMENTS:].copy() for table in (rows, cols)]
-    return _Swept(_Totals(tally, scalars, cell_moments), level_sums)
+    return _Swept(_RecordSums(tally, scalars, cell_moments), level_sums)
 
 
 def _with_room(table: Floats) -> Floats:
     """A private copy, in which a level's moments and its sums share a cache line."""
-    lines = zeros((len(table), N_MOMENTS + N_LEVEL_SUMS))
-    lines[:, :N_MOMENTS] = table
-    return lines
+    entries = zeros((len(table), N_MOMENTS + N_LEVEL_SUMS))
+    entries[:, :N_MOMENTS] = table
+    return entries
 
 
 def _sweep_and_split(
@@ -171,7 +229,7 @@ def _sweep_and_split(
     return [_Swept(totals if i == carrier else None, share) for i, share in shares]
 
 
-def _add_totals(parts: Iterable[_Totals | None]) -> _Totals | None:
+def _add_totals(parts: Iterable[_RecordSums | None]) -> _RecordSums | None:
     present = [part for part in parts if part]
     return add_up(present) if present else None
 
@@ -181,15 +239,15 @@ def _add_swept(parts: Sequence[_Swept]) -> _Swept:
     return _Swept(_add_totals(part.totals for part in parts), sums)
 
 
-def _add_routed(shard: Shard, parts: Sequence[_Swept]) -> _Swept:
+def _add_routed(shard: MomentShard, parts: Sequence[_Swept]) -> _Swept:
     sums = [np.zeros((len(table), N_LEVEL_SUMS)) for table in shard.tables]
     for side, routes in enumerate(shard.routes):
-        for lines, part in zip(routes, parts, strict=True):
-            sums[side][lines] += part.level_sums[side]
+        for entries, part in zip(routes, parts, strict=True):
+            sums[side][entries] += part.level_sums[side]
     return _Swept(_add_totals(part.totals for part in parts), sums)
 
 
-def _with_degrees(origin: float, shard: Shard, swept: _Swept) -> Tables:
+def _with_degrees(origin: float, shard: MomentShard, swept: _Swept) -> Tables:
     rows, cols = (
         LevelTable(table.labels, np.column_stack([table.values, sums[:, DEGREE]]), origin)
         for table, sums in zip(shard.about(origin), swept.level_sums, strict=True)
@@ -197,14 +255,14 @@ def _with_degrees(origin: float, shard: Shard, swept: _Swept) -> Tables:
     return rows, cols
 
 
-def _summarise(fit: Fitted, origin: float, shard: Shard, swept: _Swept) -> _Summary:
+def _summarise(fit: Fitted, origin: float, shard: MomentShard, swept: _Swept) -> _SecondResult:
     rows, cols = shard.about(origin)
     row_sums, col_sums = swept.level_sums
     product, by_row = level_degrees(fit, 0, rows.values, row_sums)
     _, by_col = level_degrees(fit, 1, cols.values, col_sums)
-    return _Summary(swept.totals, product, by_row, by_col)
+    return _SecondResult(swept.totals, product, by_row, by_col)
 
 
-def _add_summaries(parts: Sequence[_Summary]) -> _Summary:
+def _add_summaries(parts: Sequence[_SecondResult]) -> _SecondResult:
     totals, products, rows, cols = zip(*parts, strict=True)
-    return _Summary(_add_totals(totals), sum(products), add_up(rows), add_up(cols))
+    return _SecondResult(_add_totals(totals), sum(products), add_up(rows), add_up(cols))

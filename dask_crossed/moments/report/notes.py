@@ -1,20 +1,27 @@
 """What a reader must know about a fit, a plain sentence each."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
+import pyarrow as pa
 
 from dask_crossed.arrays import Floats, Mask
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.syntax import Name
-from dask_crossed.moments.estimators.inference import Inference
-from dask_crossed.moments.estimators.precision import barely_determined, much_less_precise
+from dask_crossed.levels.kept import Levels
+from dask_crossed.levels.kernels.sums import COUNT
+from dask_crossed.moments.estimators.design import barely_determined, much_less_precise
+from dask_crossed.moments.estimators.inference import MomentInference
 from dask_crossed.moments.sums import Sums
-from dask_crossed.report.notes import FEW_LEVELS, on_dropped, on_few_levels
+from dask_crossed.report.content import FEW_LEVELS, available, on_dropped, on_few_levels
 from dask_crossed.report.summary import number
-from dask_crossed.report.values import available
+from dask_crossed.sources.columns import ROLES, WIDE_TABLES, fold
 
 _LARGE_SHARE = 0.1
+
+# A rating scale has no more steps than this.
+_LONGEST_SCALE = 101
 
 
 def term_names(sums: Sums) -> list[str]:
@@ -22,7 +29,7 @@ def term_names(sums: Sums) -> list[str]:
     return [*sums.names[:2], "residual"]
 
 
-def warnings(inference: Inference) -> Iterator[str]:
+def warnings(inference: MomentInference) -> Iterator[str]:
     """The notes that cannot wait for someone to read the summary."""
     sums = inference.sums
     yield from on_dropped(sums.n_dropped, "a missing label or value")
@@ -33,13 +40,13 @@ def warnings(inference: Inference) -> Iterator[str]:
         )
 
 
-def notes(inference: Inference, paper: bool = False) -> list[str]:
+def notes(inference: MomentInference, paper: bool = False) -> list[str]:
     """Every note, the gravest first; those on the `paper`'s own figures if they are shown."""
     on_paper = _on_paper(inference) if paper else ()
     return [*warnings(inference), *_on_errors(inference), *on_paper, *_on_design(inference.sums)]
 
 
-def on_prediction_intervals(inference: Inference) -> Iterator[str]:
+def on_prediction_intervals(inference: MomentInference) -> Iterator[str]:
     """They take the residual variance as known."""
     errors = available(lambda: inference.std_errors("jackknife"), None)
     if errors is None:
@@ -51,7 +58,7 @@ def on_prediction_intervals(inference: Inference) -> Iterator[str]:
         )
 
 
-def _on_errors(inference: Inference) -> Iterator[str]:
+def _on_errors(inference: MomentInference) -> Iterator[str]:
     sums, variances = inference.sums, inference.variances
     try:
         errors = inference.std_errors("jackknife")
@@ -76,7 +83,7 @@ def _is_rich(sums: Sums) -> Mask:
     return np.array([*factors, any(factors)])
 
 
-def _estimate(inference: Inference, errors: Floats, i: int) -> str:
+def _estimate(inference: MomentInference, errors: Floats, i: int) -> str:
     return f"{number(inference.variances[i], 3)} ± {number(errors[i], 3)}"
 
 
@@ -85,7 +92,7 @@ def _lmer_call(sums: Sums) -> str:
     return f'dc.lmer("{value} ~ (1 | {row}) + (1 | {col})", data)'
 
 
-def _on_paper(inference: Inference) -> Iterator[str]:
+def _on_paper(inference: MomentInference) -> Iterator[str]:
     sums = inference.sums
     if sums.replicates:
         yield "The paper's standard errors and kurtoses do not apply to repeated cells."
@@ -110,3 +117,28 @@ def _on_design(sums: Sums) -> Iterator[str]:
                 f"One level of {name} holds {margin.largest / n:.0%} of the records, so the "
                 "estimates lean heavily on it."
             )
+
+
+def on_wide_table(sums: Sums, levels: Levels) -> Iterator[str]:
+    """If columns that were taken in order are all on one scale, and repeat or are named alike."""
+    total = sums.first.total
+    names = [fold(name) for name in sums.names]
+    is_short = max(margin.n_levels for margin in sums.first.margins) <= _LONGEST_SCALE
+    is_alike = sums.replicates or len({name[:3] for name in names}) == 1
+    if not (is_short and is_alike) or set(names) & set(ROLES):
+        return
+    spread = math.sqrt(total.sum_squares / total.n)
+    for table in levels.whole():
+        try:
+            labels = table.labels.cast(pa.large_string()).cast(pa.float64()).to_numpy()
+        except pa.ArrowInvalid:
+            return
+        mean = np.average(labels, weights=table.values[:, COUNT])
+        own = math.sqrt(np.average((labels - mean) ** 2, weights=table.values[:, COUNT]))
+        if abs(mean - total.mean) > 2 * max(own, spread) or not spread / 2 < own < 2 * spread:
+            return
+    row, col, value = sums.names
+    yield (
+        f"{row!r} and {col!r} were taken for factors, but they look like ratings on the scale of "
+        f"{value!r}, as in a wide table. {WIDE_TABLES} If they are factors, name the three columns."
+    )

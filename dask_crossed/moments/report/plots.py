@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dask_crossed.arrays import Floats
-from dask_crossed.moments.estimators.inference import Inference
-from dask_crossed.moments.report.tables import tidy
+from dask_crossed.moments.estimators.inference import MomentInference
+from dask_crossed.moments.report.summary import tidy
 from dask_crossed.moments.sums import Sums
 from dask_crossed.report.figures import draw_components, literal, panels
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def components(inference: Inference, ax: "Axes | Sequence[Axes] | None") -> "Figure":
+def components(inference: MomentInference, ax: "Axes | Sequence[Axes] | None") -> "Figure":
     """The three variances with their intervals."""
     return draw_components(ax, tidy(inference), inference.sums.names[2])
 
@@ -24,17 +24,17 @@ def components(inference: Inference, ax: "Axes | Sequence[Axes] | None") -> "Fig
 def sizes(sums: Sums, ax: "Axes | Sequence[Axes] | None") -> "Figure":
     """How many levels have at least so many records, on log-log axes."""
     figure, (axes,) = panels(ax, 1, 6.4, 4)
-    lines = []
+    curves = []
     for margin in sums.first.margins:
         counts, levels = np.array(sorted(margin.sizes.items())).T
         at_least = np.cumsum(levels[::-1])[::-1]
-        # Every level has at least one record, so even levels of one size make a line.
+        # Every level has at least one record, so even levels of one size make a curve.
         points = np.append(1, counts), np.append(at_least[0], at_least)
         marks = list(range(1, len(counts) + 1)) if len(counts) < 50 else []
-        lines += axes.loglog(
+        curves += axes.loglog(
             *points, marker="o", markersize=4, markevery=marks, drawstyle="steps-pre"
         )
-    axes.legend(lines, [literal(name) for name in sums.names[:2]], frameon=False)
+    axes.legend(curves, [literal(name) for name in sums.names[:2]], frameon=False)
     axes.set(
         xlabel="records in a level", ylabel="levels with at least so many", title="Level sizes"
     )

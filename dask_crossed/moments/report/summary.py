@@ -1,16 +1,77 @@
-"""What the summary of a moment fit says."""
+"""A moment fit's figures as one table, as plain values, and as its summary."""
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from dask_crossed.moments.estimators.inference import Inference
-from dask_crossed.moments.report.notes import notes
-from dask_crossed.moments.report.tables import tidy
+from dask_crossed.arrays import Floats
+from dask_crossed.moments.estimators.inference import METHODS, MomentInference
+from dask_crossed.moments.estimators.moments import COMPONENTS
+from dask_crossed.moments.report.notes import notes, term_names
+from dask_crossed.report.content import available, plain
 from dask_crossed.report.summary import Summary, number, number_beside, summarise
 
 
-def summary(inference: Inference, paper: bool = False) -> Summary:
+def tidy(inference: MomentInference, level: float = 0.95) -> pd.DataFrame:
+    """One entry for each component, with NaN for what this fit cannot give."""
+    gap = np.full(3, np.nan)
+    ends = available(lambda: inference.conf_int(level, "jackknife").T, [gap, gap])
+    columns = {
+        "term": term_names(inference.sums),
+        "estimate": inference.variances,
+        "std_error": available(lambda: inference.std_errors("jackknife"), gap),
+        "lower": ends[0],
+        "upper": ends[1],
+        "share": inference.shares,
+        "raw_estimate": inference.raw_variances,
+        "std_error_plugin": available(lambda: inference.std_errors("plugin"), gap),
+        "kurtosis": available(lambda: inference.kurtoses, gap),
+    }
+    return pd.DataFrame(columns, index=COMPONENTS)
+
+
+def to_dict(inference: MomentInference) -> dict[str, Any]:
+    """Values that JSON can hold, with None for what this fit cannot give."""
+    sums, design = inference.sums, inference.design
+    counts = ("n", "n_rows", "n_cols", "n_dropped", "has_repeats", "effective_sample_size")
+    vectors: dict[str, Callable[[], Floats]] = {
+        "variances": lambda: inference.variances,
+        "raw_variances": lambda: inference.raw_variances,
+        "std_errors": lambda: inference.std_errors("jackknife"),
+        "conf_int": lambda: inference.conf_int(0.95, "jackknife"),
+        "shares": lambda: inference.shares,
+        "kurtoses": lambda: inference.kurtoses,
+        "raw_kurtoses": lambda: inference.raw_kurtoses,
+    }
+    values = {
+        "columns": dict(zip(("row", "col", "value"), sums.names, strict=True)),
+        "passes": 2 if sums.second else 1,
+        "strategy": sums.strategy,
+        "mean": sums.first.total.mean,
+        "mean_std_error": math.sqrt(inference.mean_variance),
+        **{name: _by_component(available(vector, None)) for name, vector in vectors.items()},
+        "cov": {
+            method: available(partial(inference.covariance, method), None) for method in METHODS
+        },
+        "design": {
+            **{name: getattr(design, name) for name in counts},
+            "delta": available(lambda: design.delta, None),
+            "delta_terms": available(lambda: design.delta_terms.to_dict(), None),
+        },
+        "notes": notes(inference),
+    }
+    return {name: plain(value) for name, value in values.items()}
+
+
+def _by_component(vector: Floats | None) -> dict[str, object] | None:
+    return None if vector is None else dict(zip(COMPONENTS, vector, strict=True))
+
+
+def summary(inference: MomentInference, paper: bool = False) -> Summary:
     """The fit, for people; on request with the `paper`'s errors and the kurtoses."""
     sums, design = inference.sums, inference.design
     row, col, value = sums.names

@@ -1,4 +1,8 @@
-"""Record filters, in the list form that pandas and Dask take or as an Arrow expression."""
+"""Record filters, and the columns in folder names by which they skip whole files.
+
+A filter has the list form that pandas and Dask take, or is an Arrow expression. A folder names a
+column and its value, as in ``lake/year=2024/part.parquet``.
+"""
 
 import datetime
 import re
@@ -8,6 +12,7 @@ from dataclasses import dataclass
 from functools import reduce
 from operator import and_, ge, gt, le, lt, or_
 from typing import Any, NamedTuple, Self
+from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -15,8 +20,13 @@ import pyarrow.parquet as pq
 
 from dask_crossed.errors import CrossedError, first_line
 from dask_crossed.sources.columns import find, fold
-from dask_crossed.sources.labels import is_text
-from dask_crossed.sources.lakes.hive import Keys
+from dask_crossed.sources.files import File
+from dask_crossed.sources.labels import as_whole_numbers, is_text
+
+_NULL = "__HIVE_DEFAULT_PARTITION__"
+_PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+
+Keys = dict[str, pa.Scalar]
 
 Filters = Any  # [(column, op, value), ...], a list of such lists, or a pyarrow Expression
 
@@ -24,11 +34,35 @@ _ORDERS = {"<": lt, "<=": le, ">": gt, ">=": ge}
 _NO_VIEW = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
 
 
+def keys_of(files: Sequence[File]) -> list[Keys]:
+    """Those of the folders below the files' root."""
+    return partition_keys([file.path[len(file.root) :] for file in files])
+
+
+def partition_keys(paths: Sequence[str]) -> list[Keys]:
+    """Each path's keys: integers if every folder spells one plainly, so 007 stays apart from 7."""
+    texts = list(map(_parse, paths))
+    columns = {}
+    for name in dict.fromkeys(name for keys in texts for name in keys):
+        column = pa.array([keys.get(name) for keys in texts], pa.string())
+        numbers, all_numbers = as_whole_numbers(column)
+        if all_numbers and numbers.null_count < len(numbers):
+            column = numbers
+        is_plain = all(map(_PLAIN_INTEGER.fullmatch, column.drop_null().to_pylist()))
+        columns[name] = column.cast(pa.int64()) if is_plain else column
+    return [{name: columns[name][i] for name in keys} for i, keys in enumerate(texts)]
+
+
+def _parse(path: str) -> dict[str, str | None]:
+    pairs = (folder.split("=", 1) for folder in path.split("/")[:-1] if "=" in folder)
+    return {unquote(name): None if text == _NULL else unquote(text) for name, text in pairs}
+
+
 class Digits(str):
     """A number as someone typed it, such as 09: it equals that text, and is ordered as a number."""
 
 
-class _Term(NamedTuple):
+class _Comparison(NamedTuple):
     name: str
     op: str
     value: Any
@@ -62,7 +96,7 @@ class _Term(NamedTuple):
 class Filter:
     """An OR of ANDs of terms, or an expression. An AND without terms keeps every record."""
 
-    alternatives: tuple[tuple[_Term, ...], ...] = ((),)
+    alternatives: tuple[tuple[_Comparison, ...], ...] = ((),)
     expression: pc.Expression | None = None
 
     @classmethod
@@ -74,7 +108,7 @@ class Filter:
         try:
             nested = [filters] if isinstance(filters[0][0], str) else filters
             pq.filters_to_expression(nested)
-            return cls(tuple(tuple(_Term(*term) for term in terms) for terms in nested))
+            return cls(tuple(tuple(_Comparison(*term) for term in terms) for terms in nested))
         except (TypeError, ValueError, IndexError, KeyError) as error:
             raise CrossedError(
                 f"Cannot understand filters={filters!r}: {first_line(error)}. Write them as "
@@ -145,7 +179,7 @@ def _misfits() -> Iterator[None]:
         ) from None
 
 
-def _joined(alternatives: Sequence[Sequence[_Term]], schema: pa.Schema) -> pc.Expression:
+def _joined(alternatives: Sequence[Sequence[_Comparison]], schema: pa.Schema) -> pc.Expression:
     each = (
         [term.expression(schema) for term in terms] or [pc.scalar(True)] for terms in alternatives
     )

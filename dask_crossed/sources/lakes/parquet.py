@@ -16,8 +16,7 @@ from dask_crossed.errors import CrossedError
 from dask_crossed.sources.batches import BATCH_RECORDS
 from dask_crossed.sources.columns import Kind, Wanted, fold, of_kind
 from dask_crossed.sources.files import File
-from dask_crossed.sources.lakes.filters import Filter
-from dask_crossed.sources.lakes.hive import keys_of, partition_keys
+from dask_crossed.sources.lakes.filters import Filter, keys_of, partition_keys
 from dask_crossed.sources.lakes.selection import Selection, chosen, common_schema
 from dask_crossed.sources.source import NO_RECORDS, PARTITION_RECORDS, Fragment, Source
 
@@ -30,7 +29,7 @@ _MIN_FRAGMENTS = 8
 
 
 @dataclass(frozen=True)
-class _Scan:
+class _ParquetScan:
     """Some row groups of one file, or all.
 
     Attributes
@@ -47,7 +46,7 @@ class _Scan:
     planned: tuple[int, int] | None = None
     int96_unit: str = "us"
 
-    def selecting(self, **changes: object) -> "_Scan":
+    def selecting(self, **changes: object) -> "_ParquetScan":
         return replace(self, selection=replace(self.selection, **changes))  # type: ignore[arg-type]
 
     def footer(self) -> pq.FileMetaData:
@@ -114,7 +113,10 @@ class _Scan:
 def from_parquet(files: list[File], wanted: Wanted, condition: Filter) -> Source:
     """The wanted columns of these files, from the records that pass the filter."""
     keyed = zip(files, keys_of(files), strict=True)
-    scans = [_Scan(file, Selection(file.path, keys, condition.given(keys))) for file, keys in keyed]
+    scans = [
+        _ParquetScan(file, Selection(file.path, keys, condition.given(keys)))
+        for file, keys in keyed
+    ]
     first, footer = _first_with_records(scans)
     stored = footer.schema.to_arrow_schema()
     # A key above the root never hides a column, but it still serves whoever names it.
@@ -125,7 +127,7 @@ def from_parquet(files: list[File], wanted: Wanted, condition: Filter) -> Source
     columns = chosen(stored, outer | first.selection.keys, wanted)
     unit = "ns" if _has_nanoseconds(first, footer, [column.name for column in columns]) else "us"
 
-    def completed(scan: _Scan) -> _Scan:
+    def completed(scan: _ParquetScan) -> _ParquetScan:
         keys = outer | scan.selection.keys
         left = scan.selection.filter.given(outer)
         return replace(scan, int96_unit=unit).selecting(columns=columns, keys=keys, filter=left)
@@ -139,7 +141,7 @@ def from_parquet(files: list[File], wanted: Wanted, condition: Filter) -> Source
     return Source(columns, _fragments(scans, footer.num_rows / first.file.size), schema)
 
 
-def _first_with_records(scans: list[_Scan]) -> tuple[_Scan, pq.FileMetaData]:
+def _first_with_records(scans: list[_ParquetScan]) -> tuple[_ParquetScan, pq.FileMetaData]:
     """The file that stands for the rest: the first with records that the filter may want."""
     for scan in scans:
         if not scan.selection.filter.keeps_none and (footer := scan.footer()).num_rows:
@@ -147,7 +149,7 @@ def _first_with_records(scans: list[_Scan]) -> tuple[_Scan, pq.FileMetaData]:
     return scans[0], scans[0].footer()
 
 
-def _has_nanoseconds(scan: _Scan, footer: pq.FileMetaData, names: Sequence[object]) -> bool:
+def _has_nanoseconds(scan: _ParquetScan, footer: pq.FileMetaData, names: Sequence[object]) -> bool:
     """Whether the first INT96 timestamps of these columns have parts of a microsecond."""
     old = [c.path for c in footer.schema if c.physical_type == "INT96" and c.path in names]
     if not (old and footer.num_rows):
@@ -162,10 +164,10 @@ def _has_nanoseconds(scan: _Scan, footer: pq.FileMetaData, names: Sequence[objec
     )
 
 
-def _fragments(scans: list[_Scan], records_per_byte: float) -> list[Fragment]:
+def _fragments(scans: list[_ParquetScan], records_per_byte: float) -> list[Fragment]:
     are_few = len(scans) <= _FEW_FILES
     opened = [i for i, scan in enumerate(scans) if are_few or scan.file.size > _LARGE_BYTES]
-    footers = dict(zip(opened, _each(_Scan.footer, [scans[i] for i in opened]), strict=True))
+    footers = dict(zip(opened, _each(_ParquetScan.footer, [scans[i] for i in opened]), strict=True))
     sizes = [
         footers[i].num_rows if i in footers else int(scan.file.size * records_per_byte) + 1
         for i, scan in enumerate(scans)
@@ -201,19 +203,19 @@ def _runs(footer: pq.FileMetaData, target: int) -> Iterator[tuple[list[int], int
         yield run, size
 
 
-def _each(function: Callable[[_Scan], _T], scans: list[_Scan]) -> list[_T]:
+def _each(function: Callable[[_ParquetScan], _T], scans: list[_ParquetScan]) -> list[_T]:
     if all(scan.file.is_local for scan in scans):
         return [function(scan) for scan in scans]
     with ThreadPoolExecutor(16) as pool:
         return list(pool.map(function, scans))
 
 
-def _common_schema(scans: list[_Scan]) -> pa.Schema:
+def _common_schema(scans: list[_ParquetScan]) -> pa.Schema:
     found = [types for types in _each(_types_if_filled, scans) if types] or [scans[0].types()]
     return common_schema(scans[0].selection.columns, found)
 
 
-def _types_if_filled(scan: _Scan) -> list[pa.DataType] | None:
+def _types_if_filled(scan: _ParquetScan) -> list[pa.DataType] | None:
     try:
         return scan.types()
     except CrossedError:

@@ -6,13 +6,12 @@ from functools import partial, reduce
 
 import pyarrow as pa
 
+from dask_crossed.sources.batches import meant_type
 from dask_crossed.sources.columns import Column, Kind, Wanted, choose, find, spelt
 from dask_crossed.sources.files import File
 from dask_crossed.sources.frames import match_time_units
 from dask_crossed.sources.labels import common_type, shown_type
-from dask_crossed.sources.lakes.filters import Filter
-from dask_crossed.sources.lakes.hive import Keys, keys_of
-from dask_crossed.sources.values import meant_type
+from dask_crossed.sources.lakes.filters import Filter, Keys, keys_of
 
 _TIME_UNITS = ("s", "ms", "us", "ns")
 # In a field's metadata: every file stores this covariate with categories in an order of its own.

@@ -1,7 +1,7 @@
-"""Sources from delimited text files: from their first lines, which fields to read and how."""
+"""Sources from delimited text files: which fields to read, and how to convert them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import chain, count
 from typing import NamedTuple
 
@@ -9,30 +9,110 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_crossed.errors import CrossedError, warn
+from dask_crossed.sources.batches import blank_out
 from dask_crossed.sources.columns import Column, Kind, Wanted, fold, spelt
 from dask_crossed.sources.files import File
-from dask_crossed.sources.lakes.filters import Filter
-from dask_crossed.sources.lakes.hive import Keys
+from dask_crossed.sources.labels import RESPELT, WORDS, as_whole_numbers, check_guesses
+from dask_crossed.sources.lakes.filters import Filter, Keys
 from dask_crossed.sources.lakes.selection import possible_files
 from dask_crossed.sources.source import Fragment, Source
-from dask_crossed.sources.spelling import as_whole_numbers
-from dask_crossed.sources.text.blocks import Sample, sample_of
-from dask_crossed.sources.text.converting import TEXT, Field, Scan, label_text
-from dask_crossed.sources.text.layout import find_layout
-from dask_crossed.sources.text.numbers import covariate_type, guess_decimal
-from dask_crossed.sources.text.options import TextOptions
-from dask_crossed.sources.text.scan import Parser, skip_lines
-from dask_crossed.sources.text.totals import on_totals
-from dask_crossed.sources.values import blank_out
+from dask_crossed.sources.text.blocks import Blocks, Sample, sample_of
+from dask_crossed.sources.text.dialect import (
+    TextOptions,
+    covariate_type,
+    guess_decimal,
+    read_numbers,
+)
+from dask_crossed.sources.text.layout import find_layout, on_totals
+from dask_crossed.sources.text.scan import FieldParser, skip_lines
+
+TEXT = pa.large_string()
 
 _MOST_EXAMPLES = 5000
 
 
-class _Plan(NamedTuple):
+class Field(NamedTuple):
+    """A column of every file, and whether its labels are taken for whole numbers."""
+
+    column: Column
+    type: pa.DataType
+    is_numeric: bool = False
+
+
+@dataclass(frozen=True)
+class _DelimitedScan:
+    """Some lines of one file. The `fields` are the wanted ones, then those for the filter alone.
+
+    Attributes
+    ----------
+    fields
+        A key of the file's folders is among them by its name only.
+    """
+
+    blocks: Blocks
+    parser: FieldParser
+    decimal: str | None
+    fields: Sequence[Field]
+    n_wanted: int
+    keys: Keys
+    filter: Filter
+
+    def __call__(self) -> Iterator[pa.Table]:
+        layout = self.parser.layout
+        names = [str(field.column.name) for field in self.fields]
+        # A column that is wanted twice, as labels and as numbers, is filtered as the latter.
+        apart = [f"\0{i}" if name in names[i + 1 :] else name for i, name in enumerate(names)]
+        guesses: list[set[str]] = [set() for _ in names]
+        for texts in self.parser(self.blocks, 0 if self.blocks.start else layout.skip):
+            stored = zip(texts, layout.positions, strict=True)
+            columns = [
+                pa.repeat(self.keys[name], len(texts[0])).cast(field.type)
+                if name in self.keys
+                else self._converted(field, *next(stored), seen)
+                for name, field, seen in zip(names, self.fields, guesses, strict=True)
+            ]
+            kept = self.filter.apply(pa.table(columns, apart)).columns[: self.n_wanted]
+            fields = zip(names, kept, guesses, strict=False)
+            schema = [
+                pa.field(n, c.type, metadata=dict.fromkeys(seen, "")) for n, c, seen in fields
+            ]
+            yield pa.table(kept, schema=pa.schema(schema))
+
+    def _converted(
+        self, field: Field, text: pa.Array, position: int, guesses: set[str]
+    ) -> pa.Array:
+        options = self.parser.options
+        layout = self.parser.layout
+        name = str(field.column.name)
+        if text.type != TEXT:
+            return text
+        if field.type != TEXT:
+            where = f" of {self.parser.path}"
+            decimal = self.decimal or guess_decimal(text, layout.sep, where) or "."
+            return read_numbers(text, name, where, decimal, options.missing).cast(field.type)
+        text = label_text(text, layout.padded and position > 0, options)
+        if not field.is_numeric:
+            return text
+        numbers, all_numbers = as_whole_numbers(text)
+        if options.na_labels is not None:
+            numbers = pc.coalesce(numbers, text)
+        if options.numeric_labels is None:
+            guesses |= {*[RESPELT] * (not numbers.equals(text)), *[WORDS] * (not all_numbers)}
+            check_guesses(guesses, name)
+        return numbers
+
+
+def label_text(text: pa.Array, padded: bool, options: TextOptions) -> pa.Array:
+    """Without the space that follows a separator, and with missing labels as nulls."""
+    text = pc.ascii_ltrim(text, " ") if padded else text
+    return blank_out(text, options.missing_labels) if options.missing_labels else text
+
+
+class _FileStart(NamedTuple):
     """What a file's first lines show."""
 
     sample: Sample
-    parser: Parser
+    parser: FieldParser
     texts: list[pa.Array]
     keys: Keys
 
@@ -41,7 +121,7 @@ def from_text(files: list[File], wanted: Wanted, condition: Filter, options: Tex
     """The wanted columns of these files. Labels are strings."""
     kept = possible_files(files, condition)
     columns = [_as_key(column, kept[0][1]) for column in wanted]
-    plans: list[_Plan] = []
+    plans: list[_FileStart] = []
     for file, keys in kept:
         sample = sample_of(file, options)
         if not plans and (first := _plan(sample, keys, columns, options)):
@@ -58,7 +138,7 @@ def from_text(files: list[File], wanted: Wanted, condition: Filter, options: Tex
     return Source(tuple(columns[: len(wanted)]), fragments, lambda: schema)
 
 
-def _settled(columns: Wanted, first: _Plan, condition: Filter) -> list[Column]:
+def _settled(columns: Wanted, first: _FileStart, condition: Filter) -> list[Column]:
     """The columns as the first file names them, and then those that only the filter needs."""
     layout, keys = first.parser.layout, first.keys
     stored = iter(layout.names)
@@ -69,7 +149,7 @@ def _settled(columns: Wanted, first: _Plan, condition: Filter) -> list[Column]:
     return [*columns, *(Column(name, Kind.COVARIATE) for name in more)]
 
 
-def _on_totals(plan: _Plan) -> Iterator[str]:
+def _on_totals(plan: _FileStart) -> Iterator[str]:
     parser = plan.parser
     return on_totals(plan.sample.ending, parser.layout, parser.options.quotechar, parser.path)
 
@@ -80,7 +160,7 @@ def _as_key(column: Column, keys: Keys) -> Column:
     return next((column.named(name) for name in keys if fold(name) == called), column)
 
 
-def _plan(sample: Sample, keys: Keys, columns: Wanted, options: TextOptions) -> _Plan | None:
+def _plan(sample: Sample, keys: Keys, columns: Wanted, options: TextOptions) -> _FileStart | None:
     path = sample.blocks.file.path
     stored = [column for column in columns if column.name not in keys]
     layout = find_layout(sample.text.decode(), stored, options, path)
@@ -88,14 +168,14 @@ def _plan(sample: Sample, keys: Keys, columns: Wanted, options: TextOptions) -> 
         if sample.is_whole:
             return None
         raise CrossedError(f"Found no table at the start of {path}. Check skiprows= and sep=.")
-    parser = Parser(path, options, layout)
+    parser = FieldParser(path, options, layout)
     texts = parser.fields(skip_lines(sample.text, layout.skip)[0]) or parser.no_fields()
     # Thousands of files must not keep their samples.
     examples = [pc.unique(text)[:_MOST_EXAMPLES] for text in texts]
-    return _Plan(sample._replace(text=b""), parser, examples, keys)
+    return _FileStart(sample._replace(text=b""), parser, examples, keys)
 
 
-def _fields(columns: Wanted, plans: Sequence[_Plan], options: TextOptions) -> list[Field]:
+def _fields(columns: Wanted, plans: Sequence[_FileStart], options: TextOptions) -> list[Field]:
     """What each column is taken for, from the files' keys or from their first lines."""
     fields, places = [], count()
     for column in columns:
@@ -125,7 +205,7 @@ def _stored_field(column: Column, samples: Sequence[pa.Array], options: TextOpti
 
 
 def _fragments(
-    plan: _Plan, fields: Sequence[Field], n_wanted: int, condition: Filter
+    plan: _FileStart, fields: Sequence[Field], n_wanted: int, condition: Filter
 ) -> list[Fragment]:
     parser, layout, options = plan.parser, plan.parser.layout, plan.parser.options
     is_number = [f.type == pa.float64() for f in fields if f.column.name not in plan.keys]
@@ -138,5 +218,7 @@ def _fragments(
     can_split = plan.sample.can_enter and not layout.multiline
     ranges = plan.sample.blocks.ranges(options.blocksize if can_split else None, layout.skip)
     left = condition.given(plan.keys)
-    scans = (Scan(some, parser, decimal, fields, n_wanted, plan.keys, left) for some in ranges)
+    scans = (
+        _DelimitedScan(some, parser, decimal, fields, n_wanted, plan.keys, left) for some in ranges
+    )
     return [Fragment(scan, plan.sample.n_lines // len(ranges) + 1) for scan in scans]

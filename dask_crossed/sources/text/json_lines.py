@@ -14,13 +14,13 @@ from dask_crossed.sources.lakes.filters import Filter
 from dask_crossed.sources.lakes.selection import Selection, chosen, common_schema, possible_files
 from dask_crossed.sources.source import Fragment, Source
 from dask_crossed.sources.text.blocks import Blocks, Sample, sample_of
-from dask_crossed.sources.text.options import TextOptions
+from dask_crossed.sources.text.dialect import TextOptions
 
 _SAMPLE_LINES = 2000
 
 
 @dataclass(frozen=True)
-class _Scan:
+class _JsonScan:
     blocks: Blocks
     stored: pa.Schema
     selection: Selection
@@ -52,7 +52,8 @@ def from_json(files: list[File], wanted: Wanted, condition: Filter, options: Tex
         types.append(selection.types(stored))
         ranges = sample.blocks.ranges(options.blocksize if sample.can_enter else None, 0)
         fragments += [
-            Fragment(_Scan(r, stored, selection), sample.n_lines // len(ranges) + 1) for r in ranges
+            Fragment(_JsonScan(r, stored, selection), sample.n_lines // len(ranges) + 1)
+            for r in ranges
         ]
     assert columns is not None
     declared = common_schema(columns, types)

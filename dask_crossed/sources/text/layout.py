@@ -1,17 +1,177 @@
-"""Where a text file's wanted columns are, from its first lines."""
+"""How a text file is laid out: its separator, title, header, wanted columns and totals."""
 
+import csv
 import re
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import takewhile
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.sources.columns import ROLES, Wanted, choose, find
-from dask_crossed.sources.text.header import is_header, top_line
-from dask_crossed.sources.text.options import SPACES, TextOptions
-from dask_crossed.sources.text.quoting import has_escapes, unescaped
-from dask_crossed.sources.text.separators import Line, best_split, n_needed, usual_width
+from dask_crossed.sources.batches import MISSING_TEXT
+from dask_crossed.sources.columns import ROLES, Wanted, choose, find, fold
+from dask_crossed.sources.text.dialect import (
+    SPACES,
+    STAND_IN,
+    TextOptions,
+    has_escapes,
+    looks_numeric,
+    unescaped,
+)
+
+# Commas come late, as they may be decimal marks in a file with another separator.
+_SEPARATORS = ("\t", ";", "|", ",", "\x01", "::", SPACES)
+_SAMPLE_LINES = 200
+
+# How many lines of a title may look like records.
+_TITLE_LINES = 2
 
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)")
+
+_TOTAL = re.compile(r"\s*((grand |sub)?totals?|sum):?\s*", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Line:
+    """The fields of one record, and the lines of the sample that it spans."""
+
+    start: int
+    stop: int
+    fields: list[str]
+
+
+def best_split(
+    lines: list[str], sep: str | None, quote: str | None, wanted: Wanted
+) -> tuple[str, list[Line]]:
+    """The given separator, or else the likeliest; and the first lines in fields."""
+    tables = {mark: split(lines, mark, quote) for mark in ([sep] if sep else _SEPARATORS)}
+    best = max(tables, key=lambda mark: _score(tables[mark], wanted, mark))
+    return best, tables[best]
+
+
+def n_needed(wanted: Wanted) -> int:
+    """How many fields a line needs. A column may be wanted twice."""
+    return len({column.role or column.name for column in wanted})
+
+
+def split(lines: list[str], sep: str, quote: str | None) -> list[Line]:
+    """The first lines that hold something, in fields."""
+    if sep == SPACES:
+        lines = [line.replace("\t", " ").strip() + "\n" for line in lines[: 5 * _SAMPLE_LINES]]
+    if len(sep) > 1:
+        lines = [line.replace(sep, STAND_IN) for line in lines[: 5 * _SAMPLE_LINES]]
+        sep = STAND_IN
+    reader = csv.reader(
+        lines,
+        delimiter=sep,
+        quotechar=quote or None,
+        quoting=csv.QUOTE_MINIMAL if quote else csv.QUOTE_NONE,
+        skipinitialspace=sep == SPACES,
+    )
+    table, start = [], 0
+    try:
+        for fields in reader:
+            if any(field.strip() for field in fields):
+                table.append(Line(start, reader.line_num, fields))
+            if len(table) == _SAMPLE_LINES:
+                break
+            start = reader.line_num
+    except csv.Error:  # a field beyond the csv module's limit; the lines so far will do
+        pass
+    return table
+
+
+def usual_width(table: list[Line], needed: int) -> int:
+    """The commonest number of fields, among those that are enough."""
+    widths = Counter(len(line.fields) for line in table)
+    return max(widths, key=lambda width: (width >= needed, widths[width], width), default=0)
+
+
+def _score(table: list[Line], wanted: Wanted, sep: str) -> tuple[bool, float]:
+    """How well a separator explains the sample: whether it finds the names, and even lines."""
+    width = usual_width(table, n_needed(wanted))
+    if width < n_needed(wanted):
+        return False, width - n_needed(wanted)
+    even = [line for line in table if len(line.fields) == width]
+    if sep == SPACES and all(field[-1:] in (",", ";") for x in even for field in x.fields[:-1]):
+        return False, -n_needed(wanted)  # the spaces only follow the real separator
+    numeric = any(looks_numeric(field) for line in even for field in line.fields)
+    # Labels and titles hold spaces more often than any other separator.
+    weight = (0.5 if sep == SPACES else 1) * (1 if numeric else 0.4)
+    return any(names_all(line, wanted) for line in table), weight * len(even) / len(table)
+
+
+def names_all(line: Line, wanted: Wanted) -> bool:
+    """Whether the line has the name of every wanted column."""
+    given = [c.name for c in wanted if c.name is not None] or [c.role for c in wanted]
+    numbered = all(str(name).isdigit() for name in given) and not all(map(is_word, line.fields))
+    return not numbered and {fold(name) for name in given} <= set(map(fold, line.fields))
+
+
+def is_word(field: str) -> bool:
+    """Whether a field is neither a number nor missing."""
+    return not looks_numeric(field) and field.strip() not in MISSING_TEXT
+
+
+def top_line(table: list[Line], width: int, wanted: Wanted, options: TextOptions) -> int:
+    """Which line is the header or the first record, below any title."""
+    full = [i for i, line in enumerate(table) if len(line.fields) == width]
+    if options.header in ("infer", True):
+        # A label may equal a column's name, so the search for names must not pass many records.
+        records = [
+            i for i in full if all(table[i].fields) and any(map(looks_numeric, table[i].fields))
+        ]
+        allowed = _TITLE_LINES if len({column.name for column in wanted} - {None}) != 1 else 0
+        for i, line in enumerate(table[: records[allowed] + 1 if len(records) > allowed else None]):
+            if names_all(line, wanted) and len(line.fields) >= width - 1:
+                return i
+    if full[0] and not all(map(is_word, table[full[0]].fields)):
+        # Above records, a line that ends in a number is a broken record, to be reported.
+        above = table[full[0] - 1].fields
+        if len(above) > 1 and looks_numeric(above[-1]):
+            return full[0] - 1
+    # A spreadsheet pads its title with empty fields, to the table's width.
+    for i in full:
+        fields = [field for field in table[i].fields if field.strip()]
+        above_words = any(all(map(is_word, line.fields)) for line in table[i + 1 : i + 4])
+        enough = n_needed(wanted) if above_words else 2
+        if len(fields) >= enough or any(map(looks_numeric, fields)):
+            return i
+    return full[0]
+
+
+def is_header(top: Line, body: list[Line], wanted: Wanted, options: TextOptions, path: str) -> bool:
+    """Whether the top line names the columns. Where that is in doubt, the user must say."""
+    if options.header != "infer":
+        return options.header is not None and options.header is not False
+    if names_all(top, wanted):
+        return True
+    records = (line.fields for line in body if len(line.fields) == len(top.fields))
+    columns = list(zip(top.fields, zip(*records, strict=True), strict=False))
+    numeric = [
+        field
+        for field, column in columns
+        if any(map(looks_numeric, column)) and 2 * sum(map(is_word, column)) < len(column)
+    ]
+    if n_needed(wanted) < len(ROLES) and len(top.fields) < len(ROLES):
+        if not options.names and not numeric:
+            raise CrossedError(
+                f"The first line of {path}, {top.fields}, does not name the columns "
+                f"{[column.name for column in wanted]}. Name the columns that it has, or say that "
+                "it has no header."
+            )
+        return any(map(is_word, numeric))
+    if not numeric:
+        return not any(map(looks_numeric, top.fields))
+    over_words = is_word(numeric[-1]) and numeric[-1].strip() not in options.missing
+    like_record = any(map(looks_numeric, numeric)) or any(f and f in col for f, col in columns)
+    numbered = [field.strip() for field in top.fields] == list(map(str, range(len(top.fields))))
+    if numbered or (over_words and like_record):
+        raise CrossedError(
+            f"The first line of {path}, {top.fields}, may be a record or the column names. Say "
+            "which, with header=False or header=True."
+        )
+    return over_words
 
 
 @dataclass(frozen=True)
@@ -131,3 +291,19 @@ def _positions(names: list[str], wanted: Wanted, path: str) -> tuple[int, ...]:
         if column.name is not None:
             find(column.name, [names[i] for i in named], f" in {path}")
     return tuple(named[i] for i in choose([names[i] for i in named], wanted))
+
+
+def on_totals(ending: bytes, layout: Layout, quote: str | None, path: str) -> Iterator[str]:
+    """If a file's last line is called Total, as no line just above is, and would be fitted."""
+    lines = [line for line in ending.decode(errors="replace").splitlines()[1:] if line.strip()]
+    records = [line.fields for line in split(lines[-100:], layout.sep, quote)]
+    is_total = [any(map(_TOTAL.fullmatch, fields)) for fields in records]
+    if not records or not is_total[-1] or any(is_total[:-1]):
+        return
+    last = records[-1]
+    # With a gap, the line is dropped, and another warning says so.
+    if len(last) == layout.width and all(last[i].strip() for i in layout.positions):
+        yield (
+            f"The last line of {path}, {layout.sep.join(last)[:60]!r}, looks like a total but is "
+            "taken for a record. If it is a total, delete it or filter it out."
+        )

@@ -13,11 +13,11 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from dask_crossed.errors import CrossedError, first_line
-from dask_crossed.sources.buffers import all_within
-from dask_crossed.sources.text import quoting
+from dask_crossed.sources.batches import in_one_piece
+from dask_crossed.sources.labels import all_within
+from dask_crossed.sources.text import dialect
+from dask_crossed.sources.text.dialect import SPACES, TextOptions
 from dask_crossed.sources.text.layout import Layout
-from dask_crossed.sources.text.options import SPACES, TextOptions
-from dask_crossed.sources.values import in_one_piece
 
 # Parsers take an open quote to the end of their input in silence. A last record of our own
 # comes back whole only if every quote was closed.
@@ -26,7 +26,7 @@ _MAX_OPEN_QUOTE = 64 << 20
 
 
 @dataclass(frozen=True)
-class Parser:
+class FieldParser:
     """Finds the wanted fields of one file's lines.
 
     Attributes
@@ -69,7 +69,7 @@ class Parser:
         table = self._split_at_spaces(closed) if layout.sep == SPACES else self._split(closed, True)
         if not table or any(column[-1].as_py() != _SENTINEL for column in table.columns):
             return None
-        line = quote and quoting.swallowed_line(
+        line = quote and dialect.swallowed_line(
             block, len(table) - 1, layout.sep, quote, layout.width
         )
         if line:
@@ -85,17 +85,17 @@ class Parser:
 
     def _fields_between_signs(self, block: bytes) -> list[pa.Array] | None:
         """Parsers take a separator of one character, so one stands in for several."""
-        sep, stand_in = self.layout.sep, quoting.STAND_IN
-        single = Parser(self.path, self.options, replace(self.layout, sep=stand_in))
+        sep, stand_in = self.layout.sep, dialect.STAND_IN
+        single = FieldParser(self.path, self.options, replace(self.layout, sep=stand_in))
         columns = single.fields(block.replace(sep.encode(), stand_in.encode()))
         return columns and [pc.replace_substring(column, stand_in, sep) for column in columns]
 
     def _with_doubled_quotes(self, block: bytes) -> bytes:
         quote, escape = self.options.quotechar, self.layout.escape
         if quote and escape:
-            return quoting.unescaped(block, quote, escape)
+            return dialect.unescaped(block, quote, escape)
         is_guessed = self.options.escapechar == "infer"
-        if is_guessed and quoting.has_escapes(block, quote, self.layout.sep):
+        if is_guessed and dialect.has_escapes(block, quote, self.layout.sep):
             raise CrossedError(
                 f"{self.path} has a backslash before quotes, though not in its first lines. Say "
                 "whether it escapes them, with escapechar='\\' or escapechar=None."
@@ -174,7 +174,7 @@ class Parser:
         if not all(column.null_count for column in columns):
             return columns
         every = replace(self.layout, positions=tuple(range(self.layout.width)))
-        fields = Parser(self.path, self.options, every).fields(block) or columns
+        fields = FieldParser(self.path, self.options, every).fields(block) or columns
         filled = reduce(pc.or_, (_blanks_as_nulls(column).is_valid() for column in fields))
         return [column.filter(filled) for column in columns]
 

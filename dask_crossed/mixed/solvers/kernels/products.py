@@ -10,8 +10,16 @@ import numpy as np
 
 from dask_crossed.arrays import Codes, Floats, Ints
 from dask_crossed.engine.jit import inline, kernel
-from dask_crossed.engine.machine import AHEAD, Index, prefetch
-from dask_crossed.engine.vectors import Size, load_panel, plus, prefetch_panel, store_panel
+from dask_crossed.engine.machine import (
+    AHEAD,
+    Index,
+    Size,
+    load_panel,
+    plus,
+    prefetch,
+    prefetch_panel,
+    store_panel,
+)
 
 
 @inline

@@ -13,7 +13,7 @@ DEGREE, LOST_LEVELS, LOST_SPREAD, LOST_WITHIN = range(4)
 N_LEVEL_SUMS = 4
 
 
-class Factor(NamedTuple):
+class FactorTerms(NamedTuple):
     """One factor's part in the moment equations, or how much of each number is left out."""
 
     levels: float
@@ -31,13 +31,18 @@ class Fitted(NamedTuple):
     sum_squares: float
     residual: float
     scale: float
-    own: Factor
-    other: Factor
+    own: FactorTerms
+    other: FactorTerms
 
 
 @inline
 def _equation(
-    n: float, dn: float, factor: Factor, lost: Factor, other_variance: float, residual: float
+    n: float,
+    dn: float,
+    factor: FactorTerms,
+    lost: FactorTerms,
+    other_variance: float,
+    residual: float,
 ) -> tuple[float, float, float, float]:
     """One factor's entries of M after the loss, and how far θ̂ then misses its equation."""
     spread = factor.spread - lost.spread
@@ -50,7 +55,7 @@ def _equation(
 
 @inline
 def shift(
-    fit: Fitted, dn: float, mean: float, sum_squares: float, own: Factor, other: Factor
+    fit: Fitted, dn: float, mean: float, sum_squares: float, own: FactorTerms, other: FactorTerms
 ) -> tuple[float, float, float, bool]:
     """(θ̂₋ₖ − θ̂) / scale on leaving out `dn` records, and whether it exists.
 
@@ -89,8 +94,8 @@ def level_shifts(fit: Fitted, table: Floats, sums: Floats, shifts: Floats) -> in
     n_singular = 0
     for i in range(len(table)):
         size, cell_squares, within = table[i, COUNT], table[i, CELL_SQUARES], table[i, SUM_SQUARES]
-        own = Factor(1.0, size - cell_squares / size, size * size, within, 0.0)
-        other = Factor(
+        own = FactorTerms(1.0, size - cell_squares / size, size * size, within, 0.0)
+        other = FactorTerms(
             sums[i, LOST_LEVELS],
             sums[i, LOST_SPREAD],
             2 * sums[i, DEGREE] - cell_squares,
@@ -105,7 +110,7 @@ def level_shifts(fit: Fitted, table: Floats, sums: Floats, shifts: Floats) -> in
 
 @reducing_kernel
 def add_products(flat: Floats, stride: int, size: int, out: Floats) -> None:
-    """Add to `out` the products of every two lines, `size` long and `stride` apart, of `flat`.
+    """Add to `out` the products of every two vectors, `size` long and `stride` apart, of `flat`.
 
     BLAS would start threads beside Dask's.
     """

@@ -13,18 +13,18 @@ def may_recur(words: Ints) -> Mask:
     size = 64
     while 2 * size < len(words):
         size *= 2
-    # A line has 32 slots: a bit for "seen" in its lower half, and for "seen again" in its upper.
+    # An entry has 32 slots: a bit for "seen" in its lower half, and for "seen again" in its upper.
     table, last = np.zeros(size, np.uint64), len(words) - 1
-    one, half, lines = np.uint64(1), np.uint64(32), np.uint64(size - 1)
+    one, half, entries = np.uint64(1), np.uint64(32), np.uint64(size - 1)
     for i in range(len(words)):
-        prefetch(table, np.uint64(words[min(i + AHEAD, last)]) & lines)
-        line = np.uint64(words[i]) & lines
+        prefetch(table, np.uint64(words[min(i + AHEAD, last)]) & entries)
+        entry = np.uint64(words[i]) & entries
         bit = one << (np.uint64(words[i]) >> np.uint64(59))
-        table[line] |= bit | (table[line] & bit) << half
+        table[entry] |= bit | (table[entry] & bit) << half
     out = np.empty(len(words), np.bool_)
     for i in range(len(words)):
-        prefetch(table, np.uint64(words[min(i + AHEAD, last)]) & lines)
-        line = np.uint64(words[i]) & lines
+        prefetch(table, np.uint64(words[min(i + AHEAD, last)]) & entries)
+        entry = np.uint64(words[i]) & entries
         bit = one << (np.uint64(words[i]) >> np.uint64(59))
-        out[i] = (table[line] >> half) & bit != 0
+        out[i] = (table[entry] >> half) & bit != 0
     return out

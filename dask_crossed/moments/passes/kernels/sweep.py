@@ -11,7 +11,7 @@ from dask_crossed.moments.passes.kernels.leave_outs import (
     LOST_LEVELS,
     LOST_SPREAD,
     LOST_WITHIN,
-    Factor,
+    FactorTerms,
     Fitted,
     add_products,
     shift,
@@ -20,16 +20,16 @@ from dask_crossed.moments.passes.kernels.leave_outs import (
 # What pass 2 sums over all records. FOURTH and SQUARE_RATIO have an entry for each factor.
 FOURTH, SQUARE_RATIO, TOTAL_FOURTH, INVERSE_PRODUCT, N_SINGULAR = 0, 2, 4, 5, 6
 N_SCALARS = 7
-# The lines of a block's workspace, for rows; those for columns follow.
+# The vectors of a block's workspace, for rows; those for columns follow.
 _SIZE, _GAP, _CELL_SQUARES, _LEVELS, _SPREAD, _WITHIN, _PER_SIDE = range(7)
-_BLOCK = 136  # no power of two, or the lines would compete for the same cache sets
+_BLOCK = 136  # no power of two, or the vectors would compete for the same cache sets
 _N, _Y, _OWN_WITHIN, _EXISTS, _SHIFTS = range(2 * _PER_SIDE, 2 * _PER_SIDE + 5)
 
 
 @inline
-def _at(line: int, k: int) -> Word:
-    """Constant distances between the lines show the compiler that they do not overlap."""
-    return np.uint64(line * _BLOCK + k)
+def _at(vector: int, k: int) -> Word:
+    """Constant distances between the vectors show the compiler that they do not overlap."""
+    return np.uint64(vector * _BLOCK + k)
 
 
 @inline
@@ -45,7 +45,7 @@ def _gather(work: Floats, first: int, table: Floats, codes: Codes, size: int) ->
 @inline
 def _lose_cell(
     work: Floats, first: int, k: int, n: float, sum_squares: float, single: bool
-) -> Factor:
+) -> FactorTerms:
     """What a factor loses with one cell."""
     size, gap = work[_at(first + _SIZE, k)], work[_at(first + _GAP, k)]
     rest = size - n
@@ -57,7 +57,7 @@ def _lose_cell(
     work[_at(first + _LEVELS, k)] = levels
     work[_at(first + _SPREAD, k)] = spread
     work[_at(first + _WITHIN, k)] = within
-    return Factor(levels, spread, n * (size + rest), within, 0.0)
+    return FactorTerms(levels, spread, n * (size + rest), within, 0.0)
 
 
 @inline
