@@ -12,6 +12,8 @@ from dask_crossed.errors import CrossedError, warn
 
 # Beyond this many levels, the floor on a variance's error fades.
 _MANY_LEVELS = 100
+# A level of coverage below this was probably meant as its complement.
+_LOW_COVERAGE = 0.25
 
 
 class Support(NamedTuple):
@@ -24,7 +26,7 @@ class Support(NamedTuple):
 def check_level(level: float) -> float:
     """A user's level of coverage, which statsmodels would have as its complement."""
     quantile(level)
-    if level < 0.25:
+    if level < _LOW_COVERAGE:
         warn(
             f"level={level:g} asks for intervals that cover {level:.0%} of the time. For the usual "
             f"kind, give level={1 - level:g}."

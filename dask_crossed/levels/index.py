@@ -15,6 +15,8 @@ from dask_crossed.sources.labels import LabelType, from_keys, is_bytes, is_text,
 _MIN_CAPACITY = 1024
 # Integers below this are always their own slots.
 _SMALL = 1 << 21
+# Larger ones are too, while that takes no more than this many slots for each level.
+_SLOTS_PER_LEVEL = 8
 
 _BYTES = pa.large_binary()
 _PART = r"(?:[^:\\]|\\.)*"
@@ -79,7 +81,7 @@ class _WordIndex:
                 return codes
             self.words = grown(self.words, self.size + 1)
             largest = int(words[done:].view(np.uint64).max())
-            if self._direct and largest < max(_SMALL, 8 * len(self.words)):
+            if self._direct and largest < max(_SMALL, _SLOTS_PER_LEVEL * len(self.words)):
                 self._slots = grown(self._slots, largest + 1)
             else:
                 self._rehash()

@@ -15,6 +15,7 @@ from dask_crossed.errors import CrossedError, warn
 from dask_crossed.levels.index import Keys, LabelIndex
 from dask_crossed.levels.kept import Levels
 from dask_crossed.levels.kernels.sums import COUNT, MEAN
+from dask_crossed.levels.places import InProcess
 from dask_crossed.levels.tables import LevelTable
 from dask_crossed.levels.tally import Tally
 from dask_crossed.mixed import blup as solver
@@ -35,6 +36,8 @@ from dask_crossed.store import folders
 
 # The level tables, their index, and the vectors of the solver.
 _BYTES_PER_LEVEL = 300
+# Codes are 32-bit integers.
+_MAX_LEVELS = 2**31
 
 
 class Effects:
@@ -111,6 +114,7 @@ def blup(
     inference: MomentInference,
     levels: Levels,
     data: object,
+    *,
     tol: float,
     max_iter: int,
     progress: bool | None,
@@ -144,13 +148,13 @@ def blup(
             f"blup stopped after {solution.iterations} iterations at a relative residual of "
             f"{solution.residual:.1e}, short of tol={tol:g}. Raise max_iter or tol."
         )
-    kept = Levels(levels.types, (1, 1), local=tables)
+    kept = Levels(levels.types, (1, 1), InProcess(tables))
     return Effects(sums.names, total.mean + solution.mean, solution.iterations, converged, kept)
 
 
 def _check_memory(n_levels: int, runner: Runner) -> None:
     need = n_levels * _BYTES_PER_LEVEL
-    if need > runner.memory or n_levels >= 2**31:
+    if need > runner.memory or n_levels >= _MAX_LEVELS:
         raise CrossedError(
             f"blup needs about {format_bytes(need)} of memory per thread for {n_levels:,} levels, "
             f"and there is {format_bytes(runner.memory)}. Use fewer threads or larger workers, or "

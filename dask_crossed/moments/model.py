@@ -324,7 +324,9 @@ class CrossedFit:
         CrossedWarning
             If it stops short of `tol`.
         """
-        return blup(self._inference, self._levels, data, tol, max_iter, progress)
+        return blup(
+            self._inference, self._levels, data, tol=tol, max_iter=max_iter, progress=progress
+        )
 
     def save(self, path: Path, *, storage_options: Options = None) -> None:
         """Write a folder of JSON and Parquet that `load` opens.

@@ -16,7 +16,8 @@ from dask_crossed.engine import graph
 from dask_crossed.engine.exchange import Inbox, Spool, empty_inbox
 from dask_crossed.engine.internals import Settled, aligned
 from dask_crossed.errors import CrossedError
-from dask_crossed.levels.kept import Levels, check_alive
+from dask_crossed.levels.kept import Levels
+from dask_crossed.levels.places import check_alive
 from dask_crossed.levels.tables import IndexedTables, Tables, no_tables
 from dask_crossed.scoring import requests
 from dask_crossed.scoring.frames import Frame, as_frame, is_polars, with_polars
@@ -89,8 +90,8 @@ def score(
     shards = levels.parts()
     if len(shards) == 1 and not pool_cells:
         return _map(job, meta, needed, _indexed(shards))
-    futures = () if levels.local else levels.futures
-    return aligned(needed, partial(_ask_and_score, job, shards, futures, Spool(), meta), meta)
+    plan = partial(_ask_and_score, job, shards, levels.futures, Spool(), meta)
+    return aligned(needed, plan, meta)
 
 
 def _ask_and_score(

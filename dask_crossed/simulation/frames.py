@@ -95,7 +95,15 @@ def simulate(
         effects[name] = Effect(variance, "normal", int(random.integers(2**63)))
     n_levels = {name: count for name, (count, _) in further.items()}
     key = int(random.integers(2**62))
-    draw = Draw(pattern, float(mean), effects, n_levels, tuple(coefficients), slopes, key)
+    draw = Draw(
+        pattern=pattern,
+        mean=float(mean),
+        effects=effects,
+        n_levels=n_levels,
+        coefficients=tuple(coefficients),
+        slopes=slopes,
+        key=key,
+    )
     count = math.ceil(n / _PARTITION_RECORDS) if npartitions is None else npartitions
     count = min(_count("npartitions", count), n)
     edges = [n * i // count for i in range(count + 1)]

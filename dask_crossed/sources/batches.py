@@ -193,4 +193,11 @@ def complete_batches(table: pa.Table, columns: Wanted, missing: str) -> Iterator
             arrays = pa.record_batch(arrays, names=names).drop_null().columns
         labels, numbers, covariates = (of_kind(kind, columns, arrays) for kind in Kind)
         floats = tuple(array.to_numpy() for array in numbers)
-        yield Batch(labels, tuple(types), floats, len(chunk) - len(arrays[0]), None, covariates)
+        yield Batch(
+            labels=labels,
+            types=tuple(types),
+            numbers=floats,
+            n_dropped=len(chunk) - len(arrays[0]),
+            checksum=None,
+            covariates=covariates,
+        )

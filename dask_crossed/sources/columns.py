@@ -13,6 +13,8 @@ _T = TypeVar("_T")
 
 WIDE_TABLES = "If each rater has a column, melt the table to one rating a line."
 ROLES = ("row", "col", "value")
+# A message lists no more columns than this.
+_MAX_LISTED = 30
 
 
 class Kind(Enum):
@@ -121,5 +123,5 @@ def find(name: Hashable, names: Sequence[Hashable], where: str = "") -> int:
 
 
 def _listing(names: Sequence[Hashable]) -> str:
-    more = f" and {len(names) - 30} more" if len(names) > 30 else ""
-    return (", ".join(map(repr, names[:30])) or "(none)") + more
+    more = f" and {len(names) - _MAX_LISTED} more" if len(names) > _MAX_LISTED else ""
+    return (", ".join(map(repr, names[:_MAX_LISTED])) or "(none)") + more

@@ -50,13 +50,13 @@ class Spelling:
 
     def __add__(self, other: "Spelling") -> "Spelling":
         return Spelling(
-            self.has_integers or other.has_integers,
-            self.odd_integer or other.odd_integer,
-            self.has_dates or other.has_dates,
-            self.all_numbers and other.all_numbers,
-            self.all_uuids and other.all_uuids,
-            self.all_16_bytes and other.all_16_bytes,
-            self.respelt + other.respelt,
+            has_integers=self.has_integers or other.has_integers,
+            odd_integer=self.odd_integer or other.odd_integer,
+            has_dates=self.has_dates or other.has_dates,
+            all_numbers=self.all_numbers and other.all_numbers,
+            all_uuids=self.all_uuids and other.all_uuids,
+            all_16_bytes=self.all_16_bytes and other.all_16_bytes,
+            respelt=self.respelt + other.respelt,
         )
 
 
@@ -70,13 +70,13 @@ def spelling_of(keys: pa.Array) -> Spelling:
     plain, all_numbers = as_whole_numbers(keys)
     changed = pc.not_equal(plain, keys).fill_null(True)
     return Spelling(
-        len(numbers) > len(odd),
-        odd[0].as_py().decode() if len(odd) else None,
-        has_dates,
-        all_numbers,
-        not pc.match_substring_regex(keys, UUID).false_count,
-        not pc.equal(pc.binary_length(keys), 16).false_count,
-        tuple(keys.filter(changed).to_pylist()) if all_numbers else (),
+        has_integers=len(numbers) > len(odd),
+        odd_integer=odd[0].as_py().decode() if len(odd) else None,
+        has_dates=has_dates,
+        all_numbers=all_numbers,
+        all_uuids=not pc.match_substring_regex(keys, UUID).false_count,
+        all_16_bytes=not pc.equal(pc.binary_length(keys), 16).false_count,
+        respelt=tuple(keys.filter(changed).to_pylist()) if all_numbers else (),
     )
 
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from dask_crossed.engine.graph import task
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.kept import Levels
+from dask_crossed.levels.places import InFolder
 from dask_crossed.sources.files import Options, Path, reaching
 from dask_crossed.store import manifests
 from dask_crossed.store.manifests import Manifest
@@ -74,14 +75,13 @@ def _open(root: Target) -> Saved:
     if absent := files.absent(manifest["shards"]):
         raise damaged(root, f"{absent} is missing or has the wrong size")
     reads = [partial(files.read, entries, manifest["origin"]) for entries in manifest["shards"]]
-    levels = Levels(
-        tuple(files.types),
-        tuple(len(form.columns) for form in files.formats),
-        [task("load-levels", read) for read in reads],
-        reads[0]() if len(reads) == 1 else None,
-        folder=manifest["folder"],
+    place = InFolder(
+        name=manifest["folder"],
+        shards=[task("load-levels", read) for read in reads],
+        tables=reads[0]() if len(reads) == 1 else None,
     )
-    return Saved(manifest, levels)
+    widths = tuple(len(form.columns) for form in files.formats)
+    return Saved(manifest, Levels(tuple(files.types), widths, place))
 
 
 def _holds(root: Target, levels: Levels) -> bool:

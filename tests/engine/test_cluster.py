@@ -23,7 +23,7 @@ from support import DATA, assert_same_fit, assert_small, by_label, wait_until
 import dask_crossed as dc
 from dask_crossed.cli.commands import main
 from dask_crossed.engine.cluster import upload
-from dask_crossed.levels import kept as levels
+from dask_crossed.levels import places
 
 
 @pytest.fixture(scope="module")
@@ -133,7 +133,7 @@ def test_auto_falls_back_to_shuffle(client, records, expected):
 def test_small_tables_outlive_the_client_and_large_ones_say_so(cluster, small, model, monkeypatch):
     with Client(cluster):
         kept = dc.fit(small)
-        monkeypatch.setattr(levels, "_COPY_BYTES", 0)
+        monkeypatch.setattr(places, "_COPY_BYTES", 0)
         lost = dc.fit(small)
         assert_allclose(lost.predict(small), model.predict(small))
     assert_allclose(kept.predict(dd.from_pandas(small, 2)).compute(), model.predict(small))
@@ -190,7 +190,7 @@ def test_lazy_results_of_a_small_model_need_no_cluster(
         assert_allclose(scores.compute(**how), wanted, atol=1e-9)
         assert rows["count"].sum().compute(**how) == 30_000
 
-    monkeypatch.setattr(levels, "_EMBED_BYTES", embed_bytes)
+    monkeypatch.setattr(places, "_EMBED_BYTES", embed_bytes)
     wanted = expected[0].predict(expected[1])
     with Client(cluster) as client:
         model = dc.fit(records)

@@ -14,7 +14,7 @@ from support import wait_until, write
 import dask_crossed as dc
 from dask_crossed.engine.graph import task
 from dask_crossed.engine.runner import Runner
-from dask_crossed.levels import kept as levels
+from dask_crossed.levels import places
 from dask_crossed.mixed.records import coding
 from dask_crossed.sources.columns import Column, Kind
 from dask_crossed.sources.opening import open_source
@@ -120,7 +120,7 @@ def test_shuffled_tables_come_back_the_same_or_not_at_all(
 def test_a_model_with_a_copy_never_goes_back_to_the_source(
     client, records, expected, rewrite, monkeypatch
 ):
-    monkeypatch.setattr(levels, "_EMBED_BYTES", 0)  # as for tables of 8 to 64 MB
+    monkeypatch.setattr(places, "_EMBED_BYTES", 0)  # as for tables of 8 to 64 MB
     lake = rewrite(records)
     models = {"lmer": dc.lmer(FORMULA, lake), "fit": dc.fit(lake, *NAMES)}
     lazy = {name: model.predict(dd.from_pandas(records, 2)) for name, model in models.items()}

@@ -17,7 +17,7 @@ from support import split, stateful, write
 
 import dask_crossed as dc
 from dask_crossed.engine.resident import Resident
-from dask_crossed.levels import kept
+from dask_crossed.levels import places
 from dask_crossed.mixed.records import coding
 
 FORMULA = "y ~ x + f + year + (1|a) + (1|b) + (1|year)"
@@ -155,7 +155,7 @@ def test_simulated_truth_is_recovered(tmp_path):
 def test_on_a_cluster_the_largest_group_stays_there(
     client, frame, expected, sharded, solver, monkeypatch, tmp_path
 ):
-    monkeypatch.setattr(kept, "_COPY_BYTES", 0)
+    monkeypatch.setattr(places, "_COPY_BYTES", 0)
     data = dd.from_pandas(frame, 4).reset_index(drop=True)
     model, local = dc.lmer(FORMULA, data, solver=solver), expected[solver]
     assert_same(model, local)

@@ -17,7 +17,7 @@ from dask_crossed.formula.expressions import Scope, State, columns_used
 from dask_crossed.formula.matrix import Matrices
 from dask_crossed.formula.syntax import Node
 from dask_crossed.levels.index import Keys, LabelIndex
-from dask_crossed.levels.kept import table_limit
+from dask_crossed.levels.places import table_limit
 from dask_crossed.levels.tally import Tally, column_words, joint_checksum
 from dask_crossed.mixed.records.inputs import CompleteRecords, Inputs
 from dask_crossed.sources.batches import Batch

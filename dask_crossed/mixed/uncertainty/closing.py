@@ -12,7 +12,8 @@ from dask_crossed.arrays import Floats
 from dask_crossed.engine.cluster import large_inputs
 from dask_crossed.engine.graph import add_up, constant, task, tree
 from dask_crossed.levels.index import Keys, route
-from dask_crossed.levels.kept import Levels, fits_in_one_shard
+from dask_crossed.levels.kept import Levels
+from dask_crossed.levels.places import fits_in_one_shard
 from dask_crossed.levels.tables import LevelTable, Tables, join
 from dask_crossed.mixed.likelihood.deviance import Profile
 from dask_crossed.mixed.records.coding import CodedShards

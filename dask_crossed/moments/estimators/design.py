@@ -10,6 +10,9 @@ from dask_crossed.errors import CrossedError
 from dask_crossed.moments.estimators.moments import COMPONENTS, moment_matrix
 from dask_crossed.moments.sums import FirstPass, SecondPass, Sums
 
+# An error below this share of the total variance is too small to matter.
+_NEGLIGIBLE_SHARE = 0.01
+
 
 def second_pass(sums: Sums, purpose: str) -> SecondPass:
     """The sums of pass 2, or an error that says they are needed."""
@@ -120,10 +123,10 @@ def likelihood_errors(sums: FirstPass, variances: Floats) -> Floats:
 
 def barely_determined(variances: Floats, errors: Floats) -> Mask:
     """The error is half the estimate or more, and matters beside the total."""
-    return errors > np.maximum(variances / 2, 0.01 * float(variances.sum()))
+    return errors > np.maximum(variances / 2, _NEGLIGIBLE_SHARE * float(variances.sum()))
 
 
 def much_less_precise(sums: FirstPass, variances: Floats, errors: Floats) -> Mask:
     """The error is a tenth of the estimate or more, and three times the likelihood's."""
-    floor = np.maximum(variances / 10, 0.01 * float(variances.sum()))
+    floor = np.maximum(variances / 10, _NEGLIGIBLE_SHARE * float(variances.sum()))
     return errors > np.maximum(floor, 3 * likelihood_errors(sums, variances))

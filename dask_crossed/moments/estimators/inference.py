@@ -16,6 +16,8 @@ from dask_crossed.moments.estimators.shrinkage import Model
 from dask_crossed.moments.sums import SecondPass, Sums
 
 METHODS = ("jackknife", "plugin", "asymptotic")
+# A variance within this share of the total from 0 may be negative by rounding alone.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class MomentInference:
     @property
     def negative(self) -> list[int]:
         """The components that came out below 0 by more than rounding."""
-        return np.flatnonzero(self.raw_variances < -1e-12 * self.variances.sum()).tolist()
+        return np.flatnonzero(self.raw_variances < -_ROUNDING * self.variances.sum()).tolist()
 
     @property
     def mean_variance(self) -> float:

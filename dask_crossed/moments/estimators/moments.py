@@ -13,6 +13,10 @@ COMPONENTS = ("row", "col", "residual")
 
 # NumPy arrays of Python's integers and fractions, which neither overflow nor round.
 Exact = NDArray[np.object_]
+# Between these sums of squares, the sums of fourth powers fit in float64.
+_MIN_SQUARES, _MAX_SQUARES = 1e-130, 1e140
+# A determinant below this share of its terms' sizes is 0 but for rounding.
+_SINGULAR = 1e-13
 
 
 def exact(values: object) -> Exact:
@@ -62,7 +66,7 @@ def mean_weights(sums: FirstPass) -> list[float]:
 def check_range(sums: FirstPass, name: str) -> None:
     """Refuse a response whose fourth powers would leave float64."""
     squares = sums.total.sum_squares
-    if squares and not 1e-130 < squares < 1e140:
+    if squares and not _MIN_SQUARES < squares < _MAX_SQUARES:
         raise CrossedError(
             f"The values of {name!r} are too {'small' if squares < 1 else 'large'} for their "
             "fourth powers to fit in float64. Rescale them, or remove codes for missing values."
@@ -88,7 +92,7 @@ def check_identified(sums: FirstPass, names: Sequence[str]) -> None:
     matrix = moment_matrix(sums)
     adjugate, determinant = _adjugate(matrix)
     # With replicates M holds rounded sums, so a singular one is only nearly so.
-    if abs(determinant) <= 1e-13 * (abs(matrix[2]) @ abs(adjugate[:, 2])):
+    if abs(determinant) <= _SINGULAR * (abs(matrix[2]) @ abs(adjugate[:, 2])):
         raise CrossedError(
             f"The variances of {names[0]!r} and {names[1]!r} cannot be told apart: the moment "
             "equations are singular, as when both group the records alike. Use factors that cross."

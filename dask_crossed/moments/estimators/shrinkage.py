@@ -17,6 +17,8 @@ from dask_crossed.moments.sums import TOTAL_DEGREE
 # Positions along the first axis of the result.
 PREDICTION, MSE, WEIGHT_MEAN, WEIGHT_ROW, WEIGHT_COL = range(5)
 _ROUNDING = 1e-13
+# A variance that is below 0 by more than this share of the total shows an impossible pair.
+_NEGATIVE_SHARE = 1e-9
 
 
 class Model(NamedTuple):
@@ -124,7 +126,7 @@ def _weights(
     crowded = (
         a.cell_size == b.cell_size == 1 and max(a.degree + b.size, b.degree + a.size) > model.n
     )
-    possible = not crowded and min(g11, g33, mse) >= -1e-9 * (signal + model.residual)
+    possible = not crowded and min(g11, g33, mse) >= -_NEGATIVE_SHARE * (signal + model.residual)
     return w0, w1, w2, w3, max(mse, 0.0), possible
 
 

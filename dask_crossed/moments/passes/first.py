@@ -14,8 +14,8 @@ from dask_crossed.engine.exchange import exchange
 from dask_crossed.engine.graph import add_up, constant, running_merge, task, tree
 from dask_crossed.engine.runner import Runner
 from dask_crossed.levels.index import Keys, route
-from dask_crossed.levels.kept import table_limit
 from dask_crossed.levels.kernels.sums import CELL_SQUARES, COUNT, MEAN, SUM_SQUARES
+from dask_crossed.levels.places import table_limit
 from dask_crossed.levels.tables import LevelTable, Responses, TableBuilder, Tables
 from dask_crossed.levels.tally import Tally
 from dask_crossed.moments.sums import FirstPass, Margin, Total

@@ -44,7 +44,13 @@ def fitted(sums: FirstPass, raw_variances: Sequence[float]) -> Fitted:
     )
     scale = total.sum_squares / total.n or 1.0
     return Fitted(
-        float(total.n), total.offset, total.sum_squares, raw_variances[2], scale, rows, cols
+        n=float(total.n),
+        mean=total.offset,
+        sum_squares=total.sum_squares,
+        residual=raw_variances[2],
+        scale=scale,
+        own=rows,
+        other=cols,
     )
 
 
@@ -141,7 +147,14 @@ def second_pass(
     )
     cells = LeaveOuts(totals.cell_moments, int(scalars[kernels.N_SINGULAR]))
     fourth, inverse = scalars[kernels.TOTAL_FOURTH], scalars[kernels.INVERSE_PRODUCT]
-    return SecondPass((rows, cols), fourth, summary.product, inverse, cells, fit.scale), kept
+    return SecondPass(
+        degrees=(rows, cols),
+        fourth=fourth,
+        product=summary.product,
+        inverse_product=inverse,
+        cells=cells,
+        scale=fit.scale,
+    ), kept
 
 
 def _broadcast(

@@ -15,6 +15,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# A curve has markers if it has fewer points than this.
+_MAX_MARKERS = 50
+# A scatter plot with more points than this draws them smaller.
+_MANY_POINTS = 200
+
 
 def components(inference: MomentInference, ax: "Axes | Sequence[Axes] | None") -> "Figure":
     """The three variances with their intervals."""
@@ -30,7 +35,7 @@ def sizes(sums: Sums, ax: "Axes | Sequence[Axes] | None") -> "Figure":
         at_least = np.cumsum(levels[::-1])[::-1]
         # Every level has at least one record, so even levels of one size make a curve.
         points = np.append(1, counts), np.append(at_least[0], at_least)
-        marks = list(range(1, len(counts) + 1)) if len(counts) < 50 else []
+        marks = list(range(1, len(counts) + 1)) if len(counts) < _MAX_MARKERS else []
         curves += axes.loglog(
             *points, marker="o", markersize=4, markevery=marks, drawstyle="steps-pre"
         )
@@ -55,7 +60,7 @@ def shrinkage(sums: Sums, bins: Sequence[Floats], ax: "Axes | Sequence[Axes] | N
         order, title = np.argsort(size), literal(name)
         x = mean + gaps[order]
         y = effects[order]
-        area = 9 if len(size) > 200 else 25
+        area = 9 if len(size) > _MANY_POINTS else 25
         if np.allclose(size, size[0]):  # a scale of colours would have only one
             axes.scatter(x, y, area, lw=0)
             title += f", {size[0]:,.0f} records in each level"

@@ -43,6 +43,12 @@ _MARKS = {
 
 _SAMPLE_BYTES = 1 << 18
 _ENDING_BYTES = 1 << 12
+# A sample grows until it has this many line ends.
+_MIN_SAMPLE_LINES = 20
+# In UTF-16 at least one byte in 16 is NUL, and NULs keep to odd or to even places by 4 to 1.
+_BYTES_PER_NUL, _NUL_MAJORITY = 16, 4
+# A file is UTF-8 if at least one in this many of its lines beyond ASCII is valid UTF-8.
+_LINES_PER_UTF8 = 5
 
 
 @contextmanager
@@ -73,7 +79,8 @@ def guess_encoding(sample: bytes, file: File) -> str:
             return encoding
     if b"\x00" in sample:
         even, odd = sample[::2].count(0), sample[1::2].count(0)
-        if max(even, odd) < len(sample) // 16 or min(even, odd) > max(even, odd) // 4:
+        fewer, more = sorted((even, odd))
+        if more < len(sample) // _BYTES_PER_NUL or fewer > more // _NUL_MAJORITY:
             raise CrossedError(
                 f"{file.path} is neither Parquet nor text: it has NULs. Leave it out."
             )
@@ -82,8 +89,8 @@ def guess_encoding(sample: bytes, file: File) -> str:
     lines = [line for line in whole.splitlines() if not line.isascii()]
     if not lines:
         return UNDECIDED
-    # A file that is UTF-8 in good part is no code page: read as one, equal labels could differ.
-    if 5 * sum(map(_is_utf8, lines)) >= len(lines):
+    # If a file that is partly UTF-8 were read as a code page, equal labels could differ.
+    if _LINES_PER_UTF8 * sum(map(_is_utf8, lines)) >= len(lines):
         return "utf-8"
     _warn_of_guess()
     return WINDOWS
@@ -224,7 +231,9 @@ def sample_of(file: File, options: TextOptions) -> Sample:
     """Read the start of a file, and its end if that is cheap."""
     with open_bytes(file, options.compression) as (stream, raw):
         chunks = [stream.read(_SAMPLE_BYTES)]
-        while chunks[-1] and sum(c.count(b"\n") + c.count(b"\r") for c in chunks) < 20:
+        while (
+            chunks[-1] and sum(c.count(b"\n") + c.count(b"\r") for c in chunks) < _MIN_SAMPLE_LINES
+        ):
             chunks.append(stream.read(_SAMPLE_BYTES))
         plain = stream is raw
         if not plain:  # decompressors read ahead, which a short sample would not average out
@@ -244,4 +253,11 @@ def sample_of(file: File, options: TextOptions) -> Sample:
     is_enterable = plain and can_enter(encoding) and b"\n" in start
     ending = sample[-_ENDING_BYTES:] if is_whole else ending if is_enterable else b""
     blocks = Blocks(file, options.compression, encoding)
-    return Sample(blocks, sample, is_whole, n_lines, is_enterable, ending)
+    return Sample(
+        blocks=blocks,
+        text=sample,
+        is_whole=is_whole,
+        n_lines=n_lines,
+        can_enter=is_enterable,
+        ending=ending,
+    )

@@ -219,6 +219,15 @@ def _fragments(
     ranges = plan.sample.blocks.ranges(options.blocksize if can_split else None, layout.skip)
     left = condition.given(plan.keys)
     scans = (
-        _DelimitedScan(some, parser, decimal, fields, n_wanted, plan.keys, left) for some in ranges
+        _DelimitedScan(
+            blocks=some,
+            parser=parser,
+            decimal=decimal,
+            fields=fields,
+            n_wanted=n_wanted,
+            keys=plan.keys,
+            filter=left,
+        )
+        for some in ranges
     )
     return [Fragment(scan, plan.sample.n_lines // len(ranges) + 1) for scan in scans]

@@ -14,13 +14,17 @@ from dask_crossed.sources.batches import MISSING_TEXT, blank_out, parse_numbers
 SPACES = " "
 _SEPARATOR = re.compile(r"[\x01-\x7f]|[!#-/:-@^|~]{2,8}")
 
-_SPACES = " '’\u00a0\u202f"
-_NUMBER_LIKE = re.compile(rf"[+\-−]?[.,]?\d[\d.,{_SPACES}]*(e[+-]?\d+)?|true|false|-?inf", re.I)
+_THOUSANDS_MARKS = " '’\u00a0\u202f"
+_NUMBER_LIKE = re.compile(
+    rf"[+\-−]?[.,]?\d[\d.,{_THOUSANDS_MARKS}]*(e[+-]?\d+)?|true|false|-?inf", re.I
+)
 
 # Takes the place of a separator of several characters, for parsers that want one.
 STAND_IN = "\x1f"
 
 _USUAL_SEPARATORS = "\t;|, :\x01"
+# A column with words in it is numeric if it has more numbers than this, in all and for each word.
+_MIN_NUMBERS, _NUMBERS_PER_WORD = 10, 4
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,7 @@ def guess_decimal(text: pa.Array, sep: str, where: str) -> str | None:
     examples = {}
     for mark, other in (".,", ",."):
         m = re.escape(mark)
-        marked = _matching(text, rf"^[+\-−]?[\d{other}{_SPACES}]*{m}\d+([eE][+-]?\d+)?$")
+        marked = _matching(text, rf"^[+\-−]?[\d{other}{_THOUSANDS_MARKS}]*{m}\d+([eE][+-]?\d+)?$")
         if len(marked) > len(_matching(marked, rf"^[+\-−]?[1-9]\d{{0,2}}{m}\d{{3}}$")):
             return mark
         if len(marked):
@@ -121,7 +125,7 @@ def read_numbers(
         except pa.ArrowInvalid:
             pass
     text = blank_out(pc.utf8_trim_whitespace(text), (*MISSING_TEXT, *na_values))
-    marks = f"[{',' if decimal == '.' else '.'}{_SPACES}]"
+    marks = f"[{',' if decimal == '.' else '.'}{_THOUSANDS_MARKS}]"
     grouped = rf"^[+\-−]?[1-9]\d{{0,2}}({marks}\d{{3}})+({re.escape(decimal)}\d*)?$"
     text = pc.if_else(
         pc.match_substring_regex(text, grouped), pc.replace_substring_regex(text, marks, ""), text
@@ -151,7 +155,8 @@ def covariate_type(text: pa.Array, na_values: tuple[str, ...]) -> pa.DataType:
     if fields and {field.lower() for field in fields} <= {"true", "false"}:
         return pa.bool_()
     numbers = sum(map(looks_numeric, fields))
-    is_numeric = numbers == len(fields) or numbers > max(10, 4 * (len(fields) - numbers))
+    words = len(fields) - numbers
+    is_numeric = not words or numbers > max(_MIN_NUMBERS, _NUMBERS_PER_WORD * words)
     has_codes = any(re.fullmatch(r"0[0-9]+", field) for field in fields)
     return pa.float64() if is_numeric and not has_codes else pa.large_string()
 

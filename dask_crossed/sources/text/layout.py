@@ -248,15 +248,15 @@ def find_layout(sample: str, wanted: Wanted, options: TextOptions, path: str) ->
         field.startswith(" ") for line in records for field in line.fields[1:] if field
     )
     return Layout(
-        sep,
-        skip + (top.stop if has_header else top.start),
-        width,
-        positions,
-        tuple(names[i] for i in positions),
-        padded,
-        any(line.stop - line.start > 1 for line in records),
-        escape,
-        tuple(names),
+        sep=sep,
+        skip=skip + (top.stop if has_header else top.start),
+        width=width,
+        positions=positions,
+        names=tuple(names[i] for i in positions),
+        padded=padded,
+        multiline=any(line.stop - line.start > 1 for line in records),
+        escape=escape,
+        header=tuple(names),
     )
 
 
