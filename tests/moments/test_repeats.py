@@ -15,7 +15,7 @@ from dask_crossed.levels import tally
 from dask_crossed.moments.passes import cells
 from dask_crossed.sources.columns import in_roles
 from dask_crossed.sources.opening import open_source
-from dask_crossed.sources.source import Fragment
+from dask_crossed.sources.source import Fragment, most_records
 
 
 @pytest.mark.parametrize("repeats", ["auto", "replicates"])
@@ -115,4 +115,4 @@ def test_a_shard_of_cells_is_no_larger_than_a_shuffle_can_send(monkeypatch):
         replace(source, fragments=small).records("drop"), runner, False
     )
     assert counts.n_cells == 12_000
-    assert kept.fragments[0].n_records <= 1.01 * source.most_records(runner)
+    assert kept.fragments[0].n_records <= 1.01 * most_records(runner)
