@@ -10,7 +10,7 @@ from dask_crossed.errors import CrossedError, CrossedWarning
 
 if TYPE_CHECKING:
     from dask_crossed.loading import load
-    from dask_crossed.mixed.fitting import lmer
+    from dask_crossed.mixed.fitting import glmer, lmer
     from dask_crossed.mixed.results.comparing import compare
     from dask_crossed.mixed.results.model import MixedFit
     from dask_crossed.moments.effects import Effects
@@ -28,6 +28,7 @@ __all__ = [
     "MixedFit",
     "compare",
     "fit",
+    "glmer",
     "lmer",
     "load",
     "read",
@@ -41,6 +42,7 @@ _HOMES = {
     "MixedFit": "mixed.results.model",
     "compare": "mixed.results.comparing",
     "fit": "moments.fitting",
+    "glmer": "mixed.fitting",
     "lmer": "mixed.fitting",
     "load": "loading",
     "read": "sources.reading",

@@ -3,6 +3,7 @@
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.saved import GUARD, saved_matrices
 from dask_crossed.mixed.results.estimates import Estimates, distinct
+from dask_crossed.mixed.results.inference import response_kind
 from dask_crossed.mixed.results.model import MixedFit
 from dask_crossed.moments.effects import Effects
 from dask_crossed.moments.model import CrossedFit
@@ -36,7 +37,7 @@ def load(path: Path, *, storage_options: Options = None) -> CrossedFit | Effects
     saved, levels = folders.open_saved(path, storage_options)
     if saved["kind"] == "mixed":
         estimates = decode(Estimates, saved["estimates"])
-        matrices = saved_matrices(estimates.formula, estimates.state)
+        matrices = saved_matrices(estimates.formula, estimates.state, response_kind(estimates))
         model = MixedFit(estimates, levels, matrices)
         names = list(model.coefficients.index)
         if distinct(saved["coefficient_names"]) not in (names, [*names, GUARD]):

@@ -48,9 +48,9 @@ MIXED_FLOORS = [
 MIXED_FLOOR = {part: -depth for depth, parts in enumerate(MIXED_FLOORS) for part in parts}
 # What each part of mixed/ must not import, though it is on a floor below.
 MIXED_BANS = {
-    "results": r"mixed\.likelihood\.(deviance|search)|mixed\.solvers|uncertainty\.closing",
+    "results": r"likelihood\.(deviance|search|rounds|generalised)|\.solvers|\.closing",
     "uncertainty": r"\.formula\.",
-    "likelihood": r"\.engine\.|\.sources\.",
+    "likelihood": r"\.engine\.(graph|runner|resident)|\.sources\.",
     "solvers": r"\.engine\.(graph|runner|resident)|\.formula\.|\.sources\.",
 }
 WITHOUT_DASK = re.compile(

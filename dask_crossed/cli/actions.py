@@ -38,7 +38,7 @@ def predictors(
             raise CrossedError(
                 "--row and --col are for the models of fit. A formula names its columns."
             )
-        wanted = model._predictor_for(files).wanted
+        wanted = model._with_weights(model._predictor(), files).wanted
         return wanted, [str(column.name) for column in wanted]
     names = list(model.names[:2])
     chosen = [given["row"], given["col"]]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from dask.delayed import Delayed
 
@@ -18,20 +18,34 @@ class Resident(Generic[_Part]):
     """What a run has kept: on the workers of a cluster, or else in this process or on its disk."""
 
     def __init__(self, runner: Runner, parts: Sequence[Delayed]) -> None:
-        self.runner, self.parts, self.n_passes = runner, parts, 0
-        self._quiet = replace(runner, progress=None, in_process=True)
+        self.parts, self._count = parts, [0]
+        self.quiet_runner = replace(runner, progress=None, in_process=True)
         # A graph for a single part would cost more than many a pass.
-        self._only = [self._quiet.fetch(parts[0])] if len(parts) == 1 and not runner.client else []
+        is_single = len(parts) == 1 and not runner.client
+        self._only = [self.quiet_runner.fetch(parts[0])] if is_single else []
+
+    @property
+    def n_passes(self) -> int:
+        return self._count[0]
+
+    def count_pass(self) -> None:
+        self._count[0] += 1
+
+    def beside(self, parts: Sequence[Delayed]) -> "Resident[Any]":
+        """Other results of the same runner, whose passes are counted with these."""
+        other: Resident[Any] = Resident(self.quiet_runner, parts)
+        other._count = self._count
+        return other
 
     def total(self, name: str, function: Callable[[_Part], _T]) -> _T:
         """The sum of a function over the parts. Only the function and its results travel."""
-        self.n_passes += 1
+        self.count_pass()
         if self._only:
             return function(*self._only)
         shared = constant(f"{name}-input", function)
         root = tree(name, add_up, [task(name, _apply, shared, part) for part in self.parts])
         with large_inputs():
-            total: _T = self._quiet.fetch(root)
+            total: _T = self.quiet_runner.fetch(root)
         return total
 
 

@@ -66,12 +66,19 @@ class Seen:
     orders: frozenset[tuple[str, ...]] = frozenset()
 
     def __post_init__(self) -> None:
-        _check_count(self.term, len(self.values or ()))
+        self.check_count(self.term, len(self.values or ()))
+
+    @classmethod
+    def check_count(cls, term: str, n_levels: int) -> None:
+        """Refuse too many levels."""
+        if n_levels > MAX_COLUMNS:
+            numbers = f" If it holds numbers as text, write as.numeric({term})."
+            raise too_many_columns(f"The levels of {term}", numbers)
 
     @classmethod
     def of(cls, term: str, column: pa.Array) -> Self:
         found = Coded.of(column)
-        _check_count(term, len(found.values))
+        cls.check_count(term, len(found.values))
         has_order = pa.types.is_dictionary(column.type)
         orders = [tuple(map(level_name, column.dictionary.to_pylist()))] if has_order else []
         return cls(term, {level_name(x): x for x in found.values.to_pylist()}, frozenset(orders))
@@ -180,12 +187,6 @@ def too_many_columns(cause: str, remedy: str = "") -> CrossedError:
         f"{cause} would make more than {MAX_COLUMNS:,} fixed columns. Fit a factor with many "
         f"levels as a group, with (1 | g), or use fewer interactions.{remedy}"
     )
-
-
-def _check_count(term: str, n_levels: int) -> None:
-    if n_levels > MAX_COLUMNS:
-        numbers = f" If it holds numbers as text, write as.numeric({term})."
-        raise too_many_columns(f"The levels of {term}", numbers)
 
 
 def _some(levels: Sequence[str]) -> str:

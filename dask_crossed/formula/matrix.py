@@ -19,7 +19,7 @@ from dask_crossed.formula.expansion import Terms
 from dask_crossed.formula.expressions import Scope, State, may_be_factor
 from dask_crossed.formula.factors import MAX_COLUMNS, Factor, too_many_columns
 from dask_crossed.formula.margins import Block, complete_blocks, full_rank_blocks, margins, r_blocks
-from dask_crossed.formula.state import term_name
+from dask_crossed.formula.state import CATEGORIES, term_name
 from dask_crossed.formula.syntax import Node
 from dask_crossed.formula.terms import Formula, Group
 from dask_crossed.formula.transforms import transform_of
@@ -109,8 +109,19 @@ class Matrices:
     def scope(self, columns: Mapping[str, pa.Array], size: int) -> Scope:
         return self._scope_type(columns, size, self.state)
 
+    @property
+    def categories(self) -> list[str]:
+        """The response's, in order; none if it is numbers."""
+        return list(self.state.get(CATEGORIES, ()))
+
     def response(self, scope: Scope) -> Floats:
-        return scope.column(self.formula.response)
+        """(records, 1), or (records, 2) for successes and failures. A category is its position."""
+        response = self.formula.response
+        if categories := self.categories:
+            factor = Factor.of(response.node, str(response))
+            return factor.codes(scope.levels(response.node), categories)[:, None]
+        columns = [scope.column(part)[:, None] for part in response.parts]
+        return columns[0] if len(columns) == 1 else np.hstack(columns)
 
     def offset(self, scope: Scope) -> Floats | float:
         return sum(map(scope.column, self.formula.offsets), 0.0)

@@ -20,6 +20,7 @@ from dask_crossed.formula.expressions import Scope, State, hides_nan
 from dask_crossed.formula.factors import MAX_COLUMNS, too_many_columns
 from dask_crossed.formula.margins import Block, full_rank_blocks
 from dask_crossed.formula.matrix import Matrices
+from dask_crossed.formula.responses import ResponseKind
 from dask_crossed.formula.state import MEANINGS
 from dask_crossed.formula.syntax import Call, Literal, Node, Operation, Sum
 from dask_crossed.formula.terms import Formula
@@ -31,9 +32,11 @@ GUARD = "(not for release 0.2.0)"
 _MOST_CHOICES = 100_000
 
 
-def saved_matrices(text: str, state: State) -> Matrices:
+def saved_matrices(text: str, state: State, kind: ResponseKind) -> Matrices:
     """The columns that a saved model was fitted with."""
-    return Matrices(Formula.parse(text), state) if MEANINGS in state else _OldMatrices(text, state)
+    if MEANINGS not in state:
+        return _OldMatrices(text, state)
+    return Matrices(Formula.parse(text, kind), state)
 
 
 def saved_names(names: Sequence[str], matrices: Matrices) -> list[str]:

@@ -9,6 +9,7 @@ from dask_crossed.errors import CrossedError
 from dask_crossed.formula.distributions import Distribution
 from dask_crossed.formula.expressions import Scope, State, may_be_factor
 from dask_crossed.formula.factors import Factor, Seen
+from dask_crossed.formula.responses import Response
 from dask_crossed.formula.syntax import Call, Name, Node, children
 from dask_crossed.formula.terms import Formula
 from dask_crossed.formula.transforms import transform_of
@@ -18,9 +19,11 @@ MAX_READINGS = 3
 
 # The key in a state that says by which rules its formula is read. No term is spelt like it.
 MEANINGS = "~"
+# And that of the response's categories, if it has any.
+CATEGORIES = "~ categories"
 
 # By node, and by column of a transform's argument.
-Findings: TypeAlias = Mapping[tuple[Node, int], Distribution | Seen]
+Findings: TypeAlias = Mapping[tuple[Node | Response, int], Distribution | Seen]
 
 
 def term_name(node: Node) -> str:
@@ -28,21 +31,23 @@ def term_name(node: Node) -> str:
     return node.name if isinstance(node, Name) else str(node)
 
 
-def readings(formula: Formula) -> list[list[Node]]:
+def readings(formula: Formula) -> list[list[Node | Response]]:
     """What to learn in each reading of the records. There is at least one."""
     factors = filter(may_be_factor, formula.variables())
-    wanted = dict.fromkeys([*filter(_learns, formula.nodes()), *factors])
-    waits = {node: _waits(node) for node in wanted}
-    if late := [node for node in wanted if waits[node] >= MAX_READINGS]:
+    nodes = [*filter(_learns, formula.nodes()), *factors]
+    waits: dict[Node | Response, int] = {node: _waits(node) for node in nodes}
+    if formula.response.may_be_factor:
+        waits[formula.response] = _waits(formula.response.node) + _learns(formula.response.node)
+    if late := [node for node in waits if waits[node] >= MAX_READINGS]:
         raise CrossedError(
             f"{late[0]} nests too many functions that each need a reading of the data: the limit "
             f"is {MAX_READINGS}. Compute an inner one as a column first."
         )
     count = max(waits.values(), default=0) + 1
-    return [[node for node in wanted if waits[node] == reading] for reading in range(count)]
+    return [[node for node in waits if waits[node] == reading] for reading in range(count)]
 
 
-def examine(nodes: list[Node], scope: Scope) -> Findings:
+def examine(nodes: list[Node | Response], scope: Scope) -> Findings:
     """What some records tell about these nodes."""
     return {(node, k): found for node in nodes for k, found in enumerate(_examine(node, scope))}
 
@@ -58,14 +63,20 @@ def conclude(findings: Findings) -> State:
     """The state of each node. A factor's is its levels; other variables have none."""
     state: dict[str, Any] = {MEANINGS: 2}
     for (node, _), found in findings.items():
-        if isinstance(found, Distribution) and (transform := transform_of(node)):
+        if isinstance(node, Response):
+            if isinstance(found, Seen) and found.values is not None:
+                state[CATEGORIES] = node.levels(found)
+        elif isinstance(found, Distribution) and (transform := transform_of(node)):
             state.setdefault(str(node), []).extend(transform.learn(found))
         elif isinstance(found, Seen) and found.values is not None:
             state[str(node)] = Factor.of(node, term_name(node)).levels(found)
     return state
 
 
-def _examine(node: Node, scope: Scope) -> Iterator[Distribution | Seen]:
+def _examine(node: Node | Response, scope: Scope) -> Iterator[Distribution | Seen]:
+    if isinstance(node, Response):
+        yield node.examine(scope.levels(node.node))
+        return
     if isinstance(node, Call) and (transform := transform_of(node)):
         for values in scope.numbers(node.arguments[0]).T:
             yield Distribution.of(values, transform.degree or 0)

@@ -8,6 +8,7 @@ from dask_crossed.errors import CrossedError
 from dask_crossed.formula.arguments import options
 from dask_crossed.formula.expansion import Expansion, Terms
 from dask_crossed.formula.expressions import check_meaning, columns_used
+from dask_crossed.formula.responses import Response, ResponseKind
 from dask_crossed.formula.syntax import Call, Literal, Name, Node, Operation, Sum, bare, parse, walk
 
 MAX_GROUPS = 20
@@ -34,21 +35,23 @@ class Formula:
     """A formula, checked."""
 
     text: str
-    response: Node
+    response: Response
     fixed: Terms
     offsets: tuple[Node, ...]
     groups: tuple[Group, ...]
 
     @classmethod
-    def parse(cls, text: object) -> Self:
-        formula = cls.split(text, Expansion().terms)
+    def parse(cls, text: object, kind: ResponseKind = ResponseKind.NUMBER) -> Self:
+        formula = cls.split(text, Expansion().terms, kind)
         for node in formula.nodes():
             check_meaning(node)
         # As with any term, R counts a repeated offset once.
         return replace(formula, offsets=tuple(dict.fromkeys(formula.offsets)))
 
     @classmethod
-    def split(cls, text: object, expand: Callable[[Node], Terms]) -> Self:
+    def split(
+        cls, text: object, expand: Callable[[Node], Terms], kind: ResponseKind = ResponseKind.NUMBER
+    ) -> Self:
         """The parts, whose operators `expand` turns into terms."""
         tree = parse(text) if isinstance(text, str) else None
         if not (isinstance(tree, Operation) and tree.operator == "~"):
@@ -57,18 +60,20 @@ class Formula:
                 f"The formula must be a text like 'y ~ x + (1 | g)', not {given}. It comes first, "
                 "and the data second."
             )
-        response, right = tree.operands
+        response, right = Response(tree.operands[0], kind), tree.operands[1]
         bars: list[Operation] = []
         offsets: list[Node] = []
         rest = _fixed_part(right, bars, offsets)
         fixed = Sum(("+", *rest.signs), (Literal(1.0, "1"), *rest.operands))
+        if kind is ResponseKind.ORDERED:  # the thresholds take the intercept's place, and need it
+            fixed = Sum((*fixed.signs, "+"), (*fixed.operands, Literal(1.0, "1")))
         formula = cls(str(text), response, expand(fixed), tuple(offsets), _groups(bars, expand))
         if not bars:
             raise CrossedError(
                 "The formula has no random term. Add one such as (1 | user); for a model without "
                 "any, use ordinary regression."
             )
-        if not dict(columns_used(response, True)):
+        if not response.columns():
             raise CrossedError(f"The response {response} uses no column. Name one before the ~.")
         formula.columns()  # which refuses the functions that are not known
         return formula
@@ -81,15 +86,15 @@ class Formula:
 
     def nodes(self) -> Iterator[Node]:
         """The response, the offsets and the variables, and all within them."""
-        for top in (self.response, *self.offsets, *self.variables()):
+        for top in (*self.response.parts, *self.offsets, *self.variables()):
             yield from walk(top)
 
     def columns(
         self, with_response: bool = True, with_groups: Sequence[Group] | None = None
     ) -> dict[str, bool]:
         """The columns that are used other than as labels, and whether as numbers only."""
-        numeric = [*[self.response] * with_response, *self.offsets]
-        uses = [use for node in numeric for use in columns_used(node, True)]
+        uses = self.response.columns() if with_response else []
+        uses += [use for node in self.offsets for use in columns_used(node, True)]
         uses += [use for node in self.variables(with_groups) for use in columns_used(node, False)]
         return dict(uses) | {name: False for name, as_number in uses if not as_number}
 

@@ -1,24 +1,34 @@
-"""The mixed model from end to end: read the records, search for the optimum, close."""
+"""The mixed models from end to end: read the records, search for the optimum, close."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 
-from dask_crossed.choices import MISSING, SOLVERS
+from dask_crossed.choices import APPROXIMATIONS, MISSING, SOLVERS
 from dask_crossed.engine import blas
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError, check_choice, check_seed, warn
+from dask_crossed.formula.responses import never_varies
 from dask_crossed.formula.terms import Formula
-from dask_crossed.mixed.estimating import linear_estimates
+from dask_crossed.mixed.estimating.generalised import generalised_estimates
+from dask_crossed.mixed.estimating.linear import linear_estimates
 from dask_crossed.mixed.likelihood.deviance import Score
+from dask_crossed.mixed.likelihood.families import Family, family_named
+from dask_crossed.mixed.likelihood.generalised import GeneralisedSearch
 from dask_crossed.mixed.likelihood.parameters import Parameters
+from dask_crossed.mixed.likelihood.rounds import Rounds
 from dask_crossed.mixed.likelihood.search import Search
+from dask_crossed.mixed.likelihood.working import RULES
 from dask_crossed.mixed.records import identification
 from dask_crossed.mixed.records.inputs import Inputs
 from dask_crossed.mixed.records.reading import ModelRecords, read
+from dask_crossed.mixed.records.reweighting import ResponseSummary, Reweigher
 from dask_crossed.mixed.results import notes
 from dask_crossed.mixed.results.model import MixedFit
 from dask_crossed.mixed.solvers.equations import Equations
 from dask_crossed.report.progress import progress_bar
 from dask_crossed.sources.opening import open_source
+from dask_crossed.sources.source import Source
 
 
 def lmer(
@@ -31,6 +41,7 @@ def lmer(
     solver: str = "auto",
     seed: int = 0,
     progress: bool | None = None,
+    family: None = None,
 ) -> MixedFit:
     """Fit a linear mixed model as lme4 does, at linear cost, on the active Dask scheduler.
 
@@ -55,6 +66,8 @@ def lmer(
         For the iterative solver's random probes.
     progress : bool, optional
         By default a bar shows on long fits, in a terminal or a notebook only.
+    family : None
+        Not for `lmer`: clicks, counts, amounts and ratings are fitted by `glmer`.
 
     Returns
     -------
@@ -76,19 +89,15 @@ def lmer(
     D. Bates, M. Mächler, B. Bolker and S. Walker (2015). Fitting linear mixed-effects models using
     lme4. Journal of Statistical Software 67(1).
     """
-    check_choice("reml", reml, (True, False))
-    check_choice("missing", missing, MISSING)
-    check_choice("solver", solver, SOLVERS)
-    check_seed(seed)
-    if not (weights is None or isinstance(weights, str)):
+    if family is not None:
         raise CrossedError(
-            f"weights names a column, and cannot be a {type(weights).__name__}. Add the weights to "
-            "the data, and give that column's name."
+            f"lmer fits a Gaussian response, and takes no family. For {family!r}, use "
+            "glmer(formula, data, family=...)."
         )
+    check_choice("reml", reml, (True, False))
+    _check_options(weights, missing, solver, seed)
     inputs = Inputs(Formula.parse(formula), weights)
-    source = open_source(data, inputs.wanted).records(missing)
-    with progress_bar(progress) as show, blas.single_threaded():
-        runner = Runner.current(show, source.needs)
+    with _opened(data, inputs, missing, progress) as (source, runner):
         records, equations = read(source, runner, inputs)
         search = Search(
             equations=equations,
@@ -99,6 +108,113 @@ def lmer(
         )
         optimum = search.maximise(partial(_check_against_fixed, records))
         model = MixedFit(*linear_estimates(records, search, optimum), records.survey.matrices)
+    return _warned(model)
+
+
+def glmer(
+    formula: str,
+    data: object,
+    family: str = "binomial",
+    *,
+    link: str | None = None,
+    weights: str | None = None,
+    approximation: str = "quadrature",
+    missing: str = "drop",
+    solver: str = "auto",
+    seed: int = 0,
+    progress: bool | None = None,
+) -> MixedFit:
+    """Fit a mixed model of clicks, counts, amounts or ratings, at linear cost.
+
+    Parameters
+    ----------
+    formula : str
+        As for `lmer`: ``"clicked ~ arm + (1 | user) + (1 | item)"``. A binomial response is 0 and
+        1, truth values, a factor of two levels whose second is the success,
+        ``cbind(successes, failures)``, or a proportion. An ordinal one is numbers or a categorical.
+    data : DataFrame, table, or path
+        As for `lmer`.
+    family : {"binomial", "poisson", "negative_binomial", "gamma", "ordinal"}
+        The distribution of a response, given its levels' effects.
+    link : {"logit", "probit", "cloglog", "log"}, optional
+        By default "logit" for the binomial and ordinal families, and "log" for the others, which
+        have no other. "cloglog" is for the binomial family alone.
+    weights : str, optional
+        A column that says how many times each record counts. For a proportion that is its number
+        of trials.
+    approximation : {"quadrature", "laplace"}
+        Quadrature integrates over the effects of the group with the most levels. Laplace's
+        approximation gives lme4's default answer, which is biased where levels have few records.
+    missing, solver, seed, progress
+        As for `lmer`.
+
+    Returns
+    -------
+    MixedFit
+
+    Raises
+    ------
+    CrossedError
+        As for `lmer`; and if the response never varies, or is outside the family's range.
+
+    Warns
+    -----
+    CrossedWarning
+        As for `lmer`; and if a term separates the responses, so that it has no finite estimate.
+
+    References
+    ----------
+    J. Pinheiro and E. Chao (2006). Efficient Laplacian and adaptive Gaussian quadrature algorithms
+    for multilevel generalized linear mixed models. Journal of Computational and Graphical
+    Statistics 15(1).
+    """
+    chosen = family_named(family, link)
+    check_choice("approximation", approximation, APPROXIMATIONS)
+    _check_options(weights, missing, solver, seed)
+    inputs = Inputs(Formula.parse(formula, chosen.response_kind), weights, chosen.observe)
+    with _opened(data, inputs, missing, progress) as (source, runner):
+        records, equations = read(source, runner, inputs)
+        parameters = _identified_parameters(records, equations)
+        del equations  # every round makes its own
+        reweigher = Reweigher(records.coded, records.columns)
+        _check_response(records, chosen, reweigher.summary)
+        chosen, eta = chosen.start(reweigher.summary)
+        rounds = Rounds(
+            reweigher=reweigher,
+            solver=records.solver(solver, int(seed)),
+            rule=RULES[approximation],
+            family=chosen,
+            parameters=parameters,
+            centre=records.nearest_coefficients(eta),
+            announce=runner.announce,
+        )
+        search = GeneralisedSearch(rounds)
+        optimum = search.maximise(partial(_check_against_fixed, records))
+        model = MixedFit(*generalised_estimates(records, search, optimum), records.survey.matrices)
+    return _warned(model)
+
+
+def _check_options(weights: object, missing: str, solver: str, seed: object) -> None:
+    check_choice("missing", missing, MISSING)
+    check_choice("solver", solver, SOLVERS)
+    check_seed(seed)
+    if not (weights is None or isinstance(weights, str)):
+        raise CrossedError(
+            f"weights names a column, and cannot be a {type(weights).__name__}. Add the weights to "
+            "the data, and give that column's name."
+        )
+
+
+@contextmanager
+def _opened(
+    data: object, inputs: Inputs, missing: str, progress: bool | None
+) -> Iterator[tuple[Source, Runner]]:
+    source = open_source(data, inputs.wanted).records(missing)
+    with progress_bar(progress) as show, blas.single_threaded():
+        yield source, Runner.current(show, source.needs)
+
+
+def _warned(model: MixedFit) -> MixedFit:
     names = list(model.design.n_levels)
     for message in (*notes.warnings(model._inference), *model._levels.warnings(names)):
         warn(message)
@@ -120,3 +236,12 @@ def _check_against_fixed(records: ModelRecords, score: Score) -> None:
     identification.check_against_fixed(
         records.columns.raw.names, by_group(whole), by_group(explained)
     )
+
+
+def _check_response(records: ModelRecords, family: Family, summary: ResponseSummary) -> None:
+    if not summary.least < summary.most:
+        raise never_varies(str(records.survey.matrices.formula.response), f"{summary.mean:g}")
+    if family.is_categorical(summary):
+        identification.check_replicated(
+            records.columns.raw.names[0], records.coded.n_absorbed, records.coded.n
+        )

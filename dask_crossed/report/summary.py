@@ -72,9 +72,9 @@ def number(value: float, digits: int = 4) -> str:
 
 def number_beside(value: float, error: float) -> str:
     """A figure with enough digits to reach its error."""
-    return number(
-        value, int(min(max(math.log10(abs(value) / error) + 3, 4), 16)) if value and error else 4
-    )
+    if not (value and error and math.isfinite(value) and math.isfinite(error)):
+        return number(value)
+    return number(value, int(min(max(math.log10(abs(value) / error) + 3, 4), 16)))
 
 
 def _unbroken(call: re.Match[str]) -> str:

@@ -20,7 +20,11 @@ def encode(value: object, version: int) -> object:
     if isinstance(value, list | tuple):
         return [encode(item, version) for item in value]
     if is_dataclass(value):
-        return {field.name: encode(getattr(value, field.name), version) for field in fields(value)}
+        # A field that a later version brought has the default None, and is left out while it is.
+        items = ((field, getattr(value, field.name)) for field in fields(value))
+        return {
+            f.name: encode(x, version) for f, x in items if not (x is None and f.default is None)
+        }
     return value
 
 
@@ -38,5 +42,7 @@ def decode(kind: Any, saved: Any) -> Any:
         return dict(saved)
     if isinstance(kind, type) and is_dataclass(kind):
         hints = get_type_hints(kind)
-        return kind(**{name: decode(hint, saved[name]) for name, hint in hints.items()})
+        return kind(
+            **{name: decode(hint, saved[name]) for name, hint in hints.items() if name in saved}
+        )
     return saved

@@ -29,13 +29,20 @@ _NO_SIZE = 1e-8
 
 @dataclass(frozen=True)
 class Profile:
-    """The equations solved at one value of Γ, with β and σ² profiled out. All is whitened."""
+    """The equations solved at one value of Γ, with β and σ² profiled out. All is whitened.
+
+    Attributes
+    ----------
+    penalty
+        With a known scale, what to add to G.
+    """
 
     equations: Equations
     parameters: Parameters
     reml: bool
     covariance: Floats
     system: System
+    penalty: Floats | None = None
 
     @cached_property
     def _lower(self) -> Floats:
@@ -43,6 +50,7 @@ class Profile:
         gram = (self.system.gram + self.system.gram.T) / 2
         if not self.equations.is_scale_known:
             return np.asarray(np.linalg.cholesky(gram), float)
+        gram = gram if self.penalty is None else gram + self.penalty
         p, lower = self.equations.n_fixed, np.eye(len(gram))
         lower[:p, :p] = np.linalg.cholesky(gram[:p, :p])
         lower[p:, :p] = np.linalg.solve(lower[:p, :p], gram[:p, p:]).T
@@ -66,10 +74,10 @@ class Profile:
     @cached_property
     def combinations(self) -> Floats:
         """Turns Y into X G_xx^−½, whose coefficients each have variance σ², and (y − Xβ) / σ."""
-        scales = np.ones(len(self._lower))
-        if not self.equations.is_scale_known:
-            scales[-1] = np.sqrt(self.freedom)
-        combinations: Floats = np.linalg.inv(self._lower).T * scales
+        p, whitener = self.equations.n_fixed, np.asarray(np.linalg.inv(self._lower).T, float)
+        if self.equations.is_scale_known:  # any responses but the last are left out
+            return whitener.take([*range(p), -1], axis=1)
+        combinations: Floats = whitener * np.append(np.ones(p), np.sqrt(self.freedom))
         return combinations
 
     @cached_property

@@ -25,6 +25,7 @@ class Parameters:
     """
 
     def __init__(self, widths: Sequence[Sequence[int]]) -> None:
+        self.widths = widths
         self.groups = slices(map(sum, widths))
         self.terms = slices(chain(*widths))
         self.size = self.terms[-1].stop

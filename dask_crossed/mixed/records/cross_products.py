@@ -75,12 +75,12 @@ def prepare(coded: CodedShards, columns: ModelColumns) -> tuple[Equations, Struc
         totals,
         keep=[task("shard", attrgetter("shard"), m) for m in made],
         watch=made,
-        bulky=coded.runner.is_bulky(_shard_bytes(coded, columns)),
+        bulky=coded.runner.is_bulky(shard_bytes(coded, columns)),
     )
     shards: Resident[Shard] = Resident(coded.runner, kept)
     equations = Equations(
         shards=shards,
-        products=CrossProducts(sums.gram, sums.sums, layout.blocks(sums.grams)),
+        products=sums.unbanded(layout),
         n=coded.n,
         n_absorbed=coded.n_absorbed,
         layout=layout,
@@ -89,7 +89,8 @@ def prepare(coded: CodedShards, columns: ModelColumns) -> tuple[Equations, Struc
     return equations, Structure(structure.nested(), structure.cell_pairs)
 
 
-def _shard_bytes(coded: CodedShards, columns: ModelColumns) -> int:
+def shard_bytes(coded: CodedShards, columns: ModelColumns) -> int:
+    """The size of all the solver's shards."""
     d = columns.widths[0]
     for_records = coded.n * (4 * len(coded.layout) + 8 * columns.has_z * sum(columns.widths))
     return for_records + 8 * coded.n_absorbed * (1 + d * (d + columns.width))
@@ -103,21 +104,25 @@ class _Made(NamedTuple):
 
 
 def _prepare(layout: EffectsLayout, columns: ModelColumns, coded: CodedShard) -> _Made:
-    shard, sums = _weighted(layout, columns, coded)
+    shard, sums = weighted_shard(layout, columns, coded)
     return _Made(shard, (sums, _StructureSums.of(coded, layout, columns.widths[0])))
 
 
-class _BandedProducts(NamedTuple):
+class BandedProducts(NamedTuple):
     """A shard's part of the `CrossProducts`, with the Gram matrices in one array."""
 
     gram: Floats
     sums: Floats
     grams: Floats
 
+    def unbanded(self, layout: EffectsLayout) -> CrossProducts:
+        return CrossProducts(self.gram, self.sums, layout.blocks(self.grams))
 
-def _weighted(
+
+def weighted_shard(
     layout: EffectsLayout, columns: ModelColumns, coded: CodedShard
-) -> tuple[Shard, _BandedProducts]:
+) -> tuple[Shard, BandedProducts]:
+    """All that depends on the weights and the response."""
     widths, width, n_levels = columns.widths, columns.width, len(coded.labels)
     z = columns.z(coded.values) if columns.has_z else None
     own_grams, own_sums = (np.zeros((n_levels, widths[0], m)) for m in (widths[0], width))
@@ -138,7 +143,7 @@ def _weighted(
         grams=own_grams,
         sums=own_sums,
     )
-    return shard, _BandedProducts(gram, sums, grams)
+    return shard, BandedProducts(gram, sums, grams)
 
 
 @dataclass(frozen=True)

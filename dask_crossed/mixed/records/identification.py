@@ -41,26 +41,40 @@ def check_size(names: Sequence[GroupNames], widths: Sequence[Sequence[int]]) -> 
 
 
 def check_levels(
-    names: Sequence[GroupNames], widths: Sequence[Sequence[int]], n_levels: Sequence[int], n: int
+    names: Sequence[GroupNames],
+    widths: Sequence[Sequence[int]],
+    n_levels: Sequence[int],
+    n: int,
+    has_residual: bool,
 ) -> None:
-    """Each group needs two levels, and more records than a term has effects."""
+    """Each group needs two levels, and a record for each of a term's effects: more if σ is free."""
     for (group, _), terms, count in zip(names, widths, n_levels, strict=True):
         if count == 1:
             raise CrossedError(
                 f"{group} has only one level, so its variance cannot be estimated. Leave that "
                 "term out, or use data with more levels."
             )
-        if count == n:
+        if count == n and has_residual:
             raise CrossedError(
                 f"Every level of {group} has only one record, so its variance cannot be told from "
                 "the residual. Leave that term out, or group by a column whose levels recur."
             )
-        if count * max(terms) >= n:
+        if count * max(terms) + has_residual > n:
             raise CrossedError(
                 f"A term gives {max(terms)} effects to each of the {count:,} levels of {group}, "
                 f"and there are only {n:,} records, so it cannot be told from the residual. Use "
                 "fewer slopes."
             )
+
+
+def check_replicated(names: GroupNames, n_levels: int, n: int) -> None:
+    """One draw of a category says nothing of its own level's effect beyond the mean."""
+    if n_levels == n:
+        raise CrossedError(
+            f"Every level of {names.group} has only one record, whose response is one category, so "
+            "its variance cannot be estimated. Leave that term out. A level for each record suits "
+            "counts, and successes in several trials."
+        )
 
 
 def check_terms(

@@ -1,6 +1,6 @@
 """The columns that a formula reads, and what a batch of them holds."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -39,10 +39,17 @@ def variable_columns(as_numbers: dict[str, bool]) -> list[Column]:
 
 @dataclass(frozen=True)
 class Inputs:
-    """A formula, and the column of weights if there is one."""
+    """A formula, and the column of weights if there is one.
+
+    Attributes
+    ----------
+    observe
+        For a generalised model: checks the response, and gives each record's y and weight.
+    """
 
     formula: Formula
     weights: str | None
+    observe: Callable[[str, Floats, Floats | None], tuple[Floats, Floats]] | None = None
 
     @cached_property
     def labels(self) -> list[str]:
@@ -82,8 +89,8 @@ class Inputs:
             return batch
         if least < 0:
             raise CrossedError(
-                f"Column {self.weights!r} holds the negative weight {least:g}. A weight is the "
-                "inverse of a record's relative variance, so correct it or leave the record out."
+                f"Column {self.weights!r} holds the negative weight {least:g}. A weight is how "
+                "much a record counts, so correct it or leave the record out."
             )
         kept = np.flatnonzero(weights)
         return replace(

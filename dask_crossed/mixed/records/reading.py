@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 from dask.utils import format_bytes
 
+from dask_crossed.arrays import Floats
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.index import Keys
@@ -51,6 +52,13 @@ class ModelRecords:
         """In the formula's order."""
         return self.columns.raw.inputs.group_types(self.survey.tally)
 
+    def nearest_coefficients(self, eta: float) -> Floats:
+        """The whitened β that brings a generalised model's Xβ plus offset nearest to this η."""
+        r = self.triangles.fixed.r  # of [1 X offset]
+        whitened = r[:, 1:] @ self.columns.fixed.matrix
+        coefficients: Floats = whitened.T @ (eta * r[:, 0] - r[:, -1]) / self.coded.n
+        return coefficients
+
     def solver(self, choice: str, seed: int) -> Solver:
         """The one that was asked for, or the cheaper."""
         if self._is_direct(choice):
@@ -94,7 +102,7 @@ def read(source: Source, runner: Runner, inputs: Inputs) -> tuple[ModelRecords, 
     coded, tally, triangles = shard_records(source, runner, coding, raw.triangles)
     found.tally.check_same(tally)
     n_levels = coded.n_absorbed, *coded.layout.counts
-    identification.check_levels(raw.names, raw.term_widths, n_levels, found.n)
+    identification.check_levels(raw.names, raw.term_widths, n_levels, found.n, raw.is_linear)
 
     columns = WhiteColumns.of(raw, triangles, found.n)
     equations, structure = prepare(coded, columns)

@@ -13,8 +13,9 @@ from dask_crossed.engine.graph import running_merge, task
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula import state as learning
-from dask_crossed.formula.expressions import Scope, State, columns_used
+from dask_crossed.formula.expressions import Scope, State
 from dask_crossed.formula.matrix import Matrices
+from dask_crossed.formula.responses import Response
 from dask_crossed.formula.syntax import Node
 from dask_crossed.levels.index import Keys, LabelIndex
 from dask_crossed.levels.places import table_limit
@@ -89,7 +90,7 @@ def _read(
     names: tuple[str, ...],
     inputs: Inputs,
     state: State,
-    nodes: list[Node],
+    nodes: list[Node | Response],
     limit: float | None,
     batches: Iterable[Batch],
 ) -> _Found:
@@ -110,7 +111,7 @@ def _read(
 
 def _checksums(inputs: Inputs, records: CompleteRecords) -> dict[str, int]:
     """Named for the kind of column too, as the same labels hash differently as text."""
-    response = column_words(records.columns[next(columns_used(inputs.formula.response, True))[0]])
+    response = column_words(records.columns[inputs.formula.response.columns()[0][0]])
     labels = zip(inputs.labels, records.labels, strict=True)
     words = {f"{'text' if k.is_text else 'label'} {name}": k.record_words() for name, k in labels}
     for name, column in records.columns.items():

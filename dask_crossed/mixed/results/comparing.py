@@ -18,7 +18,8 @@ def compare(*models: MixedFit) -> pd.DataFrame:
 
     Each model is tested against the one above it, which should be a special case of it. A test of
     a variance is conservative, since 0 is at the edge of what a variance can be. Unlike
-    `MixedFit.test`, these tests trust the model.
+    `MixedFit.test`, these tests trust the model. Fits of different links or families have no test,
+    but for the Poisson family within the negative binomial.
 
     Parameters
     ----------
@@ -36,11 +37,12 @@ def compare(*models: MixedFit) -> pd.DataFrame:
     Raises
     ------
     CrossedError
-        If the data differ, or the fits are by REML and their fixed terms differ.
+        If the data differ; if the fits are by REML and their fixed terms differ; or if their
+        likelihoods are of different kinds, or by different approximations.
     """
     if len(models) < 2 or not all(isinstance(model, MixedFit) for model in models):
         raise CrossedError(
-            "compare takes two or more results of lmer, as in compare(small, large)."
+            "compare takes two or more results of lmer or glmer, as in compare(small, large)."
         )
     fits = [model._inference for model in models]
     for pair in combinations(fits, 2):
@@ -58,7 +60,8 @@ def compare(*models: MixedFit) -> pd.DataFrame:
     statistic = -table["deviance"].diff()
     df = table["n_parameters"].diff()
     errors = [_error_of_difference(*(f.estimates.deviances for f in two)) for two in pairwise(fits)]
-    p_value = special.chdtrc(df.where(df > 0), statistic.clip(lower=0))
+    nested = np.array([False, *(_are_nested(*two) for two in pairwise(fits))])
+    p_value = special.chdtrc(df.where((df > 0) & nested), statistic.clip(lower=0))
     return table.assign(
         statistic=statistic, df=df, p_value=p_value, monte_carlo_error=[np.nan, *errors]
     )
@@ -66,8 +69,9 @@ def compare(*models: MixedFit) -> pd.DataFrame:
 
 def _check(one: Inference, other: Inference) -> None:
     a, b = one.estimates, other.estimates
+    _check_likelihoods(one, other)
     shared = a.checksums.keys() & b.checksums.keys()
-    responses = [fit.matrices.formula.response for fit in (one, other)]
+    responses = [fit.matrices.formula.response.node for fit in (one, other)]
     differences = {
         f"have {a.n:,} and {b.n:,} records": a.n != b.n,
         "have the responses {} and {}".format(*responses): responses[0] != responses[1],
@@ -87,6 +91,31 @@ def _check(one: Inference, other: Inference) -> None:
             "Fits by REML cannot be compared when their fixed effects differ, as each has a "
             "likelihood of its own. Fit both with reml=False, or use test."
         )
+
+
+def _check_likelihoods(one: Inference, other: Inference) -> None:
+    """A density and a probability have other units, and each approximation has its own error."""
+    kinds = [fit.family.measure if fit.family else "a density" for fit in (one, other)]
+    families = [fit.estimates.family for fit in (one, other)]
+    if kinds[0] != kinds[1]:
+        first, second = (family.name if family else "gaussian" for family in families)
+        raise CrossedError(
+            f"Cannot compare a {first} fit with a {second} one: the first likelihood is "
+            f"{kinds[0]}, and the second {kinds[1]}. Compare their held-out predictions instead."
+        )
+    if len({family.approximation for family in families if family}) > 1:
+        raise CrossedError(
+            "Cannot compare a fit by quadrature with one by Laplace's approximation, whose "
+            "deviance has an error of its own. Fit both with the same approximation."
+        )
+
+
+def _are_nested(smaller: Inference, larger: Inference) -> bool:
+    """Whether the first's family and link are a special case of the second's."""
+    one, other = smaller.family, larger.family
+    if not (one and other):
+        return one is other
+    return one.link == other.link and isinstance(other, type(one))
 
 
 def _error_of_difference(one: Floats, other: Floats) -> float:

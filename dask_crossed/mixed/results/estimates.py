@@ -104,6 +104,40 @@ class VarianceEstimates:
 
 
 @dataclass(frozen=True)
+class FamilyEstimates:
+    """What a generalised model has besides.
+
+    Attributes
+    ----------
+    parameters
+        The family's φ: the inverse of a shape, or the gaps between thresholds.
+    model, robust
+        By each method, the covariances of φ with the coefficients and then with itself.
+    is_categorical
+        Whether each response is one draw of a category, so that it cannot be overdispersed.
+    dispersion, dispersion_error
+        Pearson's statistic over its degrees of freedom, and its standard error.
+    level_variances
+        For each group, the mean variance that the data leave to a level's part in η.
+    separated
+        Which of the coefficients have no finite estimate.
+    """
+
+    name: str
+    link: str
+    approximation: str
+    parameters: Floats
+    model: Floats
+    robust: Floats
+    mean_response: float
+    is_categorical: bool
+    dispersion: float
+    dispersion_error: float
+    level_variances: list[float]
+    separated: list[int]
+
+
+@dataclass(frozen=True)
 class Estimates:
     """A whole fit. Groups are in the formula's order.
 
@@ -116,6 +150,12 @@ class Estimates:
         whether two fits had the same records.
     deviances
         The deviance by each probe, or just once.
+    residual
+        Its variance. For a generalised model, that of the latent noise on the scale of η.
+    family
+        None for a linear model.
+    is_binary
+        True if a linear model's responses are all 0 or 1, and otherwise None.
     """
 
     formula: str
@@ -131,6 +171,8 @@ class Estimates:
     residual: float
     groups: list[GroupEstimates]
     convergence: Convergence
+    family: FamilyEstimates | None = None
+    is_binary: bool | None = None
 
 
 def correlated_pairs(term_widths: Sequence[int]) -> Iterator[tuple[int, int]]:

@@ -1,6 +1,7 @@
 """A mixed fit's figures as one table, and as plain values."""
 
 from dataclasses import asdict
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ import pandas as pd
 from scipy import special
 
 from dask_crossed.choices import METHODS
+from dask_crossed.errors import CrossedError
+from dask_crossed.intervals import quantile
+from dask_crossed.mixed.likelihood.families import Ordinal
 from dask_crossed.mixed.results.inference import RESIDUAL, Inference
 from dask_crossed.mixed.results.notes import notes
 from dask_crossed.report.content import plain
@@ -16,15 +20,51 @@ _WITH_INTERVAL = ["estimate", "std_error", "lower", "upper"]
 _WITH_TEST = ["estimate", "std_error", "df", "statistic", "p_value", "lower", "upper"]
 
 
-def coefficients(inference: Inference, level: float, method: str) -> pd.DataFrame:
-    """A row for each coefficient."""
-    values = inference.estimates.coefficients.values
+def coefficients(
+    inference: Inference, level: float, method: str, exponentiate: bool = False
+) -> pd.DataFrame:
+    """A row for each coefficient, or for its ratio."""
+    values = inference.coefficients.values
     errors = inference.coefficient_errors(method)
     freedoms = inference.coefficient_freedoms(method)
     ends = inference.coefficient_intervals(level, method)
     p_values = 2 * special.stdtr(freedoms, -abs(values / errors))
     figures = np.column_stack([values, errors, freedoms, values / errors, p_values, ends])
-    return pd.DataFrame(figures, inference.names, _WITH_TEST)
+    table = pd.DataFrame(figures, inference.names, _WITH_TEST)
+    if exponentiate:
+        if not ratio_name(inference):
+            raise CrossedError(
+                "With the probit link, the exponential of a coefficient is no ratio of anything. "
+                "Fit with link='logit' for odds ratios."
+            )
+        with np.errstate(over="ignore"):
+            table[["estimate", "lower", "upper"]] = np.exp(table[["estimate", "lower", "upper"]])
+        table["std_error"] *= table["estimate"]
+    return table
+
+
+def ratio_name(inference: Inference) -> str | None:
+    """What the exponential of a coefficient is, if anything."""
+    family = inference.family
+    return family.ratio_name if family else "ratio"
+
+
+def thresholds(inference: Inference, level: float, method: str) -> pd.DataFrame:
+    """A row for each threshold, if the response is ordinal."""
+    if not isinstance(inference.family, Ordinal):
+        return pd.DataFrame(columns=_WITH_INTERVAL)
+    values, errors, freedom = inference.thresholds(method)
+    margins = quantile(level, freedom) * errors
+    names = list(map("|".join, pairwise(inference.matrices.categories)))
+    figures = np.column_stack([values, errors, values - margins, values + margins])
+    return pd.DataFrame(figures, names, _WITH_INTERVAL)
+
+
+def shape(inference: Inference, level: float, method: str) -> pd.DataFrame:
+    """One row, if the family has a shape."""
+    if not (inference.family and inference.family.shape):
+        return pd.DataFrame(columns=_WITH_INTERVAL)
+    return pd.DataFrame([inference.shape_interval(level, method)], ["shape"], _WITH_INTERVAL)
 
 
 def variances(inference: Inference, level: float, method: str) -> pd.DataFrame:
@@ -48,9 +88,9 @@ def covariances(inference: Inference) -> dict[str, pd.DataFrame]:
     }
 
 
-def tidy(inference: Inference, level: float, method: str) -> pd.DataFrame:
-    """The coefficients, the variances and the correlations."""
-    fixed = coefficients(inference, level, method)
+def tidy(inference: Inference, level: float, method: str, exponentiate: bool) -> pd.DataFrame:
+    """The coefficients, the variances, the correlations and the family's parameters."""
+    fixed = coefficients(inference, level, method, exponentiate)
     random = variances(inference, level, method)
     rows = [{"effect": "fixed", "term": name, **row} for name, row in fixed.iterrows()]
     for (group, effect, name), (_, row) in zip(inference.variances, random.iterrows(), strict=True):
@@ -62,6 +102,9 @@ def tidy(inference: Inference, level: float, method: str) -> pd.DataFrame:
         names = {"effect": "correlation", "group": pair.group, "term": ", ".join(pair.effects)}
         figures = inference.correlation(pair, level, method)
         rows.append(names | dict(zip(_WITH_INTERVAL, figures, strict=True)))
+    for effect, find in (("threshold", thresholds), ("shape", shape)):
+        table = find(inference, level, method)
+        rows += [{"effect": effect, "term": name, **row} for name, row in table.iterrows()]
     return pd.DataFrame(rows, columns=["effect", "group", "term", *_WITH_TEST])
 
 
@@ -74,6 +117,7 @@ def to_dict(inference: Inference) -> dict[str, Any]:
         "formula": estimates.formula,
         "reml": estimates.reml,
         "weights": estimates.weights,
+        **_of_family(inference),
         "coefficients": fixed["model"]["estimate"].to_dict(),
         "variances": random["model"]["estimate"].to_dict(),
         "covariances": {name: table.to_dict() for name, table in covariances(inference).items()},
@@ -94,3 +138,16 @@ def to_dict(inference: Inference) -> dict[str, Any]:
         "notes": notes(inference),
     }
     return {name: plain(value) for name, value in values.items()}
+
+
+def _of_family(inference: Inference) -> dict[str, Any]:
+    if not (inference.family and (saved := inference.estimates.family)):
+        return {"family": "gaussian", "link": "identity", "approximation": None}
+    return {
+        "family": saved.name,
+        "link": saved.link,
+        "approximation": saved.approximation,
+        "categories": inference.matrices.categories or None,
+        "shape": inference.family.shape,
+        "thresholds": thresholds(inference, 0.95, "model")["estimate"].to_dict() or None,
+    }

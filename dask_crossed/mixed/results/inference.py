@@ -1,7 +1,7 @@
 """Everything that follows from a fit's estimates: errors, intervals and tests."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,7 +14,10 @@ from dask_crossed.choices import METHODS
 from dask_crossed.errors import check_choice
 from dask_crossed.formula.constraints import Constraints
 from dask_crossed.formula.matrix import INTERCEPT, Matrices
+from dask_crossed.formula.responses import ResponseKind
+from dask_crossed.mixed.likelihood.families import FAMILIES, Family, Ordinal
 from dask_crossed.mixed.results.estimates import (
+    CoefficientEstimates,
     Estimates,
     GroupEstimates,
     correlated_pairs,
@@ -71,6 +74,13 @@ class MixedDesign:
     aliased: list[str]
 
 
+def response_kind(estimates: Estimates) -> ResponseKind:
+    """How the left side of a saved formula is read."""
+    return (
+        FAMILIES[estimates.family.name].response_kind if estimates.family else ResponseKind.NUMBER
+    )
+
+
 @dataclass(frozen=True)
 class Inference:
     """Estimates and their uncertainty, as arrays."""
@@ -79,14 +89,30 @@ class Inference:
     matrices: Matrices
 
     @cached_property
+    def family(self) -> Family | None:
+        """With its fitted parameters. None for a linear model."""
+        if not (saved := self.estimates.family):
+            return None
+        family = FAMILIES[saved.name](saved.link, saved.parameters)
+        return family.with_categories(self.matrices.categories)
+
+    @cached_property
+    def coefficients(self) -> CoefficientEstimates:
+        """Those that users see. An ordinal model's intercept is in its thresholds."""
+        whole = self.estimates.coefficients
+        if not isinstance(self.family, Ordinal):
+            return whole
+        return replace(whole, kept=whole.kept[1:], values=whole.values[1:], root=whole.root[1:])
+
+    @cached_property
     def names(self) -> list[str]:
         """Of the coefficients."""
-        return distinct(self.matrices.fixed.names[j] for j in self.estimates.coefficients.kept)
+        return distinct(self.matrices.fixed.names[j] for j in self.coefficients.kept)
 
     @property
     def terms(self) -> list[str]:
         """The term of each coefficient."""
-        return [self.matrices.fixed.terms[j] for j in self.estimates.coefficients.kept]
+        return [self.matrices.fixed.terms[j] for j in self.coefficients.kept]
 
     @property
     def aliased(self) -> list[str]:
@@ -105,7 +131,9 @@ class Inference:
 
     @property
     def n_parameters(self) -> int:
-        return len(self.names) + len(self.variances) + len(self.correlations)
+        of_family = len(self.family.parameters) if self.family else 0
+        n_fixed = len(self.estimates.coefficients.kept)
+        return n_fixed + len(self.variances) + len(self.correlations) + of_family
 
     @property
     def log_likelihood(self) -> float:
@@ -120,7 +148,7 @@ class Inference:
         return self.deviance + self.n_parameters * math.log(self.estimates.n)
 
     def coefficient_covariance(self, method: str) -> Floats:
-        root = self.estimates.coefficients.root
+        root = self.coefficients.root
         covariance: Floats = root @ self._meat(method) @ root.T
         return (covariance + covariance.T) / 2
 
@@ -129,16 +157,16 @@ class Inference:
         return errors
 
     def coefficient_freedoms(self, method: str) -> Floats:
-        return self._freedoms(self.estimates.coefficients.root, method)
+        return self._freedoms(self.coefficients.root, method)
 
     def coefficient_intervals(self, level: float, method: str) -> Floats:
         t = [intervals.quantile(level, freedom) for freedom in self.coefficient_freedoms(method)]
         margin = t * self.coefficient_errors(method)
-        return self.estimates.coefficients.values[:, None] + np.outer(margin, [-1, 1])
+        return self.coefficients.values[:, None] + np.outer(margin, [-1, 1])
 
     def wald(self, constraints: Constraints, method: str) -> WaldTest:
         """With several constraints, the degrees of freedom are Fai and Cornelius's."""
-        coefficients = self.estimates.coefficients
+        coefficients = self.coefficients
         count = len(constraints.values)
         contrasts = constraints.matrix @ coefficients.root
         basis, triangle = np.linalg.qr(contrasts.T)
@@ -147,9 +175,41 @@ class Inference:
         meat = basis.T @ self._meat(method) @ basis
         statistic = float(gaps @ np.linalg.solve(meat, gaps)) / count
         each = self._freedoms(np.linalg.svd(contrasts, full_matrices=False).Vh, method)
+        if math.isinf(each.min()):
+            p_value = float(special.chdtrc(count, count * statistic))
+            return WaldTest(statistic, count, math.inf, p_value)
         mean = float(np.mean(each / (each - 2))) if each.min() > 2 else math.inf
         freedom = 2 * mean / (mean - 1) if 1 < mean < math.inf else float(each.min())
         return WaldTest(statistic, count, freedom, float(special.fdtrc(count, freedom, statistic)))
+
+    def thresholds(self, method: str) -> tuple[Floats, Floats, float]:
+        """An ordinal model's, which are its cuts less its intercept; their errors; their df."""
+        assert isinstance(self.family, Ordinal)
+        whole, rows = self.estimates.coefficients, self._of_family(method)
+        cut_map, p = self.family.cut_map, len(whole.values)
+        variances = (
+            np.einsum("ka,ab,kb->k", cut_map, rows[:, p:], cut_map) - 2 * cut_map @ rows[:, 0]
+        )
+        variances += whole.root[0] @ self._meat(method) @ whole.root[0]
+        freedom = float(self._freedoms(whole.root[:1], method)[0])
+        return self.family.cuts - whole.values[0], np.sqrt(abs(variances)), freedom
+
+    def shape_interval(self, level: float, method: str) -> Floats:
+        """The shape, its error and both ends, from those of its inverse, which may reach 0."""
+        assert self.family
+        inverse, error = self.family.parameters[0], math.sqrt(self._of_family(method)[0, -1])
+        if not inverse:
+            return np.array([math.inf, math.nan, math.nan, math.inf])
+        support = intervals.Support(self.estimates.n, math.inf)
+        lower, upper = intervals.variance_interval(inverse, error, support, level)
+        return np.array(
+            [1 / inverse, error / inverse**2, 1 / upper, 1 / lower if lower else math.inf]
+        )
+
+    def _of_family(self, method: str) -> Floats:
+        check_choice("method", method, METHODS)
+        assert self.estimates.family
+        return self.estimates.family.robust if method == "robust" else self.estimates.family.model
 
     @cached_property
     def share_names(self) -> list[str]:
@@ -166,7 +226,7 @@ class Inference:
                 if effect != INTERCEPT:
                     taken = distinct([*taken, f"{effect} | {group.name}"])
                 found.append(Variance(group, effect, name if effect == INTERCEPT else taken[-1]))
-        return [*found, Variance(None, RESIDUAL, RESIDUAL)]
+        return found if self.family else [*found, Variance(None, RESIDUAL, RESIDUAL)]
 
     @cached_property
     def correlations(self) -> list[Correlation]:
@@ -175,7 +235,7 @@ class Inference:
         for group in self.estimates.groups:
             for i, j in correlated_pairs(group.term_widths):
                 effects = (group.effects[i], group.effects[j])
-                place = len(self.variances) + len(found)
+                place = self._residual_place + 1 + len(found)
                 found.append(Correlation(group.name, effects, (start + i, start + j), place))
             start += len(group.effects)
         return found
@@ -239,7 +299,11 @@ class Inference:
     def _totals(self) -> list[int]:
         """Where each group's total is among the variance estimates, and last the residual."""
         size = len(self.estimates.variances.values)
-        return [*range(size - len(self.estimates.groups), size), len(self.variances) - 1]
+        return [*range(size - len(self.estimates.groups), size), self._residual_place]
+
+    @property
+    def _residual_place(self) -> int:
+        return sum(len(group.effects) for group in self.estimates.groups)
 
     def _support(self, place: int, group: GroupEstimates | None, method: str) -> intervals.Support:
         estimates = self.estimates
@@ -255,23 +319,28 @@ class Inference:
 
     def _meat(self, method: str) -> Floats:
         check_choice("method", method, METHODS)
-        return self._robust_meat if method == "robust" else np.eye(len(self.names))
+        return self._robust_meat if method == "robust" else np.eye(self.coefficients.root.shape[1])
 
     @cached_property
     def _robust_meat(self) -> Floats:
         """At least the model's in every direction, which the parts of older saved fits are not."""
-        identity = np.eye(len(self.names))
+        identity = np.eye(self.coefficients.root.shape[1])
         return identity + positive_part(self.estimates.coefficients.parts.sum(axis=0) - identity)
 
     def _freedoms(self, contrasts: Floats, method: str) -> Floats:
-        """Satterthwaite's, for the model. A sandwich has no more than its parts' levels give it."""
+        """Satterthwaite's, for the model. A sandwich has no more than its parts' levels give it.
+
+        A generalised model that is trusted has lme4's z tests.
+        """
 
         def forms(matrices: Floats) -> Floats:
             values: Floats = ((unit @ matrices) * unit).sum(axis=-1)
             return values
 
         check_choice("method", method, METHODS)
-        coefficients = self.estimates.coefficients
+        if self.family and method == "model":
+            return np.full(len(contrasts), math.inf)
+        coefficients = self.coefficients
         unit = contrasts / np.linalg.norm(contrasts, axis=1, keepdims=True)
         slopes = forms(coefficients.slopes)
         scatter = ((coefficients.parameter_covariance @ slopes) * slopes).sum(axis=0) / 2

@@ -1,12 +1,14 @@
 """The fitted mixed model."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import dask.dataframe as dd
 import pandas as pd
 
+from dask_crossed.choices import INTERVALS, SCALES
 from dask_crossed.errors import CrossedError, check_choice
 from dask_crossed.formula.constraints import Hypothesis, read_hypothesis
 from dask_crossed.formula.matrix import Matrices
@@ -33,10 +35,11 @@ if TYPE_CHECKING:
 
 
 class MixedFit:
-    """A linear mixed model: its estimates, their uncertainty, its effects and its predictions.
+    """A mixed model: its estimates, their uncertainty, its effects and its predictions.
 
-    Made by `lmer` and `load`. Wherever there is a `method`, "robust" gives errors that hold when
-    the formula leaves out a slope or the response is not Gaussian, and "model" gives lme4's.
+    Made by `lmer`, `glmer` and `load`. Wherever there is a `method`, "robust" gives errors that
+    hold when the formula leaves out a slope or the response does not follow its family, and "model"
+    gives lme4's. The coefficients, variances and effects of `glmer` are on the scale of the link.
     """
 
     def __init__(self, estimates: Estimates, levels: Levels, matrices: Matrices) -> None:
@@ -54,14 +57,43 @@ class MixedFit:
         return self._estimates.reml
 
     @property
+    def family(self) -> str:
+        """The response's distribution: "gaussian" for `lmer`."""
+        return self._estimates.family.name if self._estimates.family else "gaussian"
+
+    @property
+    def link(self) -> str:
+        """What turns the expected response into the linear predictor: "identity" for `lmer`."""
+        return self._estimates.family.link if self._estimates.family else "identity"
+
+    @property
+    def approximation(self) -> str | None:
+        """How `glmer` integrated over the effects: "quadrature" or "laplace". None for `lmer`."""
+        return self._estimates.family.approximation if self._estimates.family else None
+
+    @property
+    def shape(self) -> float | None:
+        """θ in the negative binomial's variance μ + μ²/θ, or ν in the gamma's μ²/ν; else None."""
+        return self._inference.family.shape if self._inference.family else None
+
+    @property
+    def thresholds(self) -> pd.Series | None:
+        """For an ordinal response, the t_k in P(y ≤ k) = F(t_k − η), named as `1|2`; else None."""
+        table = frames.thresholds(self._inference, 0.95, "model")
+        return None if table.empty else table["estimate"].rename("threshold")
+
+    @property
     def coefficients(self) -> pd.Series:
         """The fixed effects, under names such as `Intercept` and `sex[T.M]`."""
-        values = self._estimates.coefficients.values
+        values = self._inference.coefficients.values
         return pd.Series(values, self._inference.names, name="coefficient", copy=True)
 
     @property
     def variances(self) -> pd.Series:
-        """The variances: `user`, `batch:cask`, a slope's as `Days | Subject`, last `residual`."""
+        """The variances: `user`, `batch:cask`, a slope's as `Days | Subject`.
+
+        Last is `residual`, which `glmer` does not have.
+        """
         return pd.Series(self._inference.variance_values, self._index("variances"), name="variance")
 
     @property
@@ -81,7 +113,7 @@ class MixedFit:
 
     @property
     def aic(self) -> float:
-        """The deviance, plus 2 for each coefficient, variance and covariance."""
+        """The deviance, plus 2 for each coefficient, variance, covariance, shape or threshold."""
         return self._inference.aic
 
     @property
@@ -135,7 +167,12 @@ class MixedFit:
         return pd.Series(errors, covariance.index, name="std_error")
 
     def conf_int(
-        self, level: float = 0.95, method: str = "robust", *, of: str = "coefficients"
+        self,
+        level: float = 0.95,
+        method: str = "robust",
+        *,
+        of: str = "coefficients",
+        exponentiate: bool = False,
     ) -> pd.DataFrame:
         """Give confidence intervals.
 
@@ -148,6 +185,8 @@ class MixedFit:
             The coverage aimed at.
         method, of
             As for `cov`.
+        exponentiate : bool
+            Whether to give the coefficients' as ratios: of odds, rates, hazards or means.
 
         Returns
         -------
@@ -155,15 +194,21 @@ class MixedFit:
             With `lower` and `upper`.
         """
         index, inference = self._index(of), self._inference
-        is_fixed = of == "coefficients"
-        find = inference.coefficient_intervals if is_fixed else inference.variance_intervals
-        return pd.DataFrame(find(check_level(level), method), index, ["lower", "upper"])
+        if of == "coefficients":
+            table = frames.coefficients(inference, check_level(level), method, exponentiate)
+            return table[["lower", "upper"]]
+        if exponentiate:
+            raise CrossedError("exponentiate is for the coefficients. Leave it out for variances.")
+        ends = inference.variance_intervals(check_level(level), method)
+        return pd.DataFrame(ends, index, ["lower", "upper"])
 
     def shares(self, level: float = 0.95) -> pd.DataFrame:
         """Give each group's share of what the fixed terms leave: the intraclass correlations.
 
         With slopes, a group's variance differs from record to record, and its mean over the
-        fitted records is used. With weights, the residual is that of a record of weight 1.
+        fitted records is used. With weights, the residual is that of a record of weight 1. For
+        `glmer` the shares are on the latent scale, that of the link, where the family's noise has
+        the place of the residual.
 
         Parameters
         ----------
@@ -200,36 +245,43 @@ class MixedFit:
         text, found = read_hypothesis(hypothesis, self._inference.names, self._inference.terms)
         return pd.Series(self._inference.wald(found, method)._asdict(), name=text)
 
-    def tidy(self, level: float = 0.95, method: str = "robust") -> pd.DataFrame:
+    def tidy(
+        self, level: float = 0.95, method: str = "robust", *, exponentiate: bool = False
+    ) -> pd.DataFrame:
         """Gather every estimate in one table.
 
         Parameters
         ----------
         level, method
             As for `conf_int`.
+        exponentiate : bool
+            Whether to give the coefficients as ratios, with errors by the delta method.
 
         Returns
         -------
         pandas.DataFrame
-            With `effect` ("fixed", "variance" or "correlation"), `group, term, estimate,
-            std_error, df, statistic, p_value, lower, upper`. Only coefficients have tests.
+            With `effect` ("fixed", "variance", "correlation", "threshold" or "shape"), `group,
+            term, estimate, std_error, df, statistic, p_value, lower, upper`. Only coefficients
+            have tests.
         """
-        return frames.tidy(self._inference, check_level(level), method)
+        return frames.tidy(self._inference, check_level(level), method, exponentiate)
 
-    def summary(self, method: str = "robust") -> str:
+    def summary(self, method: str = "robust", *, exponentiate: bool = False) -> str:
         """Describe the fit for people.
 
         Parameters
         ----------
         method : {"robust", "model"}
             As for `cov`.
+        exponentiate : bool
+            Whether to show the coefficients as ratios.
 
         Returns
         -------
         str
             Text that a notebook shows as HTML.
         """
-        return summary(self._inference, method)
+        return summary(self._inference, method, exponentiate)
 
     def to_dict(self) -> dict[str, Any]:
         """Gather the figures and notes as values that JSON can hold.
@@ -259,10 +311,14 @@ class MixedFit:
         k = self._number(group)
         return self._levels.frame(k, partial(effect_columns, self._estimates, k, std_errors))
 
-    def predict(self, new: object, *, groups: Sequence[str] | str | None = None) -> Series:
-        """Predict the response: the fixed part, any offset, and the effects of the record's levels.
+    def predict(
+        self, new: object, *, groups: Sequence[str] | str | None = None, scale: str = "response"
+    ) -> Series:
+        """Predict the expected response, from the fixed part, any offset and the levels' effects.
 
-        A new level of a group has the effect 0. A new level of a fixed factor is an error.
+        A new level of a group has the effect 0. A new level of a fixed factor is an error. For
+        `glmer` the response is averaged over what is not known of the effects. It is a probability
+        for one trial, a count, an amount, or a rating; named categories count as their ranks.
 
         Parameters
         ----------
@@ -270,7 +326,10 @@ class MixedFit:
             With the formula's columns; the response is not needed. Labels of another type are
             matched where that is unambiguous, and refused where not.
         groups : list of str, optional
-            The groups whose effects to add: by default all. ``[]`` gives the fixed part alone.
+            The groups whose effects to add: by default all. The response is averaged over the
+            levels of the others, so ``[]`` gives the mean of the whole population.
+        scale : {"response", "link"}
+            "link" gives the linear predictor η, which for `lmer` is the same.
 
         Returns
         -------
@@ -278,31 +337,50 @@ class MixedFit:
             In the order and with the index of `new`; lazy for a Dask frame or a path. NaN where a
             column is null. It has a `to_parquet` method.
         """
+        check_choice("scale", scale, SCALES)
         predictor = self._predictor(groups)
+        if scale == "link" or not predictor.family:
+            predictor = replace(predictor, averaged=())
+            return as_series(self._score(new, predictor, predictor.linear_predictors))
         return as_series(self._score(new, predictor, predictor.predictions))
 
     def predict_frame(
-        self, new: object, level: float = 0.95, *, keep: Sequence[Hashable] | str = ()
+        self,
+        new: object,
+        level: float = 0.95,
+        *,
+        keep: Sequence[Hashable] | str = (),
+        groups: Sequence[str] | str | None = None,
+        interval: str | None = None,
     ) -> Frame:
         """Predict as `predict` does, with errors, intervals and flags for new levels.
 
         Parameters
         ----------
         new : DataFrame, table, or path
-            As for `predict`. If the fit had weights and these records lack them, each counts as 1.
+            As for `predict`. If `lmer` had weights and these records lack them, each counts as 1.
         level : float
-            The coverage of the interval, which is for a new response and trusts the model.
+            The coverage of the interval, which trusts the model.
         keep : list of str, optional
             Columns of `new` to carry into the result.
+        groups : list of str, optional
+            As for `predict`.
+        interval : {"response", "mean"}, optional
+            Whether it is for a new response, the default for `lmer`, or for that response's
+            expectation, the default for `glmer`.
 
         Returns
         -------
         pandas.DataFrame or dask.dataframe.DataFrame
-            `prediction`; its `mse` against a new response; `lower` and `upper`; and for each group
-            a flag `new_<group>`. A new level widens the interval by its group's variance.
+            `prediction`; its `mse` against what the interval is for; `lower` and `upper`; for an
+            ordinal response each category's probability `p_<category>`; and for each group a flag
+            `new_<group>`. A new level widens the interval by its group's variance.
         """
-        predictor = self._predictor_for(new := inspectable(new))
-        return self._score(new, predictor, partial(predictor.details, check_level(level)), keep)
+        interval = interval or ("mean" if self._estimates.family else "response")
+        check_choice("interval", interval, INTERVALS)
+        predictor = self._with_weights(self._predictor(groups), new := inspectable(new))
+        details = partial(predictor.details, check_level(level), interval)
+        return self._score(new, predictor, details, keep)
 
     def residuals(self, data: object) -> Series:
         """Give the response less its prediction.
@@ -317,7 +395,7 @@ class MixedFit:
         pandas.Series or dask.dataframe.Series
             Aligned with `data`, as for `predict`.
         """
-        predictor = self._predictor(with_response=True)
+        predictor = replace(self._predictor(), with_response=True)
         return as_series(self._score(data, predictor, predictor.residuals))
 
     def plot(
@@ -367,10 +445,15 @@ class MixedFit:
         storage_options : dict, optional
             For the fsspec file system.
         """
-        estimates = self._estimates
-        model = {"kind": "mixed", "format_version": 2, "origin": 0.0}
-        model["estimates"] = encode(estimates, version=2)
-        model["coefficient_names"] = saved_names(self._inference.names, self._inference.matrices)
+        estimates, names, matrices = (
+            self._estimates,
+            self._inference.names,
+            self._inference.matrices,
+        )
+        version = 3 if estimates.family else 2
+        model = {"kind": "mixed", "format_version": version, "origin": 0.0}
+        model["estimates"] = encode(estimates, version)
+        model["coefficient_names"] = saved_names(names, matrices) if version == 2 else names
         shapes = layouts(estimates)
         formats = [TableFormat(f"group{k}", shape.names) for k, shape in enumerate(shapes)]
         folders.save(path, storage_options, model, self._levels, formats)
@@ -395,18 +478,22 @@ class MixedFit:
             f"There is no group {group!r}. The groups are {', '.join(map(repr, names))}."
         )
 
-    def _predictor(self, groups: Sequence[str] | str | None = None, **options: Any) -> Predictor:
-        used = set(range(len(self._estimates.groups)))
+    def _predictor(self, groups: Sequence[str] | str | None = None) -> Predictor:
+        every = used = set(range(len(self._estimates.groups)))
         if groups is not None:
             used = set(map(self._number, [groups] if isinstance(groups, str) else groups))
-        return Predictor(self._estimates, self._inference.matrices, sorted(used), **options)
+        return Predictor(
+            estimates=self._estimates,
+            matrices=self._inference.matrices,
+            family=self._inference.family,
+            used=sorted(used),
+            averaged=sorted(every - used),
+        )
 
-    def _predictor_for(self, data: object) -> Predictor:
-        """With the weights, if the fit had any and these records have them too."""
-        weighted = self._predictor(weights=self._estimates.weights)
-        if weighted.weights and has_columns(data, weighted.wanted):
-            return weighted
-        return self._predictor()
+    def _with_weights(self, predictor: Predictor, data: object) -> Predictor:
+        """If a linear fit had any, and these records have them too."""
+        weighted = replace(predictor, weights=None if predictor.family else self._estimates.weights)
+        return weighted if weighted.weights and has_columns(data, weighted.wanted) else predictor
 
     def _score(
         self,

@@ -1,5 +1,6 @@
 """What a reader must know about a mixed fit, a plain sentence each."""
 
+import math
 from collections.abc import Iterator
 
 from dask_crossed.arrays import slices
@@ -11,6 +12,9 @@ from dask_crossed.report.content import on_dropped, on_few_levels
 
 # Robust errors this many times the model's deserve a sentence.
 _MUCH = 1.5
+_OVERDISPERSED = 1.25
+# Where the data leave a level's η more than this variance, Laplace's bias can pass a few percent.
+_TOO_WIDE_FOR_LAPLACE = 0.3
 _TOO_NARROW = "so the model's interval for it is likely too narrow"
 
 
@@ -22,6 +26,7 @@ def warnings(inference: Inference) -> Iterator[str]:
             f"The fit did not converge: {convergence.reason}. Its figures are those of the last "
             "step. Check the data, or try simpler random terms."
         )
+    yield from _on_separation(inference)
     if convergence.monte_carlo_error > MONTE_CARLO_LIMIT:
         yield (
             f"The Monte Carlo error is still {convergence.monte_carlo_error:.2f} standard errors "
@@ -43,9 +48,61 @@ def notes(inference: Inference) -> list[str]:
     return [
         *warnings(inference),
         *(note for group in groups for note in _on_singular_terms(group)),
+        *_on_family(inference),
         *_on_errors(inference),
         *on_few_levels({group.name: group.n_levels for group in groups}),
     ]
+
+
+def _on_separation(inference: Inference) -> Iterator[str]:
+    estimates, fixed = inference.estimates, inference.matrices.fixed
+    if not (estimates.family and estimates.family.separated):
+        return
+    columns = [estimates.coefficients.kept[j] for j in estimates.family.separated]
+    terms = list(dict.fromkeys(fixed.terms[j] for j in columns))
+    terms = [term for term in terms if term != INTERCEPT] or terms
+    names = ", ".join(fixed.names[j] for j in columns[:5]) + ", ..." * bool(columns[5:])
+    yield (
+        f"The responses are separated by {' and '.join(terms)}: at some values they are all at one "
+        f"end of their range. So there is no finite estimate of {names}, and the figure shown is "
+        "arbitrary, with a huge error. Merge such levels with others, leave their records out, or "
+        "fit the factor as a group."
+    )
+
+
+def _on_family(inference: Inference) -> Iterator[str]:
+    estimates, saved = inference.estimates, inference.estimates.family
+    if estimates.is_binary:
+        yield (
+            "The response is 0 or 1, and a linear model can predict rates outside that range. "
+            "glmer fits it as a probability."
+        )
+    if not (saved and inference.family):
+        return
+    if inference.family.shape == math.inf:
+        yield (
+            "The shape is infinite: the counts vary no more than Poisson counts would, and "
+            "family='poisson' gives the same estimates."
+        )
+    has_fixed_variance = not (len(saved.parameters) or saved.is_categorical)
+    if has_fixed_variance and saved.dispersion > max(
+        _OVERDISPERSED, 1 + 2 * saved.dispersion_error
+    ):
+        other = "Try family='negative_binomial', or" if saved.name == "poisson" else "Try"
+        yield (
+            f"The responses are overdispersed: they vary {saved.dispersion:.1f} times as much as "
+            "this family allows. The robust errors allow for that, but the variances may be too "
+            f"large. {other} a group with a level for each record."
+        )
+    if saved.approximation == "laplace":
+        variance, name = max(
+            zip(saved.level_variances, (g.name for g in estimates.groups), strict=True)
+        )
+        if variance * inference.family.sharpness**2 > _TOO_WIDE_FOR_LAPLACE:
+            yield (
+                f"The levels of {name} hold too little information for Laplace's approximation, so "
+                "the variances are likely biased. Use approximation='quadrature', the default."
+            )
 
 
 def _on_singular_terms(group: GroupEstimates) -> Iterator[str]:
@@ -90,7 +147,7 @@ def _on_errors(inference: Inference) -> Iterator[str]:
 
 def _missing_slope(inference: Inference, j: int) -> str | None:
     """If the largest part of coefficient j's variance is a group's, which has no slope for it."""
-    coefficients, term = inference.estimates.coefficients, inference.terms[j]
+    coefficients, term = inference.coefficients, inference.terms[j]
     parts = coefficients.parts @ coefficients.root[j] @ coefficients.root[j]
     k = int(parts[:-1].argmax())
     group = inference.estimates.groups[k]

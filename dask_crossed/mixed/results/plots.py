@@ -37,7 +37,7 @@ def components(inference: Inference, ax: "Axes | None") -> "Figure":
     table = frames.variances(inference, 0.95, "robust")
     # With slopes, a share belongs to a group and not to one variance.
     has_slopes = any(group.effects != [INTERCEPT] for group in inference.estimates.groups)
-    table["share"] = float("nan") if has_slopes else inference.shares
+    table["share"] = float("nan") if has_slopes else inference.shares[: len(table)]
     response = str(inference.matrices.formula.response)
     return draw_components(ax, table.assign(term=table.index), response)
 

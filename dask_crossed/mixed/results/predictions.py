@@ -15,7 +15,9 @@ from dask_crossed.formula.matrix import Matrices
 from dask_crossed.formula.terms import Group
 from dask_crossed.intervals import quantile
 from dask_crossed.levels.kernels.probing import NEW
+from dask_crossed.mixed.likelihood.families import Family, Ordinal
 from dask_crossed.mixed.records.inputs import variable_columns
+from dask_crossed.mixed.results import expectations
 from dask_crossed.mixed.results.effects import layouts
 from dask_crossed.mixed.results.estimates import Estimates
 from dask_crossed.mixed.uncertainty.level_table import LevelEffects
@@ -35,62 +37,95 @@ class _Term(NamedTuple):
 
 
 class _Evaluated(NamedTuple):
-    """Of the complete records."""
+    """Of the complete records.
+
+    Attributes
+    ----------
+    left_out
+        The variance of η over the levels of the groups that are averaged over.
+    """
 
     complete: Mask
     scope: Scope
     x: Floats
     terms: dict[int, _Term]
-    prediction: Floats
+    eta: Floats
+    left_out: Floats
+
+
+class _Errors(NamedTuple):
+    """The variance of η's error, by its source.
+
+    Attributes
+    ----------
+    scatter
+        Satterthwaite's sum of each estimated variance's square over its degrees of freedom.
+    """
+
+    of_coefficients: Floats
+    of_effects: Floats
+    scatter: Floats
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """Predicts with some of the groups.
+    """Predicts with the effects of some groups.
 
     Attributes
     ----------
+    family
+        None for a linear model.
+    used, averaged
+        The groups whose levels' effects are added, and those whose variance counts without them.
     weights
         The column of the records' weights, if they have one.
     """
 
     estimates: Estimates
     matrices: Matrices
+    family: Family | None
     used: Sequence[int]
+    averaged: Sequence[int] = ()
     with_response: bool = False
     weights: str | None = None
 
     @cached_property
     def wanted(self) -> list[Column]:
         """The groups' columns, then the variables."""
-        formula, groups = self.matrices.formula, self._groups
-        labels = [Column(name, Kind.LABEL) for group in groups for name in group.columns]
+        formula = self.matrices.formula
+        names = (name for k in self.used for name in formula.groups[k].columns)
         weights = {self.weights: True} if self.weights else {}
-        return [*labels, *variable_columns(weights | formula.columns(self.with_response, groups))]
+        variables = variable_columns(weights | formula.columns(self.with_response, self._groups))
+        return [*(Column(name, Kind.LABEL) for name in names), *variables]
 
     def predictions(self, found: Located) -> Scores:
         evaluated = self._evaluate(found)
-        return {"prediction": _with_gaps(evaluated.complete, evaluated.prediction)}
+        return {"prediction": _with_gaps(evaluated.complete, self._expected(evaluated))}
+
+    def linear_predictors(self, found: Located) -> Scores:
+        """Without an ordinal model's intercept, which users see in its thresholds."""
+        evaluated = self._evaluate(found)
+        hidden = self.estimates.coefficients.values[0] if isinstance(self.family, Ordinal) else 0.0
+        return {"prediction": _with_gaps(evaluated.complete, evaluated.eta - hidden)}
 
     def residuals(self, found: Located) -> Scores:
-        complete, scope, _, _, prediction = self._evaluate(found)
-        response = self.matrices.response(scope) if scope.size else prediction
-        return {"residual": _with_gaps(complete, response - prediction)}
-
-    def details(self, level: float, found: Located) -> Scores:
-        """The prediction with its error, interval and flags."""
         evaluated = self._evaluate(found)
-        mse, freedom = self._uncertainty(evaluated)
-        with np.errstate(divide="ignore"):
-            quantiles = [quantile(level, df) for df in 1 / _INVERSE_FREEDOMS]
-        critical = np.interp(1 / freedom, _INVERSE_FREEDOMS, quantiles)
-        figures = with_interval(evaluated.prediction, mse, critical)
+        response = self._response(evaluated.scope) if evaluated.scope.size else evaluated.eta
+        return {"residual": _with_gaps(evaluated.complete, response - self._expected(evaluated))}
+
+    def details(self, level: float, interval: str, found: Located) -> Scores:
+        """The prediction with its error, its interval for the response or its mean, and flags."""
+        evaluated = self._evaluate(found)
+        if self.family:
+            figures = self._generalised_details(self.family, evaluated, level, interval)
+        else:
+            figures = self._linear_details(evaluated, level, interval)
         flags = {f"new_{self.estimates.groups[k].name}": found.codes[k] == NEW for k in self.used}
         return {**{name: _with_gaps(evaluated.complete, x) for name, x in figures.items()}, **flags}
 
     @property
     def _groups(self) -> list[Group]:
-        return [self.matrices.formula.groups[k] for k in self.used]
+        return [self.matrices.formula.groups[k] for k in (*self.used, *self.averaged)]
 
     def _evaluate(self, found: Located) -> _Evaluated:
         matrices, coefficients = self.matrices, self.estimates.coefficients
@@ -106,7 +141,7 @@ class Predictor:
         if size:  # without records, the columns' types mean nothing
             values = matrices.values(scope, with_groups=self._groups)
         x = matrices.fixed(values)[:, coefficients.kept]
-        prediction = x @ coefficients.values + (matrices.offset(scope) if size else 0.0)
+        eta = x @ coefficients.values + (matrices.offset(scope) if size else 0.0)
         terms, shapes = {}, layouts(self.estimates)
         for k in self.used:
             codes, table = found.codes[k][complete], found.tables[k]
@@ -114,17 +149,42 @@ class Predictor:
                 table = np.zeros((1, table.shape[1]))
             levels = table.take(codes, 0, mode="clip")
             levels[codes == NEW] = 0
-            given = np.hstack([term(values) for term in matrices.random[k]])
-            z = given @ self.estimates.groups[k].whitener
-            terms[k] = _Term(z, shapes[k].unpacked(levels), codes == NEW)
-            prediction += _through(z, terms[k].levels.effects)[:, 0]
-        return _Evaluated(complete, scope, x, terms, prediction)
+            terms[k] = _Term(self._z(k, values), shapes[k].unpacked(levels), codes == NEW)
+            eta += _through(terms[k].z, terms[k].levels.effects)[:, 0]
+        left_out = sum((self._prior(k, self._z(k, values)) for k in self.averaged), np.zeros(size))
+        return _Evaluated(complete, scope, x, terms, eta, left_out)
 
-    def _uncertainty(self, evaluated: _Evaluated) -> tuple[Floats, Floats]:
-        """The mean squared error against a new response, and its degrees of freedom.
+    def _z(self, k: int, values: Floats) -> Floats:
+        """A group's whitened columns."""
+        given = np.hstack([term(values) for term in self.matrices.random[k]])
+        z: Floats = given @ self.estimates.groups[k].whitener
+        return z
 
-        The coefficients' part and a new level's are exact. Seen levels of different groups are
-        taken to err independently, except that a level makes up for the errors of its parents.
+    def _prior(self, k: int, z: Floats) -> Floats:
+        """The variance of a new level's part in η."""
+        variances: Floats = np.einsum("ra,ra->r", z @ self.estimates.groups[k].covariance, z)
+        return variances
+
+    def _expected(self, evaluated: _Evaluated) -> Floats:
+        if not self.family:
+            return evaluated.eta
+        variances = self._errors(evaluated).of_effects + evaluated.left_out
+        return expectations.averaged(self.family, self.family.mean, evaluated.eta, variances)
+
+    def _response(self, scope: Scope) -> Floats:
+        given = self.matrices.response(scope)
+        if isinstance(self.family, Ordinal):
+            return self.family.ratings.take(given[:, 0].astype(np.intp))
+        if given.shape[1] == 1:
+            return given[:, 0]
+        trials = given.sum(axis=1)
+        return given[:, 0] / np.where(trials, trials, np.nan)
+
+    def _errors(self, evaluated: _Evaluated) -> _Errors:
+        """The coefficients' part and a new level's are exact.
+
+        Seen levels of different groups are taken to err independently, except that a level makes
+        up for the errors of its parents.
         """
         estimates, terms = self.estimates, evaluated.terms
         loads = {k: term.z for k, term in terms.items()}
@@ -133,19 +193,66 @@ class Predictor:
             fixed -= _through(z, levels.fixed_loadings)
             loadings = _through(z, levels.parent_loadings)
             for parent in estimates.groups[k].parents:
-                taken, loadings = np.split(loadings, [loads[parent].shape[1]], axis=1)
-                loads[parent] = loads[parent] - taken
-        noise = np.full(len(fixed), estimates.residual) / self._weights(evaluated.scope)
-        mse = noise + np.einsum("rp,rp->r", fixed, fixed)
-        n_levels = sum(group.n_levels for group in estimates.groups)
-        spare = estimates.n - len(estimates.coefficients.kept) - n_levels
-        scatter = noise**2 / max(spare, estimates.n / 4)
+                width = len(estimates.groups[parent].effects)
+                taken, loadings = np.split(loadings, [width], axis=1)
+                if parent in loads:
+                    loads[parent] = loads[parent] - taken
+        of_effects, scatter = np.zeros((2, len(fixed)))
         for k, (z, levels, is_new) in terms.items():
-            group = estimates.groups[k]
-            unknown = is_new * np.einsum("ra,ra->r", z @ group.covariance, z)
-            mse += unknown + np.einsum("ra,ra->r", _through(loads[k], levels.alone), loads[k])
-            scatter += unknown**2 / (group.n_levels - 1)
-        return mse, np.maximum(mse**2 / scatter, 1)
+            unknown = is_new * self._prior(k, z)
+            of_effects += unknown + np.einsum(
+                "ra,ra->r", _through(loads[k], levels.alone), loads[k]
+            )
+            scatter += unknown**2 / (estimates.groups[k].n_levels - 1)
+        return _Errors(np.einsum("rp,rp->r", fixed, fixed), of_effects, scatter)
+
+    def _linear_details(
+        self, evaluated: _Evaluated, level: float, interval: str
+    ) -> dict[str, Floats]:
+        estimates, errors = self.estimates, self._errors(evaluated)
+        mse, scatter = errors.of_coefficients + errors.of_effects, errors.scatter
+        fewest = min(group.n_levels for group in estimates.groups) - 1
+        if interval == "response":
+            noise = estimates.residual / self._weights(evaluated.scope)
+            n_levels = sum(group.n_levels for group in estimates.groups)
+            spare = estimates.n - len(estimates.coefficients.kept) - n_levels
+            mse = mse + noise + evaluated.left_out
+            scatter = (
+                scatter + noise**2 / max(spare, estimates.n / 4) + evaluated.left_out**2 / fewest
+            )
+        else:
+            scatter = scatter + errors.of_coefficients**2 / fewest
+        with np.errstate(divide="ignore"):
+            quantiles = [quantile(level, df) for df in 1 / _INVERSE_FREEDOMS]
+        critical = np.interp(scatter / np.maximum(mse**2, 1e-300), _INVERSE_FREEDOMS, quantiles)
+        return with_interval(evaluated.eta, mse, critical)
+
+    def _generalised_details(
+        self, family: Family, evaluated: _Evaluated, level: float, interval: str
+    ) -> dict[str, Floats]:
+        eta, left_out, errors = evaluated.eta, evaluated.left_out, self._errors(evaluated)
+        of_effects, unsure = (
+            errors.of_effects + left_out,
+            errors.of_effects + errors.of_coefficients,
+        )
+        prediction = expectations.averaged(family, family.mean, eta, of_effects)
+        if interval == "response":
+            total = unsure + left_out
+            mse = expectations.mean_variance(family, eta, total)
+            mse += expectations.averaged(family, family.variance, eta, total)
+            tails = (1 - level) / 2, (1 + level) / 2
+            lower, upper = (expectations.response_quantile(family, p, eta, total) for p in tails)
+        else:
+            mse = expectations.mean_variance(family, eta, unsure, over=left_out)
+            margin = quantile(level) * np.sqrt(unsure)
+            ends = eta - margin, eta + margin
+            lower, upper = (expectations.averaged(family, family.mean, x, left_out) for x in ends)
+        figures = {"prediction": prediction, "mse": mse, "lower": lower, "upper": upper}
+        if isinstance(family, Ordinal):
+            names = (f"p_{category}" for category in self.matrices.categories)
+            probabilities = expectations.category_probabilities(family, eta, of_effects)
+            figures |= dict(zip(names, probabilities, strict=True))
+        return figures
 
     def _weights(self, scope: Scope) -> Floats | float:
         if not self.weights:
@@ -162,6 +269,7 @@ def _through(z: Floats, blocks: Floats) -> Floats:
 
 
 def _with_gaps(complete: Mask, values: Floats) -> Floats:
+    """NaN for the records that are not complete."""
     out = np.full(len(complete), np.nan)
     out[complete] = values
     return out

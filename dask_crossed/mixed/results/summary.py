@@ -1,40 +1,73 @@
 """What the summary of a mixed fit says."""
 
 import math
+from collections.abc import Iterator
 
+from dask_crossed.formula.matrix import INTERCEPT
+from dask_crossed.mixed.likelihood.families import Ordinal
 from dask_crossed.mixed.results import frames
 from dask_crossed.mixed.results.inference import Inference
 from dask_crossed.mixed.results.notes import notes
 from dask_crossed.report.summary import Summary, Table, number, number_beside, summarise
 
 
-def summary(inference: Inference, method: str) -> Summary:
+def summary(inference: Inference, method: str, exponentiate: bool = False) -> Summary:
     """The fit, for people."""
     estimates = inference.estimates
-    criterion = "REML" if estimates.reml else "ML"
-    convergence = estimates.convergence
     levels = (f"{group.n_levels:,} levels of {group.name}" for group in estimates.groups)
     weights = [f"weighted by {estimates.weights}"] if estimates.weights else []
+    tables = [_random(inference, method), _fixed(inference, method, exponentiate)]
+    tables += _of_family(inference, method)
+    return summarise(
+        f"{_kind(inference)}: {' '.join(estimates.formula.split())}",
+        ", ".join([f"{estimates.n:,} records", *levels, *weights]),
+        [table for table in tables if len(table) > 1],
+        [*_on_scale(inference, exponentiate), *_on_fit(inference, method)],
+        notes(inference),
+    )
+
+
+def _kind(inference: Inference) -> str:
+    if not (family := inference.estimates.family):
+        return f"Linear mixed model by {'REML' if inference.estimates.reml else 'ML'}"
+    how = "Laplace's approximation" if family.approximation == "laplace" else family.approximation
+    return f"{family.name.replace('_', ' ').capitalize()} mixed model ({family.link} link) by {how}"
+
+
+def _on_scale(inference: Inference, exponentiate: bool) -> Iterator[str]:
+    """How to read a generalised model's figures."""
+    if not (family := inference.family):
+        return
+    response, categories = inference.matrices.formula.response, inference.matrices.categories
+    if isinstance(family, Ordinal):
+        lowest, *_, highest = categories
+        yield f"A positive coefficient moves {response} from {lowest} towards {highest}."
+    elif categories:
+        yield f"A success is {response} = {categories[1]}, and a failure {categories[0]}."
+    yield (
+        f"Variances and shares are on the latent ({family.link}) scale, where the noise has the "
+        f"variance {number(inference.estimates.residual, 3)}."
+    )
+    if family.ratio_name and not exponentiate and set(inference.terms) - {INTERCEPT}:
+        yield f"summary(exponentiate=True) gives {family.ratio_name}s."
+
+
+def _on_fit(inference: Inference, method: str) -> Iterator[str]:
+    estimates, convergence = inference.estimates, inference.estimates.convergence
     error = f" ± {convergence.deviance_error:.1f}" if convergence.probes else ""
-    below = [
-        f"{criterion} deviance {inference.deviance:,.1f}{error}, AIC {inference.aic:,.1f}, "
-        f"BIC {inference.bic:,.1f}.",
-        "Standard errors and intervals are robust; method='model' gives lme4's."
-        if method == "robust"
-        else "Standard errors and intervals trust the model, as lme4's do.",
-    ]
+    yield (
+        f"{'REML' if estimates.reml else 'ML'} deviance {inference.deviance:,.1f}{error}, "
+        f"AIC {inference.aic:,.1f}, BIC {inference.bic:,.1f}."
+    )
+    if method == "robust":
+        yield "Standard errors and intervals are robust; method='model' gives lme4's."
+    else:
+        yield "Standard errors and intervals trust the model, as lme4's do."
     if convergence.probes:
-        below.append(
+        yield (
             f"The iterative solver's Monte Carlo error is {convergence.monte_carlo_error:.2g} "
             "standard errors."
         )
-    return summarise(
-        f"Linear mixed model by {criterion}: {' '.join(estimates.formula.split())}",
-        ", ".join([f"{estimates.n:,} records", *levels, *weights]),
-        [_random(inference, method), *[_fixed(inference, method)] * bool(inference.names)],
-        below,
-        notes(inference),
-    )
 
 
 def _random(inference: Inference, method: str) -> Table:
@@ -58,9 +91,11 @@ def _random(inference: Inference, method: str) -> Table:
     return rows if inference.correlations else [row[:-1] for row in rows]
 
 
-def _fixed(inference: Inference, method: str) -> Table:
-    return [
-        ["Fixed effects", "estimate", "std. error", "df", "t", "p"],
+def _fixed(inference: Inference, method: str, exponentiate: bool) -> Table:
+    table = frames.coefficients(inference, 0.95, method, exponentiate)
+    estimate = str(frames.ratio_name(inference)) if exponentiate else "estimate"
+    rows = [
+        ["Fixed effects", estimate, "std. error", "df", "t", "p"],
         *(
             [
                 row.Index,
@@ -70,6 +105,29 @@ def _fixed(inference: Inference, method: str) -> Table:
                 f"{row.statistic:,.2f}",
                 f"{row.p_value:.4f}" if row.p_value >= 1e-4 else "<0.0001",
             ]
-            for row in frames.coefficients(inference, 0.95, method).itertuples()
+            for row in table.itertuples()
         ),
+    ]
+    if inference.family and method == "model":
+        rows[0][4] = "z"
+        return [[*row[:3], *row[4:]] for row in rows]
+    return rows
+
+
+def _of_family(inference: Inference, method: str) -> list[Table]:
+    tables = {"Thresholds": frames.thresholds, "Family": frames.shape}
+    return [
+        [
+            [title, "estimate", "std. error", "95% interval"],
+            *(
+                [
+                    row.Index,
+                    number(row.estimate),
+                    number(row.std_error, 3),
+                    f"{number(row.lower)} to {number(row.upper)}",
+                ]
+                for row in find(inference, 0.95, method).itertuples()
+            ),
+        ]
+        for title, find in tables.items()
     ]

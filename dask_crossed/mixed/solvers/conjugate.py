@@ -89,7 +89,8 @@ class BlockJacobi:
         self._equations, self.layout = equations, equations.layout[first:]
         self._skipped = equations.layout.starts[first]
         self.absorbed_root, *roots = map(square_root, covariances)
-        blocks = equations.schur_diagonal(self.absorbed_root)[first:]
+        self.schur_diagonal = equations.schur_diagonal(self.absorbed_root)
+        blocks = self.schur_diagonal[first:]
         self.groups = woodbury_by_group(blocks, roots[first:])
         self._roots = [group.variance_roots for group in self.groups]
         grams = equations.products.grams[first:]

@@ -20,6 +20,7 @@ from dask_crossed.mixed.solvers.blocks import (
 )
 from dask_crossed.mixed.solvers.equations import Equations
 from dask_crossed.mixed.solvers.kernels import cells
+from dask_crossed.mixed.solvers.leverages import KnownLeverages
 from dask_crossed.mixed.solvers.shard import Shard
 from dask_crossed.mixed.solvers.symmetric import square_root
 
@@ -121,9 +122,13 @@ class _DirectSystem:
         self._factor = Cholesky(equations.layout, equations.schur_complement(root), covariances[1:])
         self.effects, self.sums = self._factor.solve(self._absorbed.sums)
         self.gram = self._absorbed.gram - self._absorbed.sums.T @ self.effects
+        self.schur_diagonal = equations.layout.diagonal(self._factor.schur)
 
     def propagation(self) -> _ExactPropagation:
         return _ExactPropagation(self._factor.covariance.T)
+
+    def leverages(self) -> KnownLeverages:
+        return KnownLeverages(self._factor.covariance.T)
 
     def schur_product(self, vectors: Floats) -> Floats:
         product: Floats = self._factor.schur @ vectors

@@ -20,6 +20,7 @@ import numpy as np
 from dask_crossed.arrays import Codes, Floats, frozen
 from dask_crossed.mixed.solvers.blocks import EffectsLayout, LevelVariances, flat, times
 from dask_crossed.mixed.solvers.kernels import cells, products
+from dask_crossed.mixed.solvers.leverages import Leverages
 from dask_crossed.mixed.solvers.shard import Padded, Shard
 
 _T = TypeVar("_T")
@@ -28,7 +29,9 @@ _T = TypeVar("_T")
 class Shards(Protocol):
     """The shards, wherever they are."""
 
-    n_passes: int
+    @property
+    def n_passes(self) -> int:
+        """How many there have been."""
 
     @property
     def parts(self) -> Sequence[Any]:
@@ -86,6 +89,8 @@ class System(Protocol):
     ----------
     gram, effects, sums
         YᵀV⁻¹Y, ΩBᵀMY and BᵀV⁻¹Y.
+    schur_diagonal
+        C's blocks on the diagonal, group by group.
     converged
         Whether every solve so far has reached its accuracy.
     """
@@ -93,10 +98,14 @@ class System(Protocol):
     gram: Floats
     effects: Floats
     sums: Floats
+    schur_diagonal: list[Floats]
     converged: bool
 
     def propagation(self) -> Propagation:
         """Ω in a form that can travel to the shards."""
+
+    def leverages(self) -> Leverages:
+        """The same, for what it does to each record."""
 
     def schur_product(self, vectors: Floats) -> Floats:
         """C vectors. It may take a pass."""

@@ -29,6 +29,7 @@ from dask_crossed.mixed.solvers.conjugate import BlockJacobi, Iterate, column_pr
 from dask_crossed.mixed.solvers.direct import Cholesky
 from dask_crossed.mixed.solvers.equations import Equations
 from dask_crossed.mixed.solvers.kernels.records import signs
+from dask_crossed.mixed.solvers.leverages import KnownLeverages, ProbedLeverages
 from dask_crossed.mixed.solvers.shard import Padded, Shard
 
 MAX_STEPS = 2000
@@ -162,6 +163,7 @@ class _IterativeSystem:
         self._border_covariances = covariances[1 : 1 + n_bordering]
         self._jacobi = BlockJacobi(equations, covariances, n_bordering)
         self._absorbed = equations.absorb(self._jacobi.absorbed_root)
+        self.schur_diagonal = self._jacobi.schur_diagonal
         bordered = self._bordered()
         solved = self._solve(bordered, warm_start)
         self.converged = solved.converged
@@ -229,11 +231,29 @@ class _IterativeSystem:
         self.warm_start = _WarmStart(net_sums, solved.solution[:, width:], np.diag(self.gram))
 
     def propagation(self) -> _ProbedPropagation:
+        return _ProbedPropagation(
+            Padded(self._columns(self.warm_start.probes)), self._probes.shape[1]
+        )
+
+    def leverages(self) -> ProbedLeverages:
+        layout, shapes = (
+            self._equations.layout,
+            zip(self._border.counts, self._border.widths, strict=True),
+        )
+        blocks = [np.zeros((count, d, d)) for count, d in shapes]
+        blocks += [group.variances for group in self._jacobi.groups]
+        return ProbedLeverages(
+            diagonal=KnownLeverages(layout.banded(blocks), layout.positions()),
+            columns=self._columns(self.warm_start.probes - self._probes),
+            n_probes=self._probes.shape[1],
+        )
+
+    def _columns(self, left: Floats) -> Floats:
+        """Ψ left, Ψu and a root of the border's part of Ω, side by side."""
         root = self._factor.root()
-        probed = self._jacobi.effects(np.hstack([self.warm_start.probes, self._probes]))
+        probed = self._jacobi.effects(np.hstack([left, self._probes]))
         above = np.zeros((self._border.size, probed.shape[1]))
-        columns = np.block([[above, root], [probed, -self._border_effects @ root]])
-        return _ProbedPropagation(Padded(columns), self._probes.shape[1])
+        return np.block([[above, root], [probed, -self._border_effects @ root]])
 
     def schur_product(self, vectors: Floats) -> Floats:
         equations = self._equations

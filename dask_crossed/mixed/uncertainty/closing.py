@@ -25,7 +25,7 @@ from dask_crossed.mixed.uncertainty.level_table import TableLayout, Tabulator
 from dask_crossed.mixed.uncertainty.sandwich import Sandwich
 from dask_crossed.mixed.uncertainty.scores import LevelScorer, LevelSums, with_records
 from dask_crossed.mixed.uncertainty.shard_scores import (
-    ResidualScores,
+    RecordScores,
     ScoreSums,
     ShardResult,
     ShardScorer,
@@ -42,6 +42,8 @@ class Closing:
         The records that the profile's equations were made of.
     influences
         For each group, the `LevelScorer.influence`.
+    profiling, drift, widening
+        For a generalised model, those of `LevelScorer`, `ShardScorer` and `Tabulator`.
     """
 
     records: ModelRecords
@@ -50,7 +52,10 @@ class Closing:
     profile: Profile
     sigma: float
     influences: Floats
-    residual_scores: ResidualScores
+    record_scores: RecordScores
+    profiling: Floats | None = None
+    drift: Floats | None = None
+    widening: Floats | None = None
 
     def run(self) -> tuple[Sandwich, Levels]:
         """The sandwich's sums, and the level tables in the formula's order."""
@@ -75,7 +80,7 @@ class Closing:
             parameters=self.profile.parameters,
             n_levels=equations.n_levels,
             groups=[found.absorbed, *self._other_sums(found)],
-            records=found.records,
+            records=self._profiled(found.records),
             nested=self.records.structure.nested,
         )
         types = self.records.label_types
@@ -91,12 +96,18 @@ class Closing:
                 places=np.flatnonzero(parameters.owners == k),
                 influence=self.influences[k],
                 reml=self.profile.reml,
+                profiling=self.profiling,
             )
             for k, covariance in enumerate(parameters.by_group(self.profile.covariance))
         ]
 
     def _tabulator(self, k: int) -> Tabulator:
-        return Tabulator(self._scorers[k].covariance, self.records.columns.random[k], self.sigma)
+        return Tabulator(
+            covariance=self._scorers[k].covariance,
+            whitener=self.records.columns.random[k],
+            sigma=self.sigma,
+            widening=self.widening,
+        )
 
     def _shard_scorer(self) -> ShardScorer:
         profile, layout = self.profile, self.coded.layout
@@ -108,14 +119,24 @@ class Closing:
             columns=self.columns,
             scorer=self._scorers[0],
             tabulator=self._tabulator(0),
-            residual_scores=self.residual_scores,
+            record_scores=self.record_scores,
             root=profile.absorbed_root,
             combinations=profile.combinations,
             effects=Padded(profile.system.effects @ profile.combinations),
             propagation=profile.system.propagation(),
             parents=parents,
+            drift=self.drift,
             parent_columns=Padded(np.hstack([np.empty((layout.size, 0)), *vectors])),
         )
+
+    def _profiled(self, records: Floats) -> Floats:
+        """The records' meat, with the same `profiling` as the levels'."""
+        if self.profiling is None:
+            return records
+        p, shear = len(self.profiling), np.eye(len(records))
+        shear[:p, p:] = self.profiling[:, len(self.profile.parameters) :]
+        profiled: Floats = shear.T @ records @ shear
+        return profiled
 
     # The other groups' levels are all on the client.
 

@@ -12,8 +12,10 @@ With the gradient G, the last term adds 2 tr(G DΓ⁺D) to the curvature along D
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dask_crossed.arrays import Floats
+from dask_crossed.mixed.likelihood.parameters import Parameters
 from dask_crossed.mixed.likelihood.search import Point
 from dask_crossed.mixed.solvers.symmetric import inverse
 
@@ -30,7 +32,10 @@ def parameter_covariance(point: Point, gradient_at: Callable[[Floats], Floats] |
     `gradient_at` gives the exact gradient at another Γ. Without it, or where the search ended at no
     minimum, the average information stands in for the observed Hessian.
     """
-    tangents, bending = _tangent_space(point)
+    tangents, bending = tangent_space(
+        point.score.parameters, point.covariance, point.score.gradient
+    )
+    tangents, bending = block_diag(tangents, 1), block_diag(bending, 0)  # for log σ²
     hessian = tangents.T @ point.information @ tangents + bending
     if gradient_at is not None:
         observed = tangents.T @ _observed_hessian(point, gradient_at) @ tangents + bending
@@ -66,13 +71,14 @@ def _observed_hessian(point: Point, gradient_at: Callable[[Floats], Floats]) -> 
     return hessian
 
 
-def _tangent_space(point: Point) -> tuple[Floats, Floats]:
-    """The directions D as columns, with log σ² last, and the curvature that DΓ⁺D adds to them."""
-    parameters = point.profile.parameters
+def tangent_space(
+    parameters: Parameters, covariance: Floats, gradient: Floats
+) -> tuple[Floats, Floats]:
+    """The directions D as columns, and the curvature that DΓ⁺D adds to them."""
     pseudoinverse, null = np.zeros((2, parameters.size, parameters.size))
     directions = []
-    for term, rank in zip(parameters.terms, parameters.ranks(point.covariance), strict=True):
-        values, vectors = np.linalg.eigh(point.covariance[term, term])
+    for term, rank in zip(parameters.terms, parameters.ranks(covariance), strict=True):
+        values, vectors = np.linalg.eigh(covariance[term, term])
         axes = np.eye(parameters.size)[:, term] @ vectors
         nullity = len(values) - rank
         null += axes[:, :nullity] @ axes[:, :nullity].T
@@ -81,8 +87,6 @@ def _tangent_space(point: Point) -> tuple[Floats, Floats]:
             directions += [
                 parameters.vector(np.outer(axes[:, i], axes[:, j])) for i in range(j + 1)
             ]
-    tangents = np.zeros((len(parameters) + 1, len(directions) + 1))
-    tangents[:-1, :-1], tangents[-1, -1] = np.reshape(directions, (-1, len(parameters))).T, 1
-    gradient = null @ parameters.matrix(point.score.gradient) @ null
-    bending = np.pad(2 * parameters.congruence(gradient, pseudoinverse), (0, 1))
+    tangents = np.reshape(directions, (-1, len(parameters))).T
+    bending = 2 * parameters.congruence(null @ parameters.matrix(gradient) @ null, pseudoinverse)
     return tangents, tangents.T @ bending @ tangents

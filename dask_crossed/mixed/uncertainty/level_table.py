@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_crossed.arrays import Floats, slices
-from dask_crossed.mixed.solvers.blocks import LevelVariances, times
+from dask_crossed.mixed.solvers.blocks import LevelVariances, combined, times
 
 # The names of the fields of `LevelEffects` in the saved format.
 _SAVED_NAMES = "effects", "variances", "alone", "carried", "inherited"
@@ -65,11 +65,18 @@ class TableLayout:
 
 @dataclass(frozen=True)
 class Tabulator:
-    """Makes a group's table, given its Γ, what whitens its columns, and σ."""
+    """Makes a group's table, given its Γ, what whitens its columns, and σ.
+
+    Attributes
+    ----------
+    widening
+        A root of the coefficients' covariance, where this model alone would make it the identity.
+    """
 
     covariance: Floats
     whitener: Floats
     sigma: float
+    widening: Floats | None
 
     def table(self, sums: Floats, variances: LevelVariances, parent_loadings: Floats) -> Floats:
         """`sums` are each level's [F_x e], as in `scores`."""
@@ -77,10 +84,11 @@ class Tabulator:
         given = (times(self.whitener, variances.conditional) * self.whitener).sum(2, keepdims=True)
         # Rounding and probes must not give a variance to an effect that is exactly 0.
         prior = np.diag(self.whitener @ self.covariance @ self.whitener.T)[:, None]
+        loadings = effects[:, :, :-1]
         return LevelEffects(
             effects=effects[:, :, -1:],
             variances=self.sigma**2 * np.clip(given, 0, prior),
             alone=self.sigma**2 * variances.alone,
-            fixed_loadings=effects[:, :, :-1],
+            fixed_loadings=loadings if self.widening is None else combined(loadings, self.widening),
             parent_loadings=parent_loadings,
         ).packed()

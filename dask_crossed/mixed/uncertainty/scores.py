@@ -53,6 +53,8 @@ class LevelScorer:
         The group's E_s, and where their t are in a vector.
     influence
         Turns the t of a vector into changes of the reported variances.
+    profiling
+        Turns the ψ of a vector into what it adds to the t, where β moves with the parameters.
     """
 
     covariance: Floats
@@ -60,6 +62,7 @@ class LevelScorer:
     places: np.ndarray
     influence: Floats
     reml: bool
+    profiling: Floats | None
 
     @property
     def n_parameters(self) -> int:
@@ -81,6 +84,8 @@ class LevelScorer:
 
     def level_sums(self, vectors: Floats, sums: Floats, precision: Floats) -> LevelSums:
         (n, d, p), basis = sums[:, :, :-1].shape, self.basis
+        if self.profiling is not None:
+            vectors = np.hstack([vectors[:, :p], vectors[:, p:] + vectors[:, :p] @ self.profiling])
         squares = (vectors[:, p:] @ self.influence.T) ** 2
         h = self.expected(sums, precision).reshape(n, d * d)
         fixed = sums[:, :, :-1].reshape(n, d * p)

@@ -3,15 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from dask_crossed.arrays import Floats
+from dask_crossed.arrays import Floats, writable
 from dask_crossed.engine.graph import add_up
 from dask_crossed.levels.tables import LevelTable
 from dask_crossed.mixed.likelihood.deviance import Profile, Score
 from dask_crossed.mixed.records.coding import CodedShard, RecordChunk
+from dask_crossed.mixed.records.columns import WorkingColumns
 from dask_crossed.mixed.records.cross_products import ModelColumns
 from dask_crossed.mixed.solvers.blocks import Woodbury, flat, times, woodbury_by_group
 from dask_crossed.mixed.solvers.equations import Propagation
@@ -47,6 +48,35 @@ class ShardResult(NamedTuple):
     scores: ScoreSums
 
 
+class RecordScores(Protocol):
+    """Gives the records' t, for the parameters that belong to no group: (records, width)."""
+
+    @property
+    def width(self) -> int:
+        """How many such parameters there are."""
+
+    def __call__(
+        self, values: Floats, chunk: RecordChunk, woodbury: Woodbury, *, residuals: Floats
+    ) -> Floats:
+        """From the records' values, or from their residuals ε."""
+
+
+@dataclass(frozen=True)
+class FamilyScores:
+    """Records' scores for a family's parameters, which are among the working model's values."""
+
+    columns: WorkingColumns
+
+    @property
+    def width(self) -> int:
+        return self.columns.n_scores
+
+    def __call__(
+        self, values: Floats, chunk: RecordChunk, woodbury: Woodbury, *, residuals: Floats
+    ) -> Floats:
+        return self.columns.scores(values)
+
+
 @dataclass(frozen=True)
 class ResidualScores:
     """The records' scores for σ²: ε² less 1, plus the record's leverage.
@@ -62,6 +92,7 @@ class ResidualScores:
 
     variances: Floats
     scale: float
+    width: int = 1
 
     @classmethod
     def of(cls, profile: Profile, score: Score) -> Self:
@@ -77,13 +108,15 @@ class ResidualScores:
         variances = equations.layout.banded([group.variances for group in others])
         return cls(variances, scale=true / rough if rough > true / 10 else 0.0)
 
-    def __call__(self, chunk: RecordChunk, woodbury: Woodbury, residuals: Floats) -> Floats:
+    def __call__(
+        self, values: Floats, chunk: RecordChunk, woodbury: Woodbury, *, residuals: Floats
+    ) -> Floats:
         leverages = np.zeros(len(residuals))
         for k, (codes, z) in enumerate(zip(chunk.codes, chunk.z, strict=True)):
             rows = np.zeros((len(residuals), 1 if z is None else z.shape[1]))
             take_from_records(codes, z, self.variances if k else flat(woodbury.variances), rows)
             leverages = leverages - (rows[:, 0] if z is None else np.einsum("ra,ra->r", rows, z))
-        return residuals * residuals - (1 - self.scale * leverages)
+        return (residuals * residuals - (1 - self.scale * leverages))[:, None]
 
 
 def _leverage(root: Floats, shard: Shard) -> float:
@@ -102,22 +135,26 @@ class ShardScorer:
         The other groups' effects for each of the combinations.
     parents, parent_columns
         The groups that the absorbed one is nested in, and vectors that give their columns.
+    drift
+        In a generalised model, how the other groups' effects move with each of the absorbed
+        group's parameters while β stays, times 2. A level's pull on them adds to its t.
     """
 
     columns: ModelColumns
     scorer: LevelScorer
     tabulator: Tabulator
-    residual_scores: ResidualScores
+    record_scores: RecordScores
     root: Floats
     combinations: Floats
     effects: Padded
     propagation: Propagation
     parents: Sequence[int]
     parent_columns: Padded
+    drift: Floats | None
 
     def __call__(self, coded: CodedShard, shard: Shard) -> ShardResult:
         size, n_fixed = len(self.effects.vectors), self.combinations.shape[1] - 1
-        width = n_fixed + 1
+        width = n_fixed + self.record_scores.width
         of_records = np.zeros((size, width))
         of_children = np.zeros((size * bool(self.parents), n_fixed + self.scorer.n_parameters))
         records, tables = np.zeros((width, width)), []
@@ -132,7 +169,9 @@ class ShardScorer:
             parent_loadings = times(woodbury.variances, levels.gather(self.parent_columns))
             tables.append(self.tabulator.table(sums, variances, parent_loadings))
 
-            scores = self._record_scores(coded, chunk, woodbury, sums=sums, effects=effects)
+            scores, residuals = self._record_scores(
+                coded, chunk, woodbury, sums=sums, effects=effects
+            )
             records += scores.T @ scores
             by_level = np.zeros((*sums.shape[:2], width))
             for k, codes in enumerate(chunk.codes):
@@ -142,6 +181,10 @@ class ShardScorer:
             for k in self.parents:
                 np.add.at(of_children, levels.codes[levels.starts[:-1], k - 1], own)
             vectors = with_records(own, by_level[:, 0], n_fixed)
+            if self.drift is not None:
+                vectors[:, n_fixed + self.scorer.places] += _pulls(
+                    self.drift, chunk, residuals, sums.shape
+                )
             more = self.scorer.level_sums(vectors, sums, variances.precision)
             level_sums = [add_up([*level_sums, more])]
         table = LevelTable(coded.labels, np.concatenate(tables))
@@ -155,13 +198,24 @@ class ShardScorer:
         *,
         sums: Floats,
         effects: Floats,
-    ) -> Floats:
-        """Each record's [ψ t]."""
-        rows = self.columns.y(coded.values[chunk.records]) @ self.combinations
+    ) -> tuple[Floats, Floats]:
+        """Each record's [ψ t], and its ε."""
+        values = coded.values[chunk.records]
+        rows = self.columns.y(values) @ self.combinations
         own_effects = flat(times(self.scorer.covariance, sums))
         for k, (codes, z) in enumerate(zip(chunk.codes, chunk.z, strict=True)):
             take_from_records(codes, z, effects if k else own_effects, rows)
-        residuals = rows[:, -1].copy()
-        rows *= residuals[:, None]
-        rows[:, -1] = self.residual_scores(chunk, woodbury, residuals)
-        return rows
+        own = self.record_scores(values, chunk, woodbury, residuals=rows[:, -1])
+        return np.hstack([rows[:, :-1] * rows[:, -1:], own]), rows[:, -1:]
+
+
+def _pulls(drift: Floats, chunk: RecordChunk, residuals: Floats, shape: tuple[int, ...]) -> Floats:
+    """Σ ε_r B_r drift over each absorbed level's records."""
+    moves, pulls = (
+        np.zeros((len(residuals), drift.shape[1])),
+        np.zeros((*shape[:2], drift.shape[1])),
+    )
+    for codes, z in zip(chunk.codes[1:], chunk.z[1:], strict=True):
+        take_from_records(codes, z, writable(drift), moves)
+    add_to_levels(chunk.codes[0], None, -moves * residuals, flat(pulls))
+    return pulls[:, 0]

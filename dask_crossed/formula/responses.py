@@ -1,0 +1,112 @@
+"""Responses that are not plain numbers: successes and failures, and ordered categories."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import pyarrow as pa
+
+from dask_crossed.errors import CrossedError
+from dask_crossed.formula.expressions import columns_used, may_be_factor
+from dask_crossed.formula.factors import FACTOR_FUNCTIONS, Factor, Seen
+from dask_crossed.formula.syntax import Call, Node
+
+MAX_CATEGORIES = 50
+
+
+class ResponseKind(Enum):
+    """What may stand before a formula's ~, besides numbers."""
+
+    NUMBER = auto()
+    # A factor of two levels, or cbind(successes, failures).
+    BINARY = auto()
+    # Categories in an order. Numbers count as categories too.
+    ORDERED = auto()
+
+
+@dataclass(frozen=True)
+class Response:
+    """A formula's left side."""
+
+    node: Node
+    kind: ResponseKind
+
+    def __str__(self) -> str:
+        return str(self.node)
+
+    @property
+    def parts(self) -> tuple[Node, ...]:
+        """The expression of each of its columns."""
+        node = self.node
+        if not (isinstance(node, Call) and node.function == "cbind"):
+            return (node,)
+        if self.kind is not ResponseKind.BINARY or len(node.arguments) != 2 or node.keywords:
+            raise CrossedError(
+                f"{node} cannot be the response. cbind(successes, failures) is for glmer with "
+                "family='binomial'; any other model takes one column."
+            )
+        return node.arguments
+
+    @property
+    def may_be_factor(self) -> bool:
+        is_binary = self.kind is ResponseKind.BINARY and may_be_factor(self.node)
+        return is_binary or self.kind is ResponseKind.ORDERED
+
+    def columns(self) -> list[tuple[str, bool]]:
+        """Each column that it uses, and whether that must hold numbers."""
+        return [use for part in self.parts for use in columns_used(part, not self.may_be_factor)]
+
+    def examine(self, column: pa.Array) -> Seen:
+        """The categories that some records have, or none if they are numbers or truth values."""
+        if self.kind is ResponseKind.ORDERED:
+            return _Categories.of(str(self), column)
+        tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean
+        is_explicit = isinstance(self.node, Call) and self.node.function in FACTOR_FUNCTIONS
+        if any(test(column.type) for test in tests) and not is_explicit:
+            return _Outcomes(str(self), None)
+        return _Outcomes.of(str(self), column)
+
+    def levels(self, seen: Seen) -> list[str]:
+        """The categories in order, given all the records. Of two, the second is the success."""
+        factor, found = Factor.of(self.node, str(self)), seen.in_order()
+        if len(found) < 2:
+            raise never_varies(str(self), repr(found[0]))
+        is_text = any(isinstance(value, str | bytes) for value in (seen.values or {}).values())
+        has_order = factor.order or any(
+            [name for name in order if name in found] == found for order in seen.orders
+        )
+        if self.kind is ResponseKind.ORDERED and is_text and not has_order:
+            listed = ", ".join(map(repr, found))
+            raise CrossedError(
+                f"The response {self} is text, whose sorted order is seldom the right one. List "
+                f"its categories from the lowest up, as in factor({factor.column}, levels = "
+                f"c({listed})), or make it a categorical."
+            )
+        return factor.levels(seen)
+
+
+def never_varies(response: str, value: str) -> CrossedError:
+    """The error for a constant response."""
+    return CrossedError(
+        f"The response {response} is always {value}, so there is no variation to explain. Check "
+        "the column and the filters."
+    )
+
+
+class _Outcomes(Seen):
+    @classmethod
+    def check_count(cls, term: str, n_levels: int) -> None:
+        if n_levels > 2:
+            raise CrossedError(
+                f"The response {term} has more than two levels, and a binomial one has two. Name "
+                f"the success, as in I({term} == 'yes'), or use family='ordinal'."
+            )
+
+
+class _Categories(Seen):
+    @classmethod
+    def check_count(cls, term: str, n_levels: int) -> None:
+        if n_levels > MAX_CATEGORIES:
+            raise CrossedError(
+                f"The response {term} has more than {MAX_CATEGORIES} categories, which is the "
+                "limit of family='ordinal'. Group them into fewer, or fit them as numbers by lmer."
+            )

@@ -1,0 +1,227 @@
+"""The estimates of a generalised model: measure the curvature, close, and unwhiten.
+
+The sandwich is the working model's, with the true Hessian for its bread. It is formed where the
+working model's Cov(β | θ) is the identity, and the scores of θ are those with β profiled out.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dask_crossed.arrays import Floats
+from dask_crossed.levels.kept import Levels
+from dask_crossed.mixed.estimating.unwhitening import Unwhitening
+from dask_crossed.mixed.likelihood.families import Family
+from dask_crossed.mixed.likelihood.generalised import (
+    GeneralisedOptimum,
+    GeneralisedSearch,
+    monte_carlo_error,
+)
+from dask_crossed.mixed.likelihood.search import PROBED_STEP, UNSOLVED
+from dask_crossed.mixed.likelihood.working import Totals
+from dask_crossed.mixed.records.reading import ModelRecords
+from dask_crossed.mixed.records.reweighting import ResponseSummary
+from dask_crossed.mixed.results.estimates import (
+    CoefficientEstimates,
+    Estimates,
+    FamilyEstimates,
+    VarianceEstimates,
+)
+from dask_crossed.mixed.solvers.symmetric import inverse, square_root
+from dask_crossed.mixed.uncertainty.closing import Closing
+from dask_crossed.mixed.uncertainty.differences import Curvature, measure_curvature
+from dask_crossed.mixed.uncertainty.sandwich import Sandwich, variance_breads
+from dask_crossed.mixed.uncertainty.shard_scores import FamilyScores
+
+
+def generalised_estimates(
+    records: ModelRecords, search: GeneralisedSearch, optimum: GeneralisedOptimum
+) -> tuple[Estimates, Levels]:
+    """Those of `glmer`, and its level tables."""
+    rounds, curvature = search.rounds, measure_curvature(search, optimum)
+    profile, renewal = curvature.final.profile, replace(curvature.final.renewal, is_final=True)
+    fit = Unwhitening(records, profile, curvature.score, sigma=1.0)
+    errors = _Errors(fit, curvature, renewal.family, rounds.reweigher.summary)
+
+    working, totals = rounds.reweigher.records(renewal, renewal.working_columns)
+    sandwich, levels = Closing(
+        records=records,
+        coded=working,
+        columns=renewal.working_columns,
+        profile=profile,
+        sigma=1.0,
+        influences=errors.influences,
+        record_scores=FamilyScores(renewal.working_columns),
+        profiling=errors.profiling,
+        drift=errors.drift,
+        widening=errors.widening,
+    ).run()
+    excess = errors.excess(sandwich)
+
+    # The records' part is for the effects that the round began with, so the prior's must be too.
+    before, after = renewal.about.effects[:, -1], curvature.final.solution.effects[:, -1]
+    prior = (2 * before - after) @ (profile.system.sums @ profile.combinations[:, -1])
+    deviances = totals.deviance + prior + profile.system.log_determinants()
+    estimates = fit.estimates(
+        deviances=deviances,
+        coefficients=errors.coefficients(sandwich, excess),
+        variances=errors.variances(sandwich, excess),
+        convergence=fit.convergence(
+            deviances=deviances,
+            search_error=PROBED_STEP,  # as the deviance is not quite flat at the fixed point
+            iterations=optimum.iterations,
+            passes=rounds.reweigher.n_passes,
+            probes=rounds.solver.n_probes,
+            monte_carlo_error=monte_carlo_error(optimum.estimate, curvature.hessian),
+            failure=optimum.failure or (None if profile.system.converged else UNSOLVED),
+        ),
+    )
+    family = errors.family_estimates(renewal.name, totals, excess)
+    return replace(estimates, residual=errors.latent_variance, family=family), levels
+
+
+@dataclass(frozen=True)
+class _Errors:
+    """Joins the curvature and the sandwich. ξ is β in the working model's standard errors."""
+
+    fit: Unwhitening
+    curvature: Curvature
+    family: Family
+    summary: ResponseSummary
+
+    @cached_property
+    def _root(self) -> Floats:
+        """Turns ξ into the whitened β."""
+        p = self.fit.profile.equations.n_fixed
+        return self.fit.profile.combinations[:p, :p]
+
+    @cached_property
+    def _whitener(self) -> Floats:
+        """Turns the whitened β into the user's."""
+        fixed = self.fit.records.columns.fixed
+        return fixed.matrix.take(fixed.kept, axis=0)
+
+    @cached_property
+    def _jacobian(self) -> Floats:
+        """∂ξ / ∂θ."""
+        return np.asarray(np.linalg.solve(self._root, self.curvature.jacobian))
+
+    @cached_property
+    def _conditional(self) -> Floats:
+        """Cov(ξ | θ), which is near the identity."""
+        half = np.linalg.solve(self._root, self.curvature.conditional)
+        return np.asarray(np.linalg.solve(self._root, half.T))
+
+    @cached_property
+    def widening(self) -> Floats:
+        """The symmetric root of Cov(ξ)."""
+        through_theta = self._jacobian @ self.curvature.covariance @ self._jacobian.T
+        return square_root(self._conditional + through_theta)
+
+    @property
+    def profiling(self) -> Floats:
+        """What a score ψ adds to the scores t, once β is profiled out."""
+        return 2 * self._jacobian
+
+    @property
+    def drift(self) -> Floats:
+        """The `ShardScorer.drift`. A score ψ allows already for how the effects move with β."""
+        profile, curvature = self.fit.profile, self.curvature
+        with_beta = profile.system.effects[:, : len(self._root)] @ curvature.jacobian
+        moves = 2 * (curvature.effects_jacobian + with_beta)
+        return moves.take(np.flatnonzero(profile.parameters.owners == 0), axis=1)
+
+    @property
+    def latent_variance(self) -> float:
+        return self.family.latent_variance(self.summary.mean)
+
+    @cached_property
+    def _reported(self) -> Floats:
+        """How the `VarianceEstimates.values` move with θ. The residual is the latent noise."""
+        family, step, moves = self.family, 1e-6, []
+        for unit in np.eye(len(family.parameters)):
+            moved = replace(family, parameters=family.parameters + step * unit)
+            moves.append((moved.latent_variance(self.summary.mean) - self.latent_variance) / step)
+        return np.hstack([self.fit.reported[:, :-1], np.outer(self.fit.reported[:, -1], moves)])
+
+    @cached_property
+    def influences(self) -> Floats:
+        breads = variance_breads(self.fit.profile.parameters, self.curvature.hessian)
+        influences: Floats = self._reported @ breads[:-1]
+        return influences
+
+    def excess(self, sandwich: Sandwich) -> Floats:
+        """What each part of the sandwich adds to Cov(θ)."""
+        hessian, parameters = self.curvature.hessian, self.fit.profile.parameters
+        # The working model's expectation of the meat is that of Gaussian scores, and not the true.
+        owned = (np.flatnonzero(parameters.owners == k) for k in range(len(sandwich.groups)))
+        groups = [
+            sums._replace(expected=2 * hessian[np.ix_(own, own)])
+            for sums, own in zip(sandwich.groups, owned, strict=True)
+        ]
+        return replace(sandwich, groups=groups).variance_excess(hessian, self.fit.leverages)
+
+    def variances(self, sandwich: Sandwich, excess: Floats) -> VarianceEstimates:
+        reported = self._reported
+        model = 2 * reported @ inverse(self.curvature.hessian) @ reported.T
+        robust = model + reported @ excess.sum(axis=0) @ reported.T
+        return VarianceEstimates(
+            values=self.fit.reported @ np.append(self.fit.theta, self.latent_variance),
+            model=model,
+            robust=robust,
+            freedoms=sandwich.freedoms(self.influences, np.diag(robust)),
+        )
+
+    def coefficients(self, sandwich: Sandwich, excess: Floats) -> CoefficientEstimates:
+        fit, jacobian, covariance = self.fit, self._jacobian, self.curvature.covariance
+        bread = square_root(self._conditional)
+        parts = bread @ sandwich.coefficient_parts(fit.theta, fit.leverages) @ bread
+        parts += jacobian @ excess @ jacobian.T
+        parts[-1] += jacobian @ covariance @ jacobian.T
+        back, m = np.linalg.inv(self.widening), len(fit.theta)
+        return CoefficientEstimates(
+            kept=fit.records.columns.fixed.kept,
+            values=self._whitener @ self.curvature.final.solution.coefficients,
+            root=self._whitener @ self._root @ self.widening,
+            slopes=back @ np.concatenate([sums.slopes for sums in sandwich.groups]) @ back,
+            parameter_covariance=covariance[:m, :m],
+            parts=fit.in_formula_order(back @ parts @ back),
+        )
+
+    def family_estimates(
+        self, approximation: str, totals: Totals, excess: Floats
+    ) -> FamilyEstimates:
+        fit, curvature, m = self.fit, self.curvature, len(self.fit.theta)
+        moves = np.vstack([self._whitener @ curvature.jacobian, np.eye(len(curvature.hessian))[m:]])
+        n = fit.records.coded.n
+        freedom = max(n * (1 - fit.leverages.sum()) - len(self._root), 1.0)
+        total, of_squares = totals.pearson
+        return FamilyEstimates(
+            name=self.family.name,
+            link=self.family.link,
+            approximation=approximation,
+            parameters=self.family.parameters,
+            model=curvature.covariance[m:] @ moves.T,
+            robust=(curvature.covariance + excess.sum(axis=0))[m:] @ moves.T,
+            mean_response=self.summary.mean,
+            is_categorical=self.family.is_categorical(self.summary),
+            dispersion=float(total / freedom),
+            dispersion_error=float(np.sqrt(max(of_squares - total**2 / n, 0)) / freedom),
+            level_variances=self._level_variances(),
+            separated=self._separated(),
+        )
+
+    def _level_variances(self) -> list[float]:
+        profile = self.fit.profile
+        explained = profile.covariance @ self.fit.score.traces.mean(axis=0) @ profile.covariance
+        blocks = (profile.parameters.by_group(matrix) for matrix in (profile.covariance, explained))
+        groups = zip(*blocks, profile.equations.n_levels, strict=True)
+        means = [float(np.trace(prior - taken / count)) for prior, taken, count in groups]
+        return [means[k] for k in self.fit.records.columns.raw.places]
+
+    def _separated(self) -> list[int]:
+        """The coefficients that owe most of their variance to the directions of separation."""
+        along = ((self._whitener @ self.curvature.separated) ** 2).sum(axis=1)
+        whole = ((self._whitener @ self._root) ** 2).sum(axis=1)
+        return np.flatnonzero(along > whole / 2).tolist()

@@ -1,0 +1,103 @@
+"""The estimates of a linear model: close, and unwhiten."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dask_crossed.arrays import Floats
+from dask_crossed.levels.kept import Levels
+from dask_crossed.mixed.estimating.unwhitening import Unwhitening
+from dask_crossed.mixed.likelihood.deviance import score
+from dask_crossed.mixed.likelihood.search import PROBED_STEP, Optimum, Point, Search
+from dask_crossed.mixed.records.reading import ModelRecords
+from dask_crossed.mixed.results.estimates import (
+    CoefficientEstimates,
+    Estimates,
+    VarianceEstimates,
+)
+from dask_crossed.mixed.solvers.symmetric import inverse
+from dask_crossed.mixed.uncertainty.closing import Closing
+from dask_crossed.mixed.uncertainty.curvature import parameter_covariance
+from dask_crossed.mixed.uncertainty.sandwich import Sandwich, variance_breads
+from dask_crossed.mixed.uncertainty.shard_scores import ResidualScores
+
+
+def linear_estimates(
+    records: ModelRecords, search: Search, optimum: Optimum
+) -> tuple[Estimates, Levels]:
+    """Those of `lmer`, and its level tables."""
+    point, n_probes = optimum.point, search.solver.n_probes
+    # These turn the given [X y] into X G_xx^−½ and (y − Xβ) / σ.
+    fixed = records.columns.fixed
+    combinations = (fixed.matrix @ point.profile.combinations)[fixed.kept]
+    fit = Unwhitening(records, point.profile, point.score, sigma=float(1 / combinations[-1, -1]))
+
+    gradient_at = None if n_probes else lambda other: score(search.profile(other)).gradient
+    of_parameters = parameter_covariance(point, gradient_at)
+    # The sandwich's parameters are those of σ²Γ and σ², each over σ².
+    back = np.linalg.inv(point.variance_map)
+    information = back.T @ point.information @ back
+    influences = fit.reported @ variance_breads(point.profile.parameters, information)[:-1]
+    sandwich, levels = Closing(
+        records=records,
+        coded=records.coded,
+        columns=records.columns,
+        profile=point.profile,
+        sigma=fit.sigma,
+        influences=influences,
+        record_scores=ResidualScores.of(point.profile, point.score),
+    ).run()
+
+    scaled = fit.sigma * combinations[:-1]
+    coefficients = CoefficientEstimates(
+        kept=fixed.kept[:-1],
+        values=-scaled[:, -1],
+        root=scaled[:, :-1],
+        slopes=np.concatenate([*(sums.slopes for sums in sandwich.groups), [np.eye(len(scaled))]]),
+        parameter_covariance=of_parameters,
+        parts=fit.in_formula_order(sandwich.coefficient_parts(fit.theta, fit.leverages)),
+    )
+    *columns, response = fixed.log_scales()
+    shift = 2 * (point.profile.freedom * response + search.reml * sum(columns))
+    estimates = fit.estimates(
+        deviances=optimum.deviances + shift - records.triangles.log_weights,
+        coefficients=coefficients,
+        variances=_linear_variances(fit, point, sandwich, information, influences),
+        convergence=fit.convergence(
+            deviances=optimum.deviances,
+            search_error=PROBED_STEP**2,
+            iterations=optimum.iterations,
+            passes=search.equations.shards.n_passes,
+            probes=n_probes,
+            monte_carlo_error=point.monte_carlo_error,
+            failure=optimum.failure,
+        ),
+    )
+    is_binary = not (records.triangles.n_not_binary or records.survey.matrices.formula.offsets)
+    return replace(estimates, is_binary=is_binary or None), levels
+
+
+def _linear_variances(
+    fit: Unwhitening, point: Point, sandwich: Sandwich, information: Floats, influences: Floats
+) -> VarianceEstimates:
+    reported = fit.reported @ point.variance_map
+    model = 2 * reported @ inverse(point.information) @ reported.T
+    excess = sandwich.variance_excess(information, fit.leverages)
+    moved = fit.reported @ _knock_on(fit, sandwich)
+    robust = model + (moved @ excess @ moved.transpose(0, 2, 1)).sum(axis=0)
+    freedoms = sandwich.freedoms(influences, np.diag(robust))
+    return VarianceEstimates(values=reported[:, -1], model=model, robust=robust, freedoms=freedoms)
+
+
+def _knock_on(fit: Unwhitening, sandwich: Sandwich) -> Floats:
+    """For each part, the identity plus how the variances of crossed groups move with its σ².
+
+    No level's scores show that. Where the noise is merely uneven, they do not move. For clicks and
+    counts the noise's variance is the slope of the mean, so a variance of effects changes by twice
+    the share that σ² does. This takes the root mean square of those two cases.
+    """
+    maps = np.array([np.eye(len(fit.theta) + 1)] * (len(sandwich.groups) + 1))
+    is_crossed = sandwich.crossed[:, fit.profile.parameters.owners]
+    maps[:-1, :-1, -1] = math.sqrt(2) * is_crossed * fit.theta
+    return maps

@@ -1,0 +1,139 @@
+"""The links of the binomial and ordinal families, each as a few formulas in the predictor η."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from dask_crossed.arrays import Floats
+
+_LARGEST_ETA = 300.0
+
+
+def bounded_exp(eta: Floats) -> Floats:
+    """The exponential, kept far from overflow."""
+    return np.exp(np.minimum(eta, _LARGEST_ETA) if np.max(eta, initial=0) > _LARGEST_ETA else eta)
+
+
+class Link(ABC):
+    """The distribution F of a latent noise: a success has the probability F(η)."""
+
+    variance: ClassVar[float]
+    # How much faster than the logit's its log-density bends, which costs nodes of quadrature.
+    sharpness: ClassVar[float]
+
+    @abstractmethod
+    def log_cdf(self, eta: Floats) -> Floats:
+        """Log F."""
+
+    def log_sf(self, eta: Floats) -> Floats:
+        """Log (1 − F). Unless a link says otherwise, it is symmetric."""
+        return self.log_cdf(-eta)
+
+    @abstractmethod
+    def log_pdf(self, eta: Floats) -> Floats:
+        """Log f."""
+
+    @abstractmethod
+    def pdf_slope(self, eta: Floats) -> Floats:
+        """f′ / f."""
+
+    @abstractmethod
+    def quantile(self, p: Floats) -> Floats:
+        """F⁻¹."""
+
+    def cdf(self, eta: Floats) -> Floats:
+        return np.exp(self.log_cdf(eta))
+
+    def binomial(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        """The log-density y log F + (1 − y) log (1 − F), and its derivative."""
+        below, above, log_pdf = self.log_cdf(eta), self.log_sf(eta), self.log_pdf(eta)
+        slope = y * np.exp(log_pdf - below) - (1 - y) * np.exp(log_pdf - above)
+        return y * below + (1 - y) * above, slope
+
+    def binomial_newton(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        """That derivative, and minus the second."""
+        log_pdf, pdf_slope = self.log_pdf(eta), self.pdf_slope(eta)
+        up, down = np.exp(log_pdf - self.log_cdf(eta)), np.exp(log_pdf - self.log_sf(eta))
+        curvature = y * up * (up - pdf_slope) + (1 - y) * down * (down + pdf_slope)
+        return y * up - (1 - y) * down, curvature
+
+
+class Logit(Link):
+    """F = 1 / (1 + exp(−η)). It is canonical, so the binomial's formulas are shorter."""
+
+    variance, sharpness = math.pi**2 / 3, 1.0
+
+    def log_cdf(self, eta: Floats) -> Floats:
+        values: Floats = np.minimum(eta, 0) - np.log1p(np.exp(-abs(eta)))
+        return values
+
+    def log_pdf(self, eta: Floats) -> Floats:
+        return 2 * self.log_cdf(eta) - eta
+
+    def pdf_slope(self, eta: Floats) -> Floats:
+        return -np.tanh(eta / 2)
+
+    def quantile(self, p: Floats) -> Floats:
+        return np.log(p / (1 - p))
+
+    def binomial(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        # This is quadrature's innermost work, so it reuses its arrays.
+        odds = bounded_exp(eta)
+        total = odds + 1
+        slope = np.subtract(y, np.divide(odds, total, out=odds), out=odds)
+        return np.subtract(y * eta, np.log(total, out=total), out=total), slope
+
+    def binomial_newton(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        odds = bounded_exp(eta)
+        rate = odds / (1 + odds)
+        return y - rate, rate / (1 + odds)
+
+
+class Probit(Link):
+    """F is the standard normal's."""
+
+    variance, sharpness = 1.0, 2.0
+
+    def log_cdf(self, eta: Floats) -> Floats:
+        return np.asarray(special.log_ndtr(eta))
+
+    def log_pdf(self, eta: Floats) -> Floats:
+        return -(eta**2 + math.log(2 * math.pi)) / 2
+
+    def pdf_slope(self, eta: Floats) -> Floats:
+        return -eta
+
+    def quantile(self, p: Floats) -> Floats:
+        return np.asarray(special.ndtri(p))
+
+
+class Cloglog(Link):
+    """F = 1 − exp(−exp η): the chance that a Poisson count is not 0."""
+
+    variance, sharpness = math.pi**2 / 6, 2.0
+
+    def log_cdf(self, eta: Floats) -> Floats:
+        return np.log(-np.expm1(-self._hazard(eta))) + np.minimum(eta + _LARGEST_ETA, 0)
+
+    def log_sf(self, eta: Floats) -> Floats:
+        return -self._hazard(eta)
+
+    def log_pdf(self, eta: Floats) -> Floats:
+        return np.minimum(eta, 15) - self._hazard(eta)
+
+    def pdf_slope(self, eta: Floats) -> Floats:
+        return 1 - self._hazard(eta)
+
+    def quantile(self, p: Floats) -> Floats:
+        return np.log(-np.log1p(-p))
+
+    def _hazard(self, eta: Floats) -> Floats:
+        """The exp of η, cut off where F is 1 to a million places and differences would be lost."""
+        hazard: Floats = np.exp(np.clip(eta, -_LARGEST_ETA, 15))
+        return hazard
+
+
+LINKS: dict[str, Link] = {"logit": Logit(), "probit": Probit(), "cloglog": Cloglog()}

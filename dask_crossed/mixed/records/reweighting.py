@@ -1,0 +1,171 @@
+"""The passes of a generalised model over its coded records, which give it new weights."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+from dask.delayed import Delayed
+
+from dask_crossed.arrays import Floats
+from dask_crossed.engine.cluster import large_inputs
+from dask_crossed.engine.graph import add_up, constant, task, tree
+from dask_crossed.engine.resident import Resident
+from dask_crossed.formula.responses import MAX_CATEGORIES
+from dask_crossed.mixed.records.coding import CodedShard, CodedShards, level_slices
+from dask_crossed.mixed.records.columns import WhiteColumns, WorkingColumns
+from dask_crossed.mixed.records.cross_products import shard_bytes, weighted_shard
+from dask_crossed.mixed.solvers.blocks import EffectsLayout
+from dask_crossed.mixed.solvers.equations import Equations
+from dask_crossed.mixed.solvers.shard import CHUNK_NUMBERS, Shard
+
+_T = TypeVar("_T")
+# Gives a shard of the working model's records, and totals that are added over the shards.
+Renew = Callable[[CodedShard], tuple[CodedShard, _T]]
+
+
+@dataclass(frozen=True)
+class _Largest:
+    """Adding these keeps the larger."""
+
+    value: float
+
+    def __add__(self, other: Self) -> Self:
+        return self if self.value >= other.value else other
+
+
+class ResponseSummary(NamedTuple):
+    """What a family needs to know of all the responses y, whose weights are w.
+
+    Attributes
+    ----------
+    shares
+        If y holds the numbers of categories, each one's share of the weight.
+    has_fractions
+        Whether some y is no whole number.
+    n_inexact
+        For how many of those wy is none either.
+    """
+
+    mean: float
+    least: float
+    most: float
+    shares: Floats
+    has_fractions: bool
+    n_inexact: int
+
+
+class _Sums(NamedTuple):
+    weight: float
+    total: float
+    negated_least: _Largest
+    most: _Largest
+    by_category: Floats
+    n_fractions: int
+    n_inexact: int
+    longest_row: _Largest
+
+
+class Reweigher:
+    """Runs those passes, and counts them with the solver's. Making it takes one, for `summary`."""
+
+    def __init__(self, coded: CodedShards, columns: WhiteColumns) -> None:
+        self.columns, self.layout, self._coded = columns, coded.layout, coded
+        self.n, self.n_levels = coded.n, (coded.n_absorbed, *coded.layout.counts)
+        self._records: Resident[CodedShard] = Resident(coded.runner, coded.parts)
+        sums = self._records.total("responses", partial(_sums, columns))
+        self._longest_row = sums.longest_row.value
+        weight = sums.weight or 1.0
+        self.summary = ResponseSummary(
+            mean=sums.total / weight,
+            least=-sums.negated_least.value,
+            most=sums.most.value,
+            shares=np.trim_zeros(sums.by_category, "b") / weight,
+            has_fractions=sums.n_fractions > 0,
+            n_inexact=sums.n_inexact,
+        )
+
+    @property
+    def n_passes(self) -> int:
+        return self._records.n_passes
+
+    def equations(self, renew: Renew[_T], columns: WorkingColumns) -> tuple[Equations, _T]:
+        """Those of the working model. Only their shards are kept, and not its records."""
+        coded = self._coded
+        reweigh = partial(_reweighed, self.layout, columns, renew)
+        (products, totals), kept = self._run(reweigh, shard_bytes(coded, columns))
+        equations = Equations(
+            shards=self._records.beside(kept),
+            products=products.unbanded(self.layout),
+            n=coded.n,
+            n_absorbed=coded.n_absorbed,
+            layout=self.layout,
+            n_fixed=self.columns.width,
+            is_scale_known=True,
+        )
+        return equations, totals
+
+    def records(self, renew: Renew[_T], columns: WorkingColumns) -> tuple[CodedShards, _T]:
+        """The working model's records, for the closing pass."""
+        totals, kept = self._run(renew, self._coded.n * 8 * (columns.n_values + len(self.layout)))
+        return self._coded._replace(parts=kept), totals
+
+    def largest_move(self, step: Floats, above: float = 0.0) -> float:
+        """How far this step of β moves any η, or a bound on that if it is not `above` so much."""
+        if (bound := self._longest_row * float(np.linalg.norm(step))) <= above:
+            return bound
+        return self._records.total("moves", partial(_largest_move, self.columns, step)).value
+
+    def _run(
+        self, function: Callable[[CodedShard], tuple[object, object]], n_bytes: int
+    ) -> tuple[Any, list[Delayed]]:
+        """One pass, which keeps the first of each shard's results and adds up the second."""
+        runner, shared = self._records.quiet_runner, constant("renew-input", function)
+        self._records.count_pass()
+        made = [task("renew", _apply, shared, part) for part in self._coded.parts]
+        totals = tree("renew", add_up, [task("renew", itemgetter(1), both) for both in made])
+        keep = [task("shard", itemgetter(0), both) for both in made]
+        with large_inputs():
+            return runner.run("", totals, keep=keep, bulky=runner.is_bulky(n_bytes))
+
+
+def _apply(function: Callable[[CodedShard], _T], coded: CodedShard) -> _T:
+    return function(coded)
+
+
+def _reweighed(
+    layout: EffectsLayout, columns: WorkingColumns, renew: Renew[object], coded: CodedShard
+) -> tuple[Shard, object]:
+    working, totals = renew(coded)
+    shard, products = weighted_shard(layout, columns, working)
+    return shard, (products, totals)
+
+
+def _rows(columns: WhiteColumns, coded: CodedShard) -> Iterator[Floats]:
+    """The whitened X, some records at a time."""
+    for some in level_slices(coded.starts, max(CHUNK_NUMBERS // (columns.width + 1), 1000)):
+        yield columns.y(coded.values[coded.starts[some.start] : coded.starts[some.stop]])
+
+
+def _sums(columns: WhiteColumns, coded: CodedShard) -> _Sums:
+    y, weights = columns.raw.observations(coded.values)
+    counted, is_fraction = y[weights > 0], y != np.round(y)
+    successes = weights[is_fraction] * y[is_fraction]
+    categories = np.clip(y, 0, MAX_CATEGORIES - 1).astype(np.intp)
+    lengths = (np.einsum("rp,rp->r", x, x).max() for x in _rows(columns, coded))
+    return _Sums(
+        weight=float(weights.sum()),
+        total=float(weights @ y),
+        negated_least=_Largest(-float(counted.min(initial=np.inf))),
+        most=_Largest(float(counted.max(initial=-np.inf))),
+        by_category=np.bincount(categories, weights, MAX_CATEGORIES).astype(float),
+        n_fractions=len(successes),
+        n_inexact=int((abs(successes - np.round(successes)) > 1e-3).sum()),
+        longest_row=_Largest(float(max(lengths, default=0.0)) ** 0.5),
+    )
+
+
+def _largest_move(columns: WhiteColumns, step: Floats, coded: CodedShard) -> _Largest:
+    return _Largest(float(max((abs(x @ step).max() for x in _rows(columns, coded)), default=0.0)))

@@ -1,0 +1,183 @@
+"""The curvature of a generalised model's deviance, by finite differences of its gradient.
+
+The working model's information is not the true one, as it takes the sites for fixed. So each
+parameter of θ is moved in turn, and the rounds settle there. That gives the Hessian H of the
+deviance with β profiled out, and J = ∂β / ∂θ. Then
+
+    Cov(θ) = 2H⁻¹        Cov(β) = Cov(β | θ) + J Cov(θ) Jᵀ
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from dask_crossed.arrays import Floats
+from dask_crossed.mixed.likelihood import newton
+from dask_crossed.mixed.likelihood.deviance import Score
+from dask_crossed.mixed.likelihood.generalised import (
+    GeneralisedOptimum,
+    GeneralisedSearch,
+    flatness,
+)
+from dask_crossed.mixed.likelihood.rounds import Round, Rounds
+from dask_crossed.mixed.solvers.symmetric import inverse
+from dask_crossed.mixed.uncertainty.curvature import tangent_space
+
+# A step is this share of its parameter, but between these numbers of standard errors,
+_RELATIVE_STEP, _STEP_SIZES = 0.005, (0.01, 1.0)
+# and never more than this share of the parameter plus 1.
+_LARGEST_STEP = 0.05
+# The rounds settle to this share of a step, or on small data to a finer one.
+_SETTLED_SHARE, _FINE_SHARE = 0.1, 0.02
+# A curvature below this share of the search's own is no minimum's, and the search's is used.
+_LEAST_CURVATURE = 1e-2
+# Cov(β | θ) takes a step for each coefficient, of so many standard errors. If the records times the
+# coefficients are more than this, the working model's stands in, which errs by a few percent.
+_TILT, _MOST_TILTED = 0.005, 100_000
+# Under separation, Newton's step still moves some η by this much, along a direction in which that
+# η has a standard error above this.
+_SEPARATED_MOVE, _SEPARATED_ERROR = 0.05, 20.0
+_ARBITRARY = 10.0
+
+
+class Curvature(NamedTuple):
+    """All is whitened.
+
+    Attributes
+    ----------
+    final, score
+        A round at the optimum, and its working model's score.
+    covariance
+        Cov(θ), with 0 for the directions that a singular fit cannot take.
+    jacobian, effects_jacobian
+        How β moves with θ, and how the effects of the groups in B do.
+    conditional
+        Cov(β | θ).
+    separated
+        As columns, the directions of β in which the likelihood has no maximum, each of the length
+        of its standard error.
+    """
+
+    final: Round
+    score: Score
+    hessian: Floats
+    covariance: Floats
+    jacobian: Floats
+    effects_jacobian: Floats
+    conditional: Floats
+    separated: Floats
+
+
+def measure_curvature(search: GeneralisedSearch, optimum: GeneralisedOptimum) -> Curvature:
+    """It takes two or three rounds for each parameter."""
+    rounds, parameters, estimate = search.rounds, search.parameters, optimum.estimate
+    steps, sizes = _steps(search, optimum)
+    n, p = rounds.reweigher.n, len(rounds.centre)
+    is_tilted = n * p <= _MOST_TILTED and not optimum.failure
+    share = _FINE_SHARE if is_tilted else _SETTLED_SHARE
+    share *= np.inf if optimum.failure else flatness(estimate, optimum.hessian)
+    gradients, coefficients, effects = [], [], []
+    for step, size in zip(steps, sizes, strict=True):
+        moved = rounds.follow(estimate.theta + step, estimate.theta, estimate.about, share * size)
+        gradients.append(rounds.derivatives(moved)[1].mean(axis=0))
+        coefficients.append(moved.solution.coefficients)
+        effects.append(moved.solution.effects[:, -1])
+        del moved  # and its shards
+
+    finest = min(*sizes, _TILT if is_tilted else np.inf)
+    final = rounds.settle(estimate.theta, estimate.about, share * finest)
+    score, at_optimum = rounds.derivatives(final)
+    gradient = at_optimum.mean(axis=0)
+    back = np.linalg.inv(parameters.vector(steps))
+    hessian = back @ (np.array(gradients) - gradient)
+    hessian = (hessian + hessian.T) / 2
+
+    tangents, bending = tangent_space(parameters, estimate.theta, gradient)
+    free, guess = (tangents.T @ h @ tangents + bending for h in (hessian, optimum.hessian))
+    separated = _separated_directions(rounds, final)
+    root = final.profile.combinations[:p, :p]
+    if separated.size:
+        conditional = root @ root.T + _arbitrary(separated, final.solution.coefficients)
+    else:
+        conditional = _conditional(rounds, estimate.theta, final) if is_tilted else root @ root.T
+    return Curvature(
+        final=final,
+        score=score,
+        hessian=_positive(hessian, optimum.hessian),
+        covariance=2 * tangents @ inverse(_positive(free, guess)) @ tangents.T,
+        jacobian=(back @ (np.array(coefficients) - final.solution.coefficients)).T,
+        effects_jacobian=(back @ (np.array(effects) - final.solution.effects[:, -1])).T,
+        conditional=conditional,
+        separated=separated,
+    )
+
+
+def _steps(search: GeneralisedSearch, optimum: GeneralisedOptimum) -> tuple[Floats, Floats]:
+    """Steps that span θ and keep it positive semi-definite, and their sizes in standard errors."""
+    parameters, theta = search.parameters, optimum.estimate.theta
+    ends = parameters.basis.any(axis=1) @ search.unit(optimum.estimate)
+    steps, sizes = [], []
+    for end in ends:
+        term = next(term for term in parameters.terms if end[term].any())
+        own, step = np.zeros(theta.shape), np.outer(end, end)
+        own[term, term] = theta[term, term]
+        whole, length = (
+            newton.standard_errors(parameters.vector(matrix), optimum.hessian) + 1e-300
+            for matrix in (own, step)
+        )
+        size = np.clip(_RELATIVE_STEP * whole, *_STEP_SIZES)
+        scale = min(size / length, _LARGEST_STEP * (own.max() + 1) / step.max())
+        steps.append(scale * step)
+        sizes.append(scale * length)
+    return np.array(steps), np.array(sizes)
+
+
+def _positive(measured: Floats, guess: Floats) -> Floats:
+    """The measured Hessian, with the guess in any direction where it shows no minimum."""
+    if not len(guess):
+        return guess
+    scales = np.sqrt(abs(np.diag(guess)) + 1e-300)
+    values, vectors = np.linalg.eigh(guess / np.outer(scales, scales))
+    root = scales[:, None] * vectors * np.sqrt(np.maximum(abs(values), 1e-12))
+    relative = np.linalg.solve(root, np.linalg.solve(root, measured).T)
+    values, vectors = np.linalg.eigh(relative)
+    root = root @ vectors * np.sqrt(np.where(values > _LEAST_CURVATURE, values, 1))
+    positive: Floats = root @ root.T
+    return positive
+
+
+def _conditional(rounds: Rounds, theta: Floats, final: Round) -> Floats:
+    """Cov(β | θ) is how far β moves if a constant is added to its score."""
+    start = final.solution.coefficients
+    root = final.profile.combinations[: len(start), : len(start)]
+    moves = np.empty(root.shape)
+    for j, tilt in enumerate(_TILT * np.linalg.inv(root)):
+        moved = rounds.settle(theta, final.solution, _FINE_SHARE * _TILT, tilt)
+        moves[:, j] = (moved.solution.coefficients - start) / _TILT
+    relative = np.linalg.solve(root, moves)
+    conditional: Floats = root @ _positive((relative + relative.T) / 2, np.eye(len(root))) @ root.T
+    return conditional
+
+
+def _arbitrary(directions: Floats, coefficients: Floats) -> Floats:
+    """Where only the ridge holds β, a covariance whose errors are far larger than β itself."""
+    units = directions / np.linalg.norm(directions, axis=0)
+    covariance: Floats = (_ARBITRARY * np.linalg.norm(coefficients @ units)) ** 2 * units @ units.T
+    return covariance
+
+
+def _separated_directions(rounds: Rounds, final: Round) -> Floats:
+    """Where the likelihood, without the ridge, is nearly flat and yet would still move η far."""
+    gram, p = final.profile.system.gram, len(rounds.centre)
+    values, vectors = linalg.eigh(gram[:p, :p]) if p else (np.empty(0), np.empty((0, 0)))
+    values = np.maximum(values, 1e-14 * values.max(initial=1))
+    pulls = vectors.T @ (gram[:p, -1] - gram[:p, p:-1].sum(axis=1) / 2)
+    errors = vectors / np.sqrt(values)
+    largest_move = rounds.reweigher.largest_move
+    is_separated = [
+        largest_move(error, above=_SEPARATED_ERROR) > _SEPARATED_ERROR
+        and largest_move(error * pull / np.sqrt(value)) > _SEPARATED_MOVE
+        for error, pull, value in zip(errors.T, pulls, values, strict=True)
+    ]
+    return np.compress(np.array(is_separated, bool), errors, axis=1)

@@ -1,0 +1,260 @@
+"""glmer on hard data and bad input, in any order and on any scheduler."""
+
+import gc
+import os
+import signal
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from glmm_oracle import draw, level_likelihoods, simulated
+from numpy.testing import assert_allclose
+
+import dask_crossed as dc
+from dask_crossed.mixed.likelihood.rounds import Rounds
+from dask_crossed.mixed.records import coding
+from dask_crossed.mixed.solvers.shard import Shard
+
+FORMULA = "y ~ x + (1|a) + (1|b)"
+
+
+@pytest.fixture(scope="module")
+def frame():
+    return simulated(0, 3000, 600, 90)
+
+
+@pytest.fixture(scope="module")
+def expected(frame):
+    with dask.config.set(scheduler="sync"):
+        return dc.glmer(FORMULA, frame, solver="iterative")
+
+
+def assert_same(model, other, rtol=1e-6):
+    assert model.deviance == pytest.approx(other.deviance, abs=1e-4)
+    figures = ["estimate", "std_error"]
+    assert_allclose(model.tidy()[figures], other.tidy()[figures], rtol=rtol)
+
+
+@pytest.mark.parametrize(
+    ("n", "family", "intercept", "variances"),
+    [
+        (60_000, "binomial", -7.7, (1, 0.5)),
+        (8000, "binomial", -1, (12, 0.5)),
+        (8000, "binomial", -1, (0, 0)),
+        (4000, "poisson", 14, (3, 2)),
+        (4000, "negative_binomial", 14, (3, 2)),
+        (4000, "gamma", -30, (3, 2)),
+        (8000, "ordinal", 3, (12, 0.5)),
+    ],
+)
+def test_hard_data_converge_to_their_truth(n, family, intercept, variances):
+    model = dc.glmer(FORMULA, simulated(1, n, n // 4, 60, variances, intercept, family), family)
+    assert model.convergence.converged
+    assert_allclose((model.variances - [*variances]) / model.std_errors(of="variances"), 0, atol=3)
+    assert abs(model.coefficients["x"] - 0.5) < 3 * model.std_errors()["x"]
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_few_dozen_tiny_groups_reach_the_maximum(family):
+    n_singular = 0
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        a = np.repeat(np.arange(36), rng.integers(1, 5, 36))
+        data = pd.DataFrame({"a": a, "x": rng.normal(size=len(a))})
+        effects = rng.normal(0, seed % 3, 36)
+        data["y"] = draw(family, 0.5 * data["x"].to_numpy() - 1 + effects[a], rng)
+        model = dc.glmer("y ~ x + (1|a)", data, family)
+        assert dc.glmer(
+            "y ~ x + (1|a)", data, family, approximation="laplace"
+        ).convergence.converged
+        best, ones = [*model.coefficients, model.variances["a"] ** 0.5], np.ones((len(a), 1))
+        nearby = best + np.vstack([np.zeros(3), 0.03 * np.eye(3), -0.03 * np.eye(3)])
+        found = [
+            level_likelihoods(
+                family, data, b0 + b1 * data["x"], ones, np.array([[sd]]), count=1001
+            ).sum()
+            for b0, b1, sd in nearby
+        ]
+        assert np.argmax(found) == 0
+        assert model.log_likelihood == pytest.approx(found[0], abs=0.005)
+        n_singular += model.convergence.singular
+    assert 0 < n_singular < 12
+
+
+def test_every_form_of_a_binomial_response(frame):
+    cells = frame.assign(x=frame["x"] > 0, a=frame["a"] % 40, b=frame["b"] % 6)
+    plain = dc.glmer(FORMULA, cells)
+    words = np.where(cells["y"], "won", "lost")
+    backwards = pd.Categorical(np.where(cells["y"], "click", "none"), ["none", "click"])
+    for y in (cells["y"] > 0, words, backwards, cells["y"].astype(float)):
+        assert_same(dc.glmer(FORMULA, cells.assign(y=y)), plain)
+    assert "A success is y = won" in str(dc.glmer(FORMULA, cells.assign(y=words)))
+    totals = cells.groupby(["a", "b", "x"])["y"].agg(won="sum", n="size", y="mean").reset_index()
+    no_trials = pd.concat([totals, totals[:3].assign(won=0, n=0)])
+    paired = dc.glmer("cbind(won, n - won) ~ x + (1|a) + (1|b)", no_trials)
+    shares = dc.glmer(FORMULA, totals, weights="n")
+    assert shares.deviance == pytest.approx(paired.deviance, abs=1e-3)
+    for model in (paired, shares):  # a cell's records now share one ε
+        gaps = (model.tidy()["estimate"] - plain.tidy()["estimate"]) / plain.tidy()["std_error"]
+        assert_allclose(gaps, 0, atol=0.02)
+
+
+@pytest.mark.parametrize("family", ["poisson", "gamma", "ordinal"])
+def test_a_weight_counts_a_record_so_many_times(family):
+    data = simulated(2, 400, 50, 2, (1, 0), 0, family).assign(w=np.arange(400) % 3 + 1)
+    weighted = dc.glmer("y ~ x + (1|a)", data, family, weights="w")
+    repeated = dc.glmer("y ~ x + (1|a)", data.loc[data.index.repeat(data["w"])], family)
+    assert weighted.deviance == pytest.approx(repeated.deviance, abs=1e-4)
+    ours, theirs = (model.tidy(method="model") for model in (weighted, repeated))
+    assert_allclose((ours["estimate"] - theirs["estimate"]) / ours["std_error"], 0, atol=0.005)
+
+
+def test_offsets_no_intercept_and_a_level_for_each_record():
+    data = simulated(3, 1200, 100, 2, (0.5, 0), 1, "negative_binomial").assign(id=range(1200))
+    model = dc.glmer("y ~ x + (1|a) + (1|id)", data, "poisson")
+    beta = model.coefficients
+    known = data.assign(o=beta["Intercept"] + beta["x"] * data["x"])
+    fixed = dc.glmer("y ~ 0 + offset(o) + (1|a) + (1|id)", known, "poisson")
+    assert fixed.deviance == pytest.approx(model.deviance, abs=0.01)
+    assert_allclose(fixed.variances, model.variances, rtol=0.005)
+    assert_allclose(fixed.predict(known), model.predict(data), rtol=0.005)
+
+
+def test_counts_without_overdispersion_end_at_the_poisson_limit():
+    data = simulated(0, 2000, 200, 20, intercept=0)
+    data["y"] = np.random.default_rng(0).binomial(20, np.exp(data["eta"] / 4) / 20)
+    model, poisson = (dc.glmer(FORMULA, data, f) for f in ("negative_binomial", "poisson"))
+    assert (model.shape, model.convergence.converged) == (np.inf, True)
+    assert model.deviance == pytest.approx(poisson.deviance, abs=1e-4)
+    assert_allclose(model.std_errors("model"), poisson.std_errors("model"), rtol=0.01)
+    assert "family='poisson' gives the same" in " ".join(str(model).split())
+
+
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        ("binomial", {}),
+        ("binomial", {"link": "probit", "approximation": "laplace"}),
+        ("binomial", {"link": "cloglog", "solver": "iterative"}),
+        ("poisson", {}),
+        ("ordinal", {}),
+    ],
+)
+def test_separation_names_the_term(family, options):
+    data = simulated(4, 1500, 200, 70, family=family)
+    data["f"] = np.where(data.index < 12, "rare", np.where(data.index % 2, "a", "b"))
+    data.loc[:11, "y"] = 0
+    with pytest.warns(dc.CrossedWarning, match=r"separated by f: .* estimate of f\[T.rare\], and"):
+        model = dc.glmer("y ~ x + f + (1|a) + (1|b)", data, family, **options)
+    table, rest = (
+        model.tidy().set_index("term"),
+        dc.glmer("y ~ x + f + (1|a) + (1|b)", data[12:], family, **options),
+    )
+    assert np.isfinite(table[["estimate", "std_error"]]).all(axis=None)
+    assert table.loc["f[T.rare]", "p_value"] > 0.5
+    assert abs(model.coefficients["x"] - rest.coefficients["x"]) < 0.05 * rest.std_errors()["x"]
+    assert model.predict(data[:12]).max() < 1e-3
+
+
+def test_complete_separation_and_levels_that_never_vary(frame):
+    with pytest.warns(dc.CrossedWarning, match="separated by x"):
+        model = dc.glmer(FORMULA, frame.assign(y=frame["x"] > 0))
+    assert model.convergence.passes < 500
+    assert model.test("x")["p_value"] > 0.05
+    with pytest.warns(dc.CrossedWarning, match="a variance grows without bound"):
+        model = dc.glmer(FORMULA, frame.assign(y=frame["a"] % 2))
+    assert np.isfinite(model.tidy()[["estimate", "std_error"]]).all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({"y": lambda d: d["y"] * 2}, {}, "has the value 2, but a binomial response is 0 or 1"),
+        ({"y": lambda d: d["y"] / 2}, {}, "has the value 0.5, .* trials as weights="),
+        ({"y": lambda d: d["a"].astype(str)}, {}, "more than two levels"),
+        ({"y": 1}, {}, "y is always 1"),
+        ({"y": "no"}, {}, "y is always 'no'"),
+        ({"y": 0}, {"family": "poisson"}, "y is always 0"),
+        ({"y": lambda d: d["y"] - 1}, {"family": "poisson"}, "value -1, but .* takes counts"),
+        ({"y": lambda d: d["y"] / 4}, {"family": "negative_binomial"}, "value 0.25, .*offset"),
+        ({}, {"family": "gamma"}, "has the value 0, but family='gamma' takes amounts above 0"),
+        ({"y": lambda d: d["a"] % 51}, {"family": "ordinal"}, "more than 50 categories"),
+        (
+            {"y": lambda d: d["y"].map({0: "low", 1: "high"})},
+            {"family": "ordinal"},
+            r"levels = c\(",
+        ),
+        ({"a": range(3000)}, {}, "only one record, whose response is one category"),
+        ({}, {"family": "beta"}, "family must be one of 'binomial', 'poisson'"),
+        ({}, {"family": "gaussian"}, "use lmer"),
+        ({}, {"family": "poisson", "link": "logit"}, "link must be one of 'log', not 'logit'"),
+        ({}, {"approximation": "exact"}, "approximation must be one of"),
+        ({}, {"formula": "cbind(y, y - 1) ~ (1|a)"}, "has the value -1, but the successes"),
+        ({}, {"formula": "cbind(y, 1) ~ (1|a)", "family": "poisson"}, "family='binomial'"),
+        ({}, {"formula": "y ~ factor(b) + (1|b)"}, "either fixed or random"),
+    ],
+)
+def test_bad_input(frame, change, options, message):
+    with pytest.raises(dc.CrossedError, match=message):
+        dc.glmer(data=frame.assign(**change), **{"formula": FORMULA, **options})
+
+
+def test_proportions_that_the_trials_cannot_give(frame):
+    with pytest.warns(dc.CrossedWarning, match="no whole number of successes"):
+        dc.glmer("y ~ (1|b)", frame.assign(y=0.2 + frame["y"] / 2, n=3), weights="n")
+
+
+def test_lmer_points_to_glmer(frame):
+    with pytest.raises(dc.CrossedError, match=r"use glmer\(formula"):
+        dc.lmer(FORMULA, frame, family="binomial")
+    assert "glmer fits it" in " ".join(str(dc.lmer(FORMULA, frame)).split())
+    assert "glmer" not in str(dc.lmer("eta ~ (1|a) + (1|b)", frame))
+
+
+def test_neither_order_nor_partitions_nor_memory_matter(frame, expected, monkeypatch, tmp_path):
+    monkeypatch.setattr(coding, "_MIN_SHARD", 500)
+    shuffled = dd.from_pandas(frame.sample(frac=1, random_state=0), npartitions=5, sort=False)
+    assert_same(dc.glmer(FORMULA, shuffled, solver="iterative"), expected)
+    with dask.config.set({"crossed.memory-per-thread": "200kB", "temporary-directory": tmp_path}):
+        assert_same(dc.glmer(FORMULA, shuffled, solver="iterative"), expected)
+
+
+def test_no_round_keeps_the_shards_of_earlier_ones(frame, monkeypatch):
+    def take(*arguments):
+        alive.append(sum(type(thing) is Shard for thing in gc.get_objects()))
+        return real(*arguments)
+
+    real, alive = Rounds.take, []
+    monkeypatch.setattr(Rounds, "take", take)
+    gc.collect()
+    gc.disable()
+    try:
+        dc.glmer("y ~ (1|a) + (1|b)", frame, solver="iterative")
+    finally:
+        gc.enable()
+    assert len(alive) > 10
+    assert max(alive) <= alive[0] + 1
+
+
+def test_a_worker_that_dies_in_mid_search(client, frame, expected, monkeypatch, tmp_path):
+    def take(rounds, *arguments):
+        if rounds.n_taken == 4:
+            holder = next(worker for worker, keys in client.has_what().items() if keys)
+            killed.append(client.run(os.getpid)[holder])
+            os.kill(killed[0], signal.SIGKILL)
+        held.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+        return real(rounds, *arguments)
+
+    real, killed, held = Rounds.take, [], []
+    monkeypatch.setattr(Rounds, "take", take)
+    monkeypatch.setattr(coding, "_MIN_SHARD", 500)
+    frame.to_parquet(tmp_path / "clicks.parquet", row_group_size=1000)
+    model = dc.glmer(FORMULA, tmp_path / "clicks.parquet", solver="iterative")
+    assert killed
+    assert_same(model, expected)
+    assert min(held[-5:]) <= max(held[:5])  # no chain of rounds grows on the scheduler
+    model.save(tmp_path / "model")
+    scores = dc.load(tmp_path / "model").predict(tmp_path / "clicks.parquet").compute()
+    assert_allclose(scores, expected.predict(frame), atol=1e-6)
