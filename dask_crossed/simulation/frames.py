@@ -4,18 +4,19 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import dask.dataframe as dd
 import numpy as np
-import pandas as pd
 
 from dask_crossed.choices import DISTRIBUTIONS
 from dask_crossed.errors import CrossedError, check_choice, check_seed
-from dask_crossed.simulation.records import RESIDUAL, Draw, Effect, Pattern
+from dask_crossed.simulation.records import RESIDUAL, Arms, Draw, Effect, Pattern
+from dask_crossed.simulation.responses import ResponseLaw
 
 _PARTITION_RECORDS = 1_000_000
+_VARIANCES = (2, 0.5, 1)
 
 
 def simulate(
@@ -23,7 +24,7 @@ def simulate(
     n_cols: int,
     n: int,
     *,
-    variances: Sequence[float] = (2, 0.5, 1),
+    variances: Sequence[float] = _VARIANCES,
     mean: float = 1,
     seed: int | None = None,
     npartitions: int | None = None,
@@ -32,8 +33,16 @@ def simulate(
     coefficients: Sequence[float] = (),
     factors: Mapping[str, tuple[int, float]] | None = None,
     slopes: Mapping[str, tuple[float, float]] | None = None,
+    arms: Mapping[str, float] | None = None,
+    family: str = "gaussian",
+    link: str | None = None,
+    shape: float | None = None,
+    thresholds: Sequence[float] | None = None,
 ) -> dd.DataFrame:
     """Draw records from y = μ + a_i + b_j + e, lazily and in constant memory.
+
+    With a `family` of `glmer`, the response is drawn given η = μ + a_i + b_j. The mean, the
+    variances and every effect are then on the scale of the link.
 
     Parameters
     ----------
@@ -42,7 +51,8 @@ def simulate(
     n : int
         How many cells are observed. They are distinct and come in random order.
     variances : three floats
-        Those of the row effects, the column effects and the residuals.
+        Those of the row effects, the column effects and the residuals. Only the Gaussian family has
+        residuals, so for another give the first two, or 0 as the third.
     mean : float
         μ.
     seed : int, optional
@@ -62,11 +72,24 @@ def simulate(
     slopes : dict, optional
         Lets the slope of x1 vary by factor, as ``{"row": (variance, correlation)}``. The
         correlation is with the same level's effect.
+    arms : dict, optional
+        Adds an experiment, as ``{"control": 0, "new": 0.2}``: each arm's name, and its effect. Each
+        level of row is put in one arm at random, as the users of an A/B test are.
+    family : {"gaussian", "binomial", "poisson", "negative_binomial", "gamma", "ordinal"}
+        A binomial response is 0 or 1, and an ordinal one is a rating from 1 up.
+    link : str, optional
+        As for `glmer`.
+    shape : float, optional
+        Needed by two families. Given its mean m, a negative binomial count has the variance
+        m + m² / shape, and a gamma amount m² / shape.
+    thresholds : list of float, optional
+        Needed by the ordinal family: rating k or less has the probability F(thresholds[k − 1] − η),
+        where F inverts the link. `glmer` estimates them less the mean.
 
     Returns
     -------
     dask.dataframe.DataFrame
-        With the columns row, col and value, then any further factors and covariates.
+        With the columns row, col and value, then any further factors, the covariates and arm.
     """
     sizes = {"n_rows": n_rows, "n_cols": n_cols, "n": n}
     n_rows, n_cols, n = (_count(name, size) for name, size in sizes.items())
@@ -75,17 +98,20 @@ def simulate(
             f"Cannot draw n={n:,} distinct cells from {n_rows:,} by {n_cols:,}: the grid must have "
             "at least n cells, and fewer than 2**62."
         )
-    variances, skews = _each("variances", variances, 3), _each("skew", skew, 2)
+    law = ResponseLaw.checked(family, link, shape, thresholds)
+    variances, skews = _variances(variances, law), _each("skew", skew, 2)
     if not all(0 <= x < math.inf for x in (*variances, *skews, abs(mean))):
         raise CrossedError("The mean must be finite, and variances and skew finite and at least 0.")
     shapes = _each("distribution", distribution, 3)
-    for shape in shapes:
-        check_choice("distribution", shape, DISTRIBUTIONS)
+    for name in shapes:
+        check_choice("distribution", name, DISTRIBUTIONS)
     if seed is not None:
         check_seed(seed)
     further = _further(factors or {})
     slopes = dict(slopes or {})
     _check_slopes(slopes, ["row", "col", *further], coefficients)
+    if arms is not None:
+        _check_arms(arms, further)
     random = np.random.default_rng(seed)
     keys = tuple(random.integers(2**63, size=7).tolist())
     pattern = Pattern(n_rows, n_cols, n, (float(skews[0]), float(skews[1])), keys[:4])
@@ -103,20 +129,47 @@ def simulate(
         coefficients=tuple(coefficients),
         slopes=slopes,
         key=key,
+        arms=Arms(dict(arms), int(random.integers(2**63))) if arms else None,
+        law=law,
     )
     count = math.ceil(n / _PARTITION_RECORDS) if npartitions is None else npartitions
     count = min(_count("npartitions", count), n)
     edges = [n * i // count for i in range(count + 1)]
-    columns = ["row", "col", "value", *further, *draw.covariates]
-    meta = pd.DataFrame({name: [0 if name in effects else 0.0] for name in columns})[:0]
     frame: dd.DataFrame = dd.from_map(
         draw,
         list(pairwise(edges)),
-        meta=meta,
+        meta=draw.no_records,
         divisions=(*edges[:-1], n - 1),
         label="crossed-simulate",
     )
     return frame
+
+
+def _variances(given: Sequence[float], law: ResponseLaw) -> tuple[float, ...]:
+    """Those of the rows, the columns and the residuals."""
+    if law.is_gaussian:
+        return _each("variances", given, 3)
+    if np.shape(given) == (3,):
+        *levels, residual = given
+        if residual and tuple(given) != _VARIANCES:
+            raise CrossedError(
+                f"family={law.family!r} has no residual variance. Make the third of variances 0."
+            )
+        given = levels
+    return (*_each("variances", given, 2), 0)
+
+
+def _check_arms(arms: object, factors: Mapping[str, object]) -> None:
+    pairs = arms.items() if isinstance(arms, Mapping) else ()
+    if not pairs or not all(
+        isinstance(name, str) and isinstance(effect, Real) and math.isfinite(effect)
+        for name, effect in pairs
+    ):
+        raise CrossedError(
+            "arms must give each arm's name a finite effect, as in {'control': 0, 'new': 0.2}."
+        )
+    if "arm" in factors:
+        raise CrossedError("arms makes the column 'arm', so give that factor another name.")
 
 
 def _further(factors: Mapping[str, tuple[int, float]]) -> dict[str, tuple[int, float]]:

@@ -13,6 +13,7 @@ from scipy.special import ndtr, ndtri
 
 from dask_crossed.arrays import Floats, Ints
 from dask_crossed.simulation import kernels
+from dask_crossed.simulation.responses import ResponseLaw
 
 _KNOTS = 4096
 
@@ -84,6 +85,19 @@ class Effect(NamedTuple):
     key: int
 
 
+class Arms(NamedTuple):
+    """The arms of an experiment, with what each adds to η. A row's records share one arm."""
+
+    effects: Mapping[str, float]
+    key: int
+
+    def assigned(self, rows: Ints) -> tuple["pd.Categorical[str]", Floats]:
+        """Each record's arm, and that arm's effect."""
+        codes = (kernels.uniforms(rows, self.key) * len(self.effects)).astype(np.int64)
+        names = pd.Categorical.from_codes(codes, pd.Index(list(self.effects)))
+        return names, np.array(list(self.effects.values()), float)[codes]
+
+
 @dataclass(frozen=True)
 class Draw:
     """Makes the records between two positions. The keys stand for seeds."""
@@ -95,6 +109,17 @@ class Draw:
     coefficients: Sequence[float]
     slopes: Mapping[str, tuple[float, float]]
     key: int
+    arms: Arms | None
+    law: ResponseLaw
+
+    @property
+    def no_records(self) -> pd.DataFrame:
+        """The columns and their types."""
+        types: dict[str, object] = {"row": "int64", "col": "int64", "value": self.law.dtype}
+        types |= dict.fromkeys(self.n_levels, "int64") | dict.fromkeys(self.covariates, "float64")
+        if self.arms:
+            types["arm"] = pd.CategoricalDtype(list(self.arms.effects))
+        return pd.DataFrame(columns=list(types)).astype(types)
 
     @property
     def covariates(self) -> list[str]:
@@ -120,7 +145,12 @@ class Draw:
                 values += math.sqrt(variance) * (r * unit + math.sqrt(1 - r * r) * own) * x["x1"]
         for coefficient, column in zip(self.coefficients, x.values(), strict=True):
             values += coefficient * column
-        columns = {"row": rows, "col": cols, "value": self.mean + values, **further, **x}
+        arm = {}
+        if self.arms:
+            arm["arm"], shifts = self.arms.assigned(rows)
+            values += shifts
+        responses = self.law.draw(self.mean + values, records, self.effects[RESIDUAL].key)
+        columns = {"row": rows, "col": cols, "value": responses, **further, **x, **arm}
         return pd.DataFrame(columns, pd.RangeIndex(*bounds))
 
 
