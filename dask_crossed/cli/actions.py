@@ -11,13 +11,15 @@ from dataclasses import fields
 from typing import Any
 
 import click
+import dask.dataframe as dd
 from distributed import Client, KilledWorker
 
 import dask_crossed as dc
 from dask_crossed.cli import output
 from dask_crossed.errors import CrossedError, first_line
+from dask_crossed.mixed.likelihood.families import family_named
 from dask_crossed.scoring.frames import as_typed
-from dask_crossed.sources.columns import ROLES, Wanted, in_roles
+from dask_crossed.sources.columns import ROLES, Column, Kind, Wanted, fold, in_roles
 from dask_crossed.sources.files import Options
 from dask_crossed.sources.lakes.filters import Digits
 from dask_crossed.sources.opening import Files
@@ -28,23 +30,7 @@ from dask_crossed.store import folders
 # A subcommand's options, by name.
 Given = dict[str, Any]
 
-
-def predictors(
-    model: "dc.CrossedFit | dc.Effects | dc.MixedFit", files: Files, given: Given
-) -> tuple[Wanted, list[str]]:
-    """What to read for predictions, and what the model calls it."""
-    if isinstance(model, dc.MixedFit):
-        if given["row"] or given["col"]:
-            raise CrossedError(
-                "--row and --col are for the models of fit. A formula names its columns."
-            )
-        wanted = model._with_weights(model._predictor(), files).wanted
-        return wanted, [str(column.name) for column in wanted]
-    names = list(model.names[:2])
-    chosen = [given["row"], given["col"]]
-    if given["header"] is not False or given["names"]:
-        chosen = [name or fitted for name, fitted in zip(chosen, names, strict=True)]
-    return in_roles(chosen), names
+_MIXED_OPTIONS = ("weights", "missing", "solver", "seed", "progress")
 
 
 def input_files(paths: Sequence[str], given: Given) -> Files:
@@ -80,14 +66,27 @@ def fit(paths: Sequence[str], given: Given) -> None:
 
 def lmer(formula: str, paths: Sequence[str], given: Given) -> None:
     """A mixed model."""
-    names = ("reml", "weights", "missing", "solver", "seed", "progress")
-    how = {name: given[name] for name in names}
+    how = {name: given[name] for name in ("reml", *_MIXED_OPTIONS)}
+    _check_printing(given)
     _report(lambda: dc.lmer(formula, input_files(paths, given), **how), given)
+
+
+def glmer(formula: str, paths: Sequence[str], given: Given) -> None:
+    """A generalised mixed model."""
+    how = {name: given[name] for name in ("family", "link", "approximation", *_MIXED_OPTIONS)}
+    _check_printing(given)
+    family = family_named(given["family"], given["link"])
+    if given["exponentiate"] and not family.ratio_name:  # or the summary would fail after the fit
+        raise CrossedError(f"The {family.link} link gives no ratios. Leave out --exponentiate.")
+    _report(lambda: dc.glmer(formula, input_files(paths, given), **how), given)
 
 
 def show(path: str, given: Given) -> None:
     """A saved model."""
+    _check_printing(given)
     model = dc.load(path, storage_options=given["storage_options"])
+    if not isinstance(model, dc.MixedFit):
+        _refuse_mixed_flags({"--exponentiate": given["exponentiate"]})
     if isinstance(model, dc.Effects):
         names = ("names", "mean", "iterations", "converged")
         click.echo(json.dumps({n: getattr(model, n) for n in names}) if given["as_json"] else model)
@@ -97,21 +96,82 @@ def show(path: str, given: Given) -> None:
 
 def predict(path: str, records: Sequence[str], given: Given) -> None:
     """The columns that were used, and beside them the predictions."""
+    if given["groups"] and given["no_groups"]:
+        raise click.UsageError("Give --group or --no-groups, not both.")
+    if given["interval"] and given["scale"] == "link":
+        raise click.UsageError("--scale link gives no interval. Leave out --interval.")
     with _connected(given["scheduler"]):
         model = dc.load(path, storage_options=given["storage_options"])
         files = as_typed(input_files(records, given))
-        wanted, names = predictors(model, files, given)
-        source = files.open(wanted)
-        frame = to_frame(source).rename(columns=dict(zip(source.names, names, strict=True)))
-        if isinstance(model, dc.Effects):
-            scores = frame.assign(prediction=model.predict(frame))
+        if isinstance(model, dc.MixedFit):
+            scores = _mixed_scores(model, files, given)
         else:
-            scores = model.predict_frame(frame, given["level"], keep=list(frame.columns))
+            scores = _moment_scores(model, files, given)
         output.write(scores, given["out"], given["storage_options"], given["exact_labels"])
+
+
+def _mixed_scores(model: "dc.MixedFit", files: Files, given: Given) -> dd.DataFrame:
+    if given["row"] or given["col"]:
+        raise CrossedError(
+            "--row and --col are for the models of fit. A formula names its columns."
+        )
+    groups = [] if given["no_groups"] else list(given["groups"]) or None
+    wanted = model._with_weights(model._predictor(groups), files).wanted
+    frame = _to_score(files, wanted, [str(column.name) for column in wanted], given["keep"])
+    if given["scale"] == "link":
+        return _beside(frame, model.predict(frame, groups=groups, scale="link"))
+    return model.predict_frame(
+        frame, given["level"], keep=list(frame.columns), groups=groups, interval=given["interval"]
+    )
+
+
+def _moment_scores(model: "dc.CrossedFit | dc.Effects", files: Files, given: Given) -> dd.DataFrame:
+    _refuse_mixed_flags(
+        {
+            "--interval mean": given["interval"] == "mean",
+            "--scale link": given["scale"] == "link",
+            "--group": given["groups"],
+            "--no-groups": given["no_groups"],
+        }
+    )
+    names = list(model.names[:2])
+    chosen = [given["row"], given["col"]]
+    if given["header"] is not False or given["names"]:
+        chosen = [name or fitted for name, fitted in zip(chosen, names, strict=True)]
+    frame = _to_score(files, in_roles(chosen), names, given["keep"])
+    if isinstance(model, dc.Effects):
+        return _beside(frame, model.predict(frame))
+    return model.predict_frame(frame, given["level"], keep=list(frame.columns))
+
+
+def _to_score(files: Files, wanted: Wanted, names: list[str], keep: Sequence[str]) -> dd.DataFrame:
+    """The wanted columns, under the model's names for them, and then those to keep."""
+    taken = {*map(fold, names), *(fold(column.name) for column in wanted)}
+    more = [name for name in dict.fromkeys(keep) if fold(name) not in taken]
+    if not (wanted or more):
+        raise CrossedError("This prediction uses no column. Name one with --keep, such as an id.")
+    source = files.open([*wanted, *(Column(name, Kind.COVARIATE) for name in more)])
+    renaming = dict(zip(source.names, [*names, *more], strict=True))
+    frame: dd.DataFrame = to_frame(source).rename(columns=renaming)
+    return frame
+
+
+def _beside(frame: dd.DataFrame, predictions: object) -> dd.DataFrame:
+    scores: dd.DataFrame = frame.assign(prediction=predictions)
+    return scores
+
+
+def _refuse_mixed_flags(flags: Given) -> None:
+    if used := [flag for flag, is_given in flags.items() if is_given]:
+        raise CrossedError(f"{used[0]} is for the models of lmer and glmer. Leave it out.")
 
 
 def simulate(out: str, storage_options: Options, scheduler: str | None, design: Given) -> None:
     """Made-up records."""
+    arms = dict(design["arms"])
+    if len(arms) < len(design["arms"]):
+        raise click.UsageError("Give each --arm a name of its own.")
+    design = design | {"arms": arms or None, "thresholds": design["thresholds"] or None}
     with _connected(scheduler):
         output.write(dc.simulate(**design), out, storage_options)
 
@@ -144,11 +204,19 @@ def _report(make: "Callable[[], dc.CrossedFit | dc.MixedFit]", given: Given) -> 
         _print(model, given)
 
 
+def _check_printing(given: Given) -> None:
+    if given["as_json"] and given["exponentiate"]:
+        raise click.UsageError("--exponentiate is for the summary, so it cannot go with --json.")
+
+
 def _print(model: "dc.CrossedFit | dc.MixedFit", given: Given) -> None:
     if given["as_json"]:
         click.echo(json.dumps(model.to_dict(), indent=2))
+    elif isinstance(model, dc.MixedFit):
+        summary = model.summary(given["method"], exponentiate=given["exponentiate"])
+        click.echo(summary.replace("summary(exponentiate=True)", "--exponentiate"))
     else:
-        click.echo(model.summary(given["method"]) if isinstance(model, dc.MixedFit) else model)
+        click.echo(model)
 
 
 @contextmanager

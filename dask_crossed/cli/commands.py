@@ -17,9 +17,6 @@ _Decorator = Callable[[_Command], _Command]
 _FILTER = re.compile(r"\s*(.+?)\s*(==|!=|<=|>=|=|<|>| not in | in )\s*(.+?)\s*")
 
 _SETTINGS = {"help_option_names": ["-h", "--help"], "show_default": True}
-_method_option = click.option(
-    "--method", type=click.Choice(choices.METHODS), default="robust", help="A mixed model's errors."
-)
 
 
 def _filters(
@@ -69,6 +66,28 @@ result_options = _stack(
     json_option,
     click.option("--save", metavar="FOLDER", help="Save the model there."),
 )
+summary_options = _stack(
+    click.option(
+        "--method",
+        type=click.Choice(choices.METHODS),
+        default="robust",
+        help="A mixed model's errors.",
+    ),
+    click.option(
+        "--exponentiate",
+        is_flag=True,
+        help="Show a mixed model's coefficients as ratios of odds, rates or means.",
+    ),
+)
+mixed_options = _stack(
+    click.option("--weights", help="The column of weights."),
+    missing_option,
+    click.option("--solver", type=click.Choice(choices.SOLVERS), default="auto"),
+    click.option("--seed", type=click.IntRange(0), default=0, help="For the iterative solver."),
+    summary_options,
+    result_options,
+)
+link_option = click.option("--link", help="Such as probit.  [default: the family's usual link]")
 input_options = _stack(
     click.option(
         "--filter",
@@ -129,12 +148,7 @@ def fit(paths: tuple[str, ...], **given: Any) -> None:
 @click.argument("paths", nargs=-1, required=True)
 @input_options
 @click.option("--reml/--ml", " /--no-reml", default=True, help="Which likelihood to maximise.")
-@click.option("--weights", help="The column of weights.")
-@missing_option
-@click.option("--solver", type=click.Choice(choices.SOLVERS), default="auto")
-@click.option("--seed", type=click.IntRange(0), default=0, help="For the iterative solver.")
-@_method_option
-@result_options
+@mixed_options
 def lmer(formula: str, paths: tuple[str, ...], **given: Any) -> None:
     """Fit a mixed model with lme4's FORMULA, such as 'y ~ x + (1 | a) + (1 | b)'."""
     from dask_crossed.cli import actions
@@ -143,8 +157,32 @@ def lmer(formula: str, paths: tuple[str, ...], **given: Any) -> None:
 
 
 @main.command()
+@click.argument("formula")
+@click.argument("paths", nargs=-1, required=True)
+@click.option(
+    "--family",
+    default="binomial",
+    help="The response's distribution, such as poisson or ordinal. A wrong name lists them all.",
+)
+@link_option
+@click.option(
+    "--approximation",
+    type=click.Choice(choices.APPROXIMATIONS),
+    default="quadrature",
+    help="laplace gives lme4's answer.",
+)
+@input_options
+@mixed_options
+def glmer(formula: str, paths: tuple[str, ...], **given: Any) -> None:
+    """Fit a mixed model of clicks, counts, amounts or ratings, with a FORMULA as for lmer."""
+    from dask_crossed.cli import actions
+
+    actions.glmer(formula, paths, given)
+
+
+@main.command()
 @click.argument("model")
-@_method_option
+@summary_options
 @json_option
 @storage_option
 def show(model: str, **given: Any) -> None:
@@ -161,6 +199,25 @@ def show(model: str, **given: Any) -> None:
     "-o", "--output", "out", required=True, help="A .csv or .tsv file, or a Parquet folder."
 )
 @click.option("--level", default=0.95, help="The coverage of the prediction intervals.")
+@click.option(
+    "--interval",
+    type=click.Choice(choices.INTERVALS),
+    help="For a new response, or for its mean.  [default: mean for glmer, otherwise response]",
+)
+@click.option(
+    "--scale",
+    type=click.Choice(choices.SCALES),
+    default="response",
+    help="link gives a mixed model's linear predictor alone.",
+)
+@click.option(
+    "--group",
+    "groups",
+    multiple=True,
+    help="Use this group's effects, and average over the other groups. Repeat it for more.",
+)
+@click.option("--no-groups", is_flag=True, help="Average over every group of a mixed model.")
+@click.option("--keep", multiple=True, help="A further column to copy. Repeat it for more.")
 @click.option(
     "--exact-labels",
     is_flag=True,
@@ -181,7 +238,13 @@ def predict(model: str, pairs: tuple[str, ...], **given: Any) -> None:
 @click.option("--rows", "n_rows", default=100_000, help="Row levels to draw from.")
 @click.option("--cols", "n_cols", default=5_000, help="Column levels to draw from.")
 @click.option("-n", "--records", "n", default=1_000_000, help="Distinct cells to observe.")
-@click.option("--variances", nargs=3, type=float, default=(2, 0.5, 1), help="Row, col, residual.")
+@click.option(
+    "--variances",
+    nargs=3,
+    type=float,
+    default=(2, 0.5, 1),
+    help="Row, col, residual. For a family of glmer, give 0 as the residual.",
+)
 @click.option("--mean", default=1.0)
 @click.option("--skew", default=0.0, help="The spread of the levels' log popularity.")
 @click.option("--distribution", type=click.Choice(choices.DISTRIBUTIONS), default="normal")
@@ -191,6 +254,24 @@ def predict(model: str, pairs: tuple[str, ...], **given: Any) -> None:
     type=float,
     multiple=True,
     help="Adds a covariate. Repeat it for more.",
+)
+@click.option(
+    "--arm",
+    "arms",
+    type=(str, float),
+    multiple=True,
+    metavar="NAME EFFECT",
+    help="Adds an arm of an experiment, to which rows are assigned. Repeat it for more.",
+)
+@click.option("--family", default="gaussian", help="Or one of glmer's, such as binomial.")
+@link_option
+@click.option("--shape", type=float, help="For the negative binomial and gamma families.")
+@click.option(
+    "--threshold",
+    "thresholds",
+    type=float,
+    multiple=True,
+    help="For the ordinal family. Repeat it, from the lowest up.",
 )
 @click.option("--seed", type=int)
 @click.option("--partitions", "npartitions", type=int, help="[default: a million records each]")

@@ -19,7 +19,7 @@ _ROLE = re.compile(rf"{_START}(row|col|value)=(?=[,.])")
 _ARGUMENT = re.compile(
     rf"{_START}(sep|header|names|skiprows|decimal|encoding|compression|quotechar"
     r"|escapechar|blocksize|na_values|na_labels|format|passes|missing|repeats|strategy|solver"
-    r"|method|level|weights)"
+    r"|method|level|weights|family|link|approximation|shape)"
     r"(?:=('[^']*'|None|[0-9]+(?:\.[0-9]+)?)?|(?= must ))"
 )
 
@@ -48,6 +48,7 @@ def in_flags(message: str) -> str:
     )
     message = _ARGUMENT.sub(_flag, _ROLE.sub(r"--\1", message))
     message = message.replace("dask_crossed.fit", "dask-crossed fit")
+    message = message.replace("needs thresholds:", "needs --threshold, repeated:")
     return message.replace("storage_options", "--storage-options")
 
 
@@ -55,7 +56,7 @@ def _flag(match: re.Match[str]) -> str:
     value = match[2] or ""
     if value == "None":
         value = "none"
-    elif value[1:-1].isalnum():
+    elif value[1:-1].replace("_", "").isalnum():
         value = value.strip("'")
     return f"--{match[1].replace('_', '-')} {value}".rstrip()
 

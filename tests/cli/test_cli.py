@@ -106,6 +106,26 @@ def test_simulate(out, tmp_path):
     )
 
 
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--family gamma --shape 2", {"family": "gamma", "shape": 2}),
+        (
+            "--family ordinal --link probit --threshold -1 --threshold 1",
+            {"family": "ordinal", "link": "probit", "thresholds": [-1, 1]},
+        ),
+        (
+            "--family binomial --variances 1 2 0 --arm old 0 --arm new -0.5",
+            {"family": "binomial", "variances": (1, 2), "arms": {"old": 0, "new": -0.5}},
+        ),
+    ],
+)
+def test_simulate_a_family(flags, options, tmp_path):
+    run("simulate", tmp_path / "lake", "-n", 200, "--seed", 3, *flags.split())
+    expected = dc.simulate(100_000, 5_000, 200, seed=3, **options).compute()
+    assert pd.read_parquet(tmp_path / "lake").to_dict("list") == expected.to_dict("list")
+
+
 def test_demo():
     lines = run("demo", "-n", 200_000).stdout.splitlines()[-3:]
     truth, estimates = zip(*(map(float, line.split()[1:3]) for line in lines), strict=True)
@@ -190,7 +210,7 @@ def test_sigterm_leaves_no_half_output(tmp_path):
 
 
 def test_help_imports_nothing_slow():
-    command = [sys.executable, "-X", "importtime", "-m", "dask_crossed", "lmer", "--help"]
+    command = [sys.executable, "-X", "importtime", "-m", "dask_crossed", "glmer", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
     assert imported & {"click", "dask", "numba", "numpy", "pandas", "pyarrow"} == {"click"}
