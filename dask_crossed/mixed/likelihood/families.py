@@ -9,7 +9,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, NamedTuple, Self
+from functools import cached_property
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import special
@@ -397,7 +398,7 @@ class Ordinal(Categorical):
 
     ratings: Floats = field(default_factory=lambda: np.empty(0))
 
-    @property
+    @cached_property
     def cut_map(self) -> Floats:
         """Turns the gaps into the cuts."""
         running = np.tri(len(self.parameters) + 1, len(self.parameters), -1)
@@ -416,17 +417,18 @@ class Ordinal(Categorical):
         return replace(self, parameters=np.diff(thresholds)), -float(thresholds.mean())
 
     def log_density(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        band = self._band(y, eta)
+        band = self.noise.band(*self._edges(y), eta)
         return band.log_probability, band.lower_share - band.upper_share
 
     def newton(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        band, pdf_slope = self._band(y, eta), self.noise.pdf_slope
+        (lower, upper), pdf_slope = self._edges(y), self.noise.pdf_slope
+        band = self.noise.band(lower, upper, eta)
         slope = band.lower_share - band.upper_share
-        bend = band.upper_share * pdf_slope(band.upper) - band.lower_share * pdf_slope(band.lower)
+        bend = band.upper_share * pdf_slope(upper - eta) - band.lower_share * pdf_slope(lower - eta)
         return slope, slope**2 - bend
 
     def scores(self, y: Floats, eta: Floats, probabilities: Floats) -> Floats:
-        band, category = self._band(y, eta), y.astype(np.intp)
+        band, category = self.noise.band(*self._edges(y), eta), y.astype(np.intp)
         moves = np.pad(self.cut_map, ((1, 1), (0, 0)))
         upper = (probabilities * band.upper_share).sum(axis=0)[:, None] * moves[category + 1]
         lower = (probabilities * band.lower_share).sum(axis=0)[:, None] * moves[category]
@@ -455,28 +457,10 @@ class Ordinal(Categorical):
     def _expected(self, values: Floats, eta: Floats) -> Floats:
         return np.asarray(values[-1] - np.tensordot(np.diff(values), self.cumulative(eta), 1))
 
-    def _band(self, y: Floats, eta: Floats) -> "_Band":
-        noise, category = self.noise, y.astype(np.intp)
-        edges = np.concatenate([[-_FAR], self.cuts, [_FAR]])
-        lower, upper = edges[category] - eta, edges[category + 1] - eta
-        # By symmetry the band can be taken in the lower tail, where differences keep their digits.
-        near, far = (
-            noise.log_cdf(np.minimum(upper, -lower)),
-            noise.log_cdf(np.minimum(lower, -upper)),
-        )
-        log_probability = near + np.log(-np.expm1(far - near))
-        shares = (np.exp(noise.log_pdf(edge) - log_probability) for edge in (lower, upper))
-        return _Band(lower, upper, log_probability, *shares)
-
-
-class _Band(NamedTuple):
-    """A category's edges less η, the log of the probability P between them, and f / P at each."""
-
-    lower: Floats
-    upper: Floats
-    log_probability: Floats
-    lower_share: Floats
-    upper_share: Floats
+    def _edges(self, y: Floats) -> tuple[Floats, Floats]:
+        """The cuts below and above each category."""
+        cuts, category = np.concatenate([[-_FAR], self.cuts, [_FAR]]), y.astype(np.intp)
+        return cuts.take(category), cuts.take(category + 1)
 
 
 FAMILIES: dict[str, type[Family]] = {

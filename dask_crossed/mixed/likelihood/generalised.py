@@ -28,7 +28,7 @@ MAX_ITERATIONS = 100
 # The last step of an exact solver.
 _EXACT_STEP = 1e-3
 # The rounds settle to this share of the step that led to them, and of the one that they propose.
-_SETTLED_SHARE, _TRUSTED_SHARE = 0.1, 0.5
+_SETTLED_SHARE, _TRUSTED_SHARE = 0.1, 0.4
 # The first steps are too rough to be trusted with a 0, so they keep a share of each variance.
 _ROUGH_STEPS, _KEPT_SHARE = 2, 0.1
 # In one step θ may grow by this multiple of itself, plus 1.
@@ -46,7 +46,7 @@ class Estimate(NamedTuple):
     Attributes
     ----------
     about, error
-        The fixed point, and how far the last round moved to reach it.
+        The fixed point, and how far from it the rounds may have stopped.
     gradients
         By each probe, or just once.
     information

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -15,6 +15,14 @@ _LARGEST_ETA = 300.0
 def bounded_exp(eta: Floats) -> Floats:
     """The exponential, kept far from overflow."""
     return np.exp(np.minimum(eta, _LARGEST_ETA) if np.max(eta, initial=0) > _LARGEST_ETA else eta)
+
+
+class Band(NamedTuple):
+    """The log of the probability P between two cuts, and f / P at each."""
+
+    log_probability: Floats
+    lower_share: Floats
+    upper_share: Floats
 
 
 class Link(ABC):
@@ -53,6 +61,15 @@ class Link(ABC):
         slope = y * np.exp(log_pdf - below) - (1 - y) * np.exp(log_pdf - above)
         return y * below + (1 - y) * above, slope
 
+    def band(self, lower: Floats, upper: Floats, eta: Floats) -> Band:
+        """For a symmetric link: how likely η plus the noise is to fall between these cuts."""
+        lower, upper = lower - eta, upper - eta
+        # By symmetry the band can be taken in the lower tail, where differences keep their digits.
+        near, far = self.log_cdf(np.minimum(upper, -lower)), self.log_cdf(np.minimum(lower, -upper))
+        log_probability = near + np.log(-np.expm1(far - near))
+        shares = (np.exp(self.log_pdf(cut) - log_probability) for cut in (lower, upper))
+        return Band(log_probability, *shares)
+
     def binomial_newton(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
         """That derivative, and minus the second."""
         log_pdf, pdf_slope = self.log_pdf(eta), self.pdf_slope(eta)
@@ -90,6 +107,15 @@ class Logit(Link):
         odds = bounded_exp(eta)
         rate = odds / (1 + odds)
         return y - rate, rate / (1 + odds)
+
+    def band(self, lower: Floats, upper: Floats, eta: Floats) -> Band:
+        """P = F(upper − η) (1 − F(lower − η)) (1 − exp(lower − upper)), which cancels nothing."""
+        odds, gap = np.exp(np.clip(eta, -_LARGEST_ETA, _LARGEST_ETA)), -np.expm1(lower - upper)
+        past_lower, past_upper = odds * bounded_exp(-lower), odds * bounded_exp(-upper)
+        above, below = past_lower / (1 + past_lower), 1 / (1 + past_upper)
+        probability = above * below * gap
+        lower_share = (1 - above) / (below * gap)
+        return Band(np.log(probability), lower_share, past_upper * below / (above * gap))
 
 
 class Probit(Link):

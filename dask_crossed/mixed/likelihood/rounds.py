@@ -9,7 +9,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import count, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,9 @@ MAX_ROUNDS = 100
 # The precision of a prior on the whitened β, about its start. It moves an ordinary estimate by far
 # less than the search's tolerance, and keeps one finite where the responses are separated.
 RIDGE = 1e-5
+# What is left after a round is taken to be the share of its move that the last two rounds showed,
+# and at least this.
+_LEAST_CONTRACTION = 0.15
 # A solve is this many times finer than the round needs to be.
 _SOLVE_MARGIN = 5
 # A move of η beyond this is damped, as the sites hold only near the η where they were made.
@@ -53,7 +56,8 @@ class Round(NamedTuple):
     solution
         The linearisation that it leads to.
     distance
-        How many standard errors that is from the one that it was made about.
+        How many standard errors that is from the one that it was made about; or, once the rounds
+        have settled, from the fixed point.
     """
 
     renewal: Renewal
@@ -83,6 +87,7 @@ class Rounds:
     centre: Floats
     announce: Callable[[str], None]
     n_taken: int = 0
+    _contraction: float = 1.0
     _leverages: Leverages | None = None
     _mixer: "_Anderson" = field(default_factory=lambda: _Anderson())
     _path: "_Path" = field(default_factory=lambda: _Path())
@@ -105,28 +110,25 @@ class Rounds:
     def settle(
         self, theta: Floats, about: Linearisation, tolerance: float, tilt: Floats | float = 0.0
     ) -> Round:
-        """Take rounds until one moves by less than so many standard errors.
+        """Take rounds until the fixed point is within so many standard errors.
 
         `tilt` is added to β's score, which shows how β responds.
         """
         # Laplace's rule takes Ω from the round before, so its first has that of another θ.
         n_stale = int(self.rule is Laplace and bool(len(self.reweigher.layout)))
         self._mixer.forget_point()
-        nearest, since, n_steady, accuracy = math.inf, 0, 0, tolerance / _SOLVE_MARGIN
-        for number in count(1):
-            done = self.take(theta, about, accuracy, tilt)
-            if number > n_stale:
-                since = 0 if done.distance < nearest else since + 1
-                nearest = min(nearest, done.distance)
-                has_stalled = since >= _STALLED_ROUNDS and done.distance < _STALLED_DISTANCE
-                if done.distance <= tolerance or has_stalled or number == MAX_ROUNDS:
-                    return done
-            # Under separation the rounds head steadily outwards, and need ever longer steps.
-            n_steady = n_steady + 1 if since == 0 else 0
-            trusted = _TRUSTED_MOVE * 2.0 ** max(n_steady - _STEADY_ROUNDS, 0)
-            about = self._next(done, trusted, is_stale=number <= n_stale)
+        distances: list[float] = []
+        while True:
+            done = self.take(theta, about, tolerance / _SOLVE_MARGIN, tilt)
+            distances.append(done.distance)
+            fresh = distances[n_stale:]
+            if len(fresh) > 1:
+                self._contraction = np.clip(fresh[-1] / (fresh[-2] + 1e-300), _LEAST_CONTRACTION, 1)
+            error = done.distance * self._contraction
+            if fresh and (error <= tolerance or _has_stalled(fresh)):
+                return done._replace(distance=error)
+            about = self._next(done, _trusted_move(distances), is_stale=not fresh)
             del done  # and its shards, before the next are made
-        raise AssertionError("the rounds are bounded")
 
     def take(
         self,
@@ -224,6 +226,19 @@ class Rounds:
             return None
         coefficients = about.coefficients + fixed_share * step
         return Linearisation(coefficients, about.effects + effects, target.variances)
+
+
+def _has_stalled(distances: list[float]) -> bool:
+    n_since_nearest = len(distances) - 1 - int(np.argmin(distances))
+    is_rounding = n_since_nearest >= _STALLED_ROUNDS and distances[-1] < _STALLED_DISTANCE
+    return is_rounding or len(distances) >= MAX_ROUNDS
+
+
+def _trusted_move(distances: list[float]) -> float:
+    """Under separation the rounds head steadily outwards, and need ever longer steps."""
+    rises = [k for k, (old, new) in enumerate(pairwise(distances), 1) if new >= old]
+    n_steady = len(distances) - max(rises, default=0)
+    return _TRUSTED_MOVE * 2.0 ** max(n_steady - _STEADY_ROUNDS, 0)
 
 
 def _flat(linearisation: Linearisation) -> Floats:

@@ -29,11 +29,12 @@ _RELATIVE_STEP, _STEP_SIZES = 0.005, (0.01, 1.0)
 # and never more than this share of the parameter plus 1.
 _LARGEST_STEP = 0.05
 # The rounds settle to this share of a step, or on small data to a finer one.
-_SETTLED_SHARE, _FINE_SHARE = 0.1, 0.02
+_SETTLED_SHARE, _FINE_SHARE = 0.03, 0.004
 # A curvature below this share of the search's own is no minimum's, and the search's is used.
 _LEAST_CURVATURE = 1e-2
-# Cov(β | θ) takes a step for each coefficient, of so many standard errors. If the records times the
-# coefficients are more than this, the working model's stands in, which errs by a few percent.
+# Cov(β | θ) takes a step for each coefficient, of so many standard errors. With probes, or if the
+# records times the coefficients are more than this, the working model's stands in. Its errors are
+# within about 2% by quadrature, and up to 7% too large by Laplace's approximation.
 _TILT, _MOST_TILTED = 0.005, 100_000
 # Under separation, Newton's step still moves some η by this much, along a direction in which that
 # η has a standard error above this.
@@ -74,7 +75,7 @@ def measure_curvature(search: GeneralisedSearch, optimum: GeneralisedOptimum) ->
     rounds, parameters, estimate = search.rounds, search.parameters, optimum.estimate
     steps, sizes = _steps(search, optimum)
     n, p = rounds.reweigher.n, len(rounds.centre)
-    is_tilted = n * p <= _MOST_TILTED and not optimum.failure
+    is_tilted = n * p <= _MOST_TILTED and not (rounds.solver.n_probes or optimum.failure)
     share = _FINE_SHARE if is_tilted else _SETTLED_SHARE
     share *= np.inf if optimum.failure else flatness(estimate, optimum.hessian)
     gradients, coefficients, effects = [], [], []
