@@ -25,6 +25,8 @@ from dask_crossed.formula.terms import Formula, Group
 from dask_crossed.formula.transforms import transform_of
 
 INTERCEPT = "Intercept"
+# Factoring pays from so many columns up, if it leaves no more than this share of them.
+_FEWEST_FACTORED, _MOST_LEFT = 24, 0.6
 
 
 class _Part(NamedTuple):
@@ -68,6 +70,56 @@ class Columns:
 
     def __call__(self, values: Floats) -> Floats:
         return self.fill(np.empty((len(values), len(self.names))), values)
+
+    def factoring(self) -> "Factoring | None":
+        """By the factor with the most levels, if that leaves far fewer columns."""
+        factors = [part for parts in self.products for part in parts if part.lines is not None]
+        if len(self.names) < _FEWEST_FACTORED or not factors:
+            return None
+        widest = max(factors, key=lambda part: len(part.names))
+        local, shared, by_level, rows = [], [], [], []
+        identity = np.eye(len(self.names))
+        for parts, columns in zip(self.products, slices(map(_width, self.products)), strict=True):
+            k = next((k for k, part in enumerate(parts) if part.at == widest.at), None)
+            if k is None:
+                shared.append(parts)
+                rows.append(identity[columns])
+                continue
+            before, after = np.eye(_width(parts[:k])), np.eye(_width(parts[k + 1 :]))
+            blocks = np.einsum("aA,cf,bB->cabAfB", after, np.asarray(parts[k].lines), before)
+            local.append((*parts[:k], *parts[k + 1 :]))
+            by_level.append(np.zeros((len(blocks), len(before) * len(after), len(self.names))))
+            by_level[-1][:, :, columns] = blocks.reshape(*by_level[-1].shape[:2], -1)
+        width = sum(map(_width, [*local, *shared]))
+        if width > len(self.names) * _MOST_LEFT:
+            return None
+        narrow = Columns(("",) * width, ("",) * width, (*local, *shared))
+        return Factoring(
+            narrow, widest.at.start, np.hstack(by_level), np.vstack([identity[:0], *rows])
+        )
+
+
+class Factoring(NamedTuple):
+    """Some columns, as a linear function of fewer *narrow* ones that depends on a factor's level.
+
+    Attributes
+    ----------
+    narrow
+        First those that the factor multiplies, and then those that it does not.
+    place
+        Which of a record's values is the factor's level.
+    by_level, shared
+        What each of the first adds to the columns, (levels, narrow, columns); and each of the rest.
+    """
+
+    narrow: Columns
+    place: int
+    by_level: Floats
+    shared: Floats
+
+
+def _width(parts: Sequence[_Part]) -> int:
+    return math.prod(len(part.names) for part in parts)
 
 
 class Matrices:

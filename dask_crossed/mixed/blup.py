@@ -15,6 +15,7 @@ from dask_crossed.errors import CrossedError
 from dask_crossed.levels.tables import LevelTable
 from dask_crossed.mixed.records.coding import CodedShard, CodedShards, Coding, Reader, shard_records
 from dask_crossed.mixed.records.cross_products import prepare
+from dask_crossed.mixed.records.factored import DenseRows
 from dask_crossed.mixed.solvers.blocks import EffectsLayout, Woodbury
 from dask_crossed.mixed.solvers.conjugate import BlockJacobi, Iterate
 from dask_crossed.mixed.solvers.shard import Padded, Shard
@@ -61,8 +62,9 @@ class _MeanOnly:
     widths: tuple[int, ...] = (1, 1)
     has_z: bool = False
 
-    def y(self, values: Floats) -> Floats:
-        return np.column_stack([np.ones(len(values)), values])
+    @property
+    def y(self) -> DenseRows:
+        return DenseRows(partial(np.insert, obj=0, values=1, axis=1), np.eye(2))
 
     def z(self, values: Floats) -> Floats:
         return np.ones((len(values), 2))

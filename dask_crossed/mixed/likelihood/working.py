@@ -17,7 +17,8 @@ from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.levels import LevelRecords, Posterior, Sites
 from dask_crossed.mixed.likelihood.quadrature import MAX_DIRECTIONS, Tilted, integrate
 from dask_crossed.mixed.records.coding import CodedShard, level_slices
-from dask_crossed.mixed.records.columns import WhiteColumns, WorkingColumns
+from dask_crossed.mixed.records.columns import WhiteColumns
+from dask_crossed.mixed.records.working_columns import WorkingColumns
 from dask_crossed.mixed.solvers.blocks import Woodbury, times
 from dask_crossed.mixed.solvers.kernels.records import take_from_records
 from dask_crossed.mixed.solvers.leverages import Leverages
@@ -119,11 +120,13 @@ class Renewal:
 
     def __call__(self, coded: CodedShard) -> tuple[CodedShard, Totals]:
         working, k = self.working_columns, len(self.family.parameters)
+        linear = self.columns.y.times(self.about.coefficients[:, None])
         values = working.blank(coded.values)
         totals = Totals(0 * self.root, np.zeros(k), np.zeros((k, k)), 0.0, np.zeros(2))
         for some in level_slices(coded.starts, _CHUNK_RECORDS):
             records = slice(coded.starts[some.start], coded.starts[some.stop])
-            fixed = self.columns.fixed_part(coded.values[records], self.about.coefficients)
+            given = coded.values[records]
+            fixed = linear(given)[:, 0] + self.columns.raw.offsets(given)
             levels = self._level_records(coded, some, fixed)
             renewed = self._renew(levels)
             working.fill(

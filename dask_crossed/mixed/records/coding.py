@@ -28,7 +28,7 @@ from dask_crossed.sources.source import Source, for_shuffling
 _MIN_SHARD, _MAX_SHARD = 150_000, 3_000_000
 # Sorting and preparing a shard holds it several times over.
 _SHARD_SHARE = 1 / 12
-_MIN_CHUNK = 2000
+_MIN_CHUNK = 256
 
 # Yields each batch's keys, for the absorbed group and then the others, and a row of values for
 # each record. It counts the batches in the tally.

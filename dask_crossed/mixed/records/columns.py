@@ -11,22 +11,33 @@ from scipy.linalg import block_diag
 
 from dask_crossed.arrays import Floats, slices
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.matrix import INTERCEPT, Columns, Matrices
+from dask_crossed.formula.matrix import INTERCEPT, Columns, Factoring, Matrices
 from dask_crossed.levels.index import Keys
 from dask_crossed.levels.tally import Tally
 from dask_crossed.mixed.records.coding import CodedShard
+from dask_crossed.mixed.records.factored import DenseRows, FactoredRows
 from dask_crossed.mixed.records.identification import GroupNames
 from dask_crossed.mixed.records.inputs import Inputs
 from dask_crossed.mixed.records.whitening import Triangle, Whitening
-from dask_crossed.mixed.solvers.shard import CHUNK_NUMBERS
 from dask_crossed.sources.batches import Batch
 
 
 class Triangles(NamedTuple):
-    """Those of [X y] and of the groups' columns; Σ log w; how many shards have a y but 0 and 1."""
+    """What whitening needs of the records. Those of several shards are added.
+
+    Attributes
+    ----------
+    fixed, random
+        The triangles of [1 X y], and of the constant and the groups' columns.
+    totals, log_weights
+        The weighted sums of the narrow columns, and Σ log w.
+    n_not_binary
+        How many shards have a response other than 0 and 1.
+    """
 
     fixed: Triangle
     random: Triangle
+    totals: Floats
     log_weights: float
     n_not_binary: int
 
@@ -110,12 +121,28 @@ class RawColumns:
         """A generalised model's y and weights."""
         return values[:, -2].copy(), values[:, -1].copy()
 
-    def fixed(self, values: Floats) -> Floats:
-        """[1 X y]."""
-        out = np.empty((len(self.matrices.fixed.names) + 2, len(values))).T
+    def offsets(self, values: Floats) -> Floats:
+        """A generalised model's."""
+        return values[:, -3]
+
+    @cached_property
+    def _factoring(self) -> Factoring | None:
+        return self.matrices.fixed.factoring()
+
+    def narrow(self, values: Floats) -> Floats:
+        """[1 X y], or if X can be factored, with its narrow columns in its place."""
+        columns = self._factoring.narrow if self._factoring else self.matrices.fixed
+        out = np.empty((len(columns.names) + 2, len(values))).T
         out[:, 0], out[:, -1] = 1, values[:, self.matrices.width]
-        self.matrices.fixed.fill(out[:, 1:], values)
+        columns.fill(out[:, 1:], values)
         return self._weighted(out, values)
+
+    def rows(self, matrix: Floats, centre: Floats) -> DenseRows | FactoredRows:
+        """What makes [X y] times the matrix. `centre` is the narrow columns' mean."""
+        matrix = np.pad(matrix, ((1, 0), (0, 0)))
+        if not self._factoring:
+            return DenseRows(self.narrow, matrix)
+        return FactoredRows.of(self.narrow, self._factoring).centred(centre).times(matrix)
 
     def random(self, values: Floats) -> Floats:
         """[1 Z], with each group's terms side by side."""
@@ -125,17 +152,17 @@ class RawColumns:
         return self._weighted(out, values)
 
     def triangles(self, coded: CodedShard) -> Triangles:
-        step = max(CHUNK_NUMBERS // (len(self.matrices.fixed.names) + 2), 4000)
-        chunks = [coded.values[i : i + step] for i in range(0, len(coded.values) or 1, step)]
-        fixed = Triangle.of_parts(map(self.fixed, chunks))
-        responses = (chunk[:, self.matrices.width] for chunk in chunks)
-        not_binary = int(any(((y != 0) & (y != 1)).any() for y in responses))
-        if not self.has_z:
-            ones = np.full((1, 1 + len(self.order)), np.sqrt(len(coded.values)))
-            return Triangles(fixed, Triangle(ones), 0.0, not_binary)
-        log_weights = 2 * float(np.log(coded.values[:, -1]).sum()) if self.is_weighted else 0.0
+        values, y = coded.values, coded.values[:, self.matrices.width]
+        narrow = Triangle.of_chunks(self.narrow, values)
+        fixed, random = narrow, Triangle(np.full((1, 1 + len(self.order)), np.sqrt(len(values))))
+        if self._factoring:
+            fixed = FactoredRows.of(self.narrow, self._factoring).triangle(values)
         return Triangles(
-            fixed, Triangle.of_parts(map(self.random, chunks)), log_weights, not_binary
+            fixed=fixed,
+            random=Triangle.of_chunks(self.random, values) if self.has_z else random,
+            totals=narrow.r[:1, 0] @ narrow.r[:1],
+            log_weights=2 * float(np.log(values[:, -1]).sum()) if self.is_weighted else 0.0,
+            n_not_binary=int(any(((some != 0) & (some != 1)).any() for some in (y[:100], y))),
         )
 
     def _weighted(self, columns: Floats, values: Floats) -> Floats:
@@ -153,11 +180,14 @@ class WhiteColumns:
     fixed, random
         What whitens [X y], or for a generalised model X alone; and each group's columns, term by
         term.
+    y
+        Makes those first columns.
     """
 
     raw: RawColumns
     fixed: Whitening
     random: list[Floats]
+    y: DenseRows | FactoredRows
 
     @classmethod
     def of(cls, raw: RawColumns, triangles: Triangles, n: int) -> "WhiteColumns":
@@ -181,7 +211,9 @@ class WhiteColumns:
                         "random term."
                     )
             random.append(block_diag(*(block.matrix for block in blocks)))
-        return cls(raw, fixed, random)
+        return cls(
+            raw, fixed, random, raw.rows(fixed.matrix, triangles.totals / triangles.totals[0])
+        )
 
     @property
     def width(self) -> int:
@@ -195,76 +227,6 @@ class WhiteColumns:
     def has_z(self) -> bool:
         return self.raw.has_z
 
-    def y(self, values: Floats) -> Floats:
-        return self.raw.fixed(values)[:, 1:] @ self.fixed.matrix
-
     def z(self, values: Floats) -> Floats:
         z: Floats = self.raw.random(values)[:, 1:] @ block_diag(*self.random)
         return z
-
-    def fixed_part(self, values: Floats, coefficients: Floats) -> Floats:
-        """A generalised model's Xβ plus its offset."""
-        weights = self.fixed.matrix @ coefficients
-        weights[-1] = 1
-        part: Floats = self.raw.fixed(values)[:, 1:] @ weights
-        return part
-
-
-@dataclass(frozen=True)
-class WorkingColumns:
-    """The `ModelColumns` of a generalised model's working model, whose Y may have two responses.
-
-    A record's values are its variables, its working responses times √w, its scores for the family's
-    parameters, and √w.
-    """
-
-    given: WhiteColumns
-    n_responses: int
-    n_scores: int
-    has_z: bool = True
-
-    @property
-    def width(self) -> int:
-        return self.given.width + self.n_responses
-
-    @property
-    def widths(self) -> list[int]:
-        return self.given.widths
-
-    @property
-    def n_values(self) -> int:
-        return self.given.raw.matrices.width + self.n_responses + self.n_scores + 1
-
-    @property
-    def _responses(self) -> slice:
-        start = self.given.raw.matrices.width
-        return slice(start, start + self.n_responses)
-
-    def blank(self, values: Floats) -> Floats:
-        """With the variables of these given records, and the rest left to `fill`."""
-        out, start = np.empty((len(values), self.n_values)), self._responses.start
-        out[:, :start] = values[:, :start]
-        return out
-
-    def fill(
-        self, out: Floats, *, weights: Floats, responses: Sequence[Floats], scores: Floats
-    ) -> None:
-        """Here `responses` are times the weights."""
-        out[:, -1] = roots = np.sqrt(weights)
-        for j, response in enumerate(responses, self._responses.start):
-            out[:, j] = response / roots
-        out[:, self._responses.stop : -1] = scores
-
-    def y(self, values: Floats) -> Floats:
-        out = np.empty((len(values), self.width))
-        np.multiply(self.given.y(values), values[:, -1:], out=out[:, : self.given.width])
-        out[:, self.given.width :] = values[:, self._responses]
-        return out
-
-    def z(self, values: Floats) -> Floats:
-        if not self.given.has_z:
-            return np.repeat(values[:, -1:], len(self.widths), axis=1)
-        return self.given.z(values) * values[:, -1:]
-
-    def scores(self, values: Floats) -> Floats:
-        return values[:, self._responses.stop : -1]

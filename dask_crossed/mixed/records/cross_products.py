@@ -30,6 +30,26 @@ Nested: TypeAlias = dict[tuple[int, int], Codes | None]
 _FIRST_LOOK = 2000
 
 
+class RowMaker(Protocol):
+    """Makes rows of Y of the records' values."""
+
+    def __call__(self, values: Floats) -> Floats:
+        """(records, columns)."""
+
+    def times(self, matrix: Floats) -> "RowMaker":
+        """The one for Y times this matrix."""
+
+    @property
+    def n_sums(self) -> int:
+        """How many rows `add_sums` needs."""
+
+    def add_sums(self, values: Floats, rows: Floats, other: Floats, out: Floats) -> None:
+        """For the `rows` of these values, add sums of which `products` makes rowsᵀ other."""
+
+    def products(self, sums: Floats) -> Floats:
+        """From the total of those sums."""
+
+
 class ModelColumns(Protocol):
     """Makes a model's weighted columns of the records' values."""
 
@@ -45,7 +65,8 @@ class ModelColumns(Protocol):
     def has_z(self) -> bool:
         """False if the groups' columns are all just 1."""
 
-    def y(self, values: Floats) -> Floats:
+    @property
+    def y(self) -> RowMaker:
         """Y."""
 
     def z(self, values: Floats) -> Floats:
@@ -126,11 +147,11 @@ def weighted_shard(
     widths, width, n_levels = columns.widths, columns.width, len(coded.labels)
     z = columns.z(coded.values) if columns.has_z else None
     own_grams, own_sums = (np.zeros((n_levels, widths[0], m)) for m in (widths[0], width))
-    gram, sums = np.zeros((width, width)), np.zeros((layout.size, width))
+    gram, sums = np.zeros((columns.y.n_sums, width)), np.zeros((layout.size, width))
     grams = np.zeros((layout.size, max(layout.widths, default=0)))
     for chunk in coded.chunks(widths, width, z):
-        y = columns.y(coded.values[chunk.records])
-        gram += y.T @ y
+        y = columns.y(values := coded.values[chunk.records])
+        columns.y.add_sums(values, y, y, gram)
         for k, (codes, z_k) in enumerate(zip(chunk.codes, chunk.z, strict=True)):
             add_to_levels(codes, z_k, y, sums if k else flat(own_sums[chunk.levels]))
             ones = np.ones((len(y), 1)) if z_k is None else z_k
@@ -143,7 +164,7 @@ def weighted_shard(
         grams=own_grams,
         sums=own_sums,
     )
-    return shard, BandedProducts(gram, sums, grams)
+    return shard, BandedProducts(columns.y.products(gram), sums, grams)
 
 
 @dataclass(frozen=True)

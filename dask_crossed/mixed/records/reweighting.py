@@ -15,8 +15,9 @@ from dask_crossed.engine.graph import add_up, constant, task, tree
 from dask_crossed.engine.resident import Resident
 from dask_crossed.formula.responses import MAX_CATEGORIES
 from dask_crossed.mixed.records.coding import CodedShard, CodedShards, level_slices
-from dask_crossed.mixed.records.columns import WhiteColumns, WorkingColumns
-from dask_crossed.mixed.records.cross_products import shard_bytes, weighted_shard
+from dask_crossed.mixed.records.columns import WhiteColumns
+from dask_crossed.mixed.records.cross_products import RowMaker, shard_bytes, weighted_shard
+from dask_crossed.mixed.records.working_columns import WorkingColumns
 from dask_crossed.mixed.solvers.blocks import EffectsLayout
 from dask_crossed.mixed.solvers.equations import Equations
 from dask_crossed.mixed.solvers.shard import CHUNK_NUMBERS, Shard
@@ -143,10 +144,12 @@ def _reweighed(
     return shard, (products, totals)
 
 
-def _rows(columns: WhiteColumns, coded: CodedShard) -> Iterator[Floats]:
-    """The whitened X, some records at a time."""
-    for some in level_slices(coded.starts, max(CHUNK_NUMBERS // (columns.width + 1), 1000)):
-        yield columns.y(coded.values[coded.starts[some.start] : coded.starts[some.stop]])
+def _rows(make: RowMaker, coded: CodedShard) -> Iterator[Floats]:
+    """Some records at a time."""
+    for some in level_slices(
+        coded.starts, max(CHUNK_NUMBERS // (make(coded.values[:0]).shape[1] + 1), 1000)
+    ):
+        yield make(coded.values[coded.starts[some.start] : coded.starts[some.stop]])
 
 
 def _sums(columns: WhiteColumns, coded: CodedShard) -> _Sums:
@@ -154,7 +157,7 @@ def _sums(columns: WhiteColumns, coded: CodedShard) -> _Sums:
     counted, is_fraction = y[weights > 0], y != np.round(y)
     successes = weights[is_fraction] * y[is_fraction]
     categories = np.clip(y, 0, MAX_CATEGORIES - 1).astype(np.intp)
-    lengths = (np.einsum("rp,rp->r", x, x).max() for x in _rows(columns, coded))
+    lengths = (np.einsum("rp,rp->r", x, x).max() for x in _rows(columns.y, coded))
     return _Sums(
         weight=float(weights.sum()),
         total=float(weights @ y),
@@ -168,4 +171,5 @@ def _sums(columns: WhiteColumns, coded: CodedShard) -> _Sums:
 
 
 def _largest_move(columns: WhiteColumns, step: Floats, coded: CodedShard) -> _Largest:
-    return _Largest(float(max((abs(x @ step).max() for x in _rows(columns, coded)), default=0.0)))
+    moves = (abs(move).max() for move in _rows(columns.y.times(step[:, None]), coded))
+    return _Largest(float(max(moves, default=0.0)))

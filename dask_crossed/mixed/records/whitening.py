@@ -3,7 +3,7 @@
 That finds aliased columns, and keeps the digits of timestamps and of a mean of 10⁹.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
@@ -11,13 +11,15 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dask_crossed.arrays import Floats
+from dask_crossed.arrays import Floats, Ints
+from dask_crossed.mixed.solvers.shard import CHUNK_NUMBERS
 
 # A column is aliased if the earlier ones leave less than this share of its standard deviation,
 # as in lme4,
 _ALIASED = 1e-7
 # or less than this share of the numbers that cancelled, which is rounding.
 _ROUNDING = 1e-13
+_MIN_CHUNK = 4000
 
 
 class Whitening(NamedTuple):
@@ -46,8 +48,14 @@ class Triangle:
         return cls(np.asarray(np.linalg.qr(columns, mode="r")))
 
     @classmethod
-    def of_parts(cls, parts: Iterable[Floats]) -> Self:
-        return reduce(add, map(cls.of, parts))
+    def of_chunks(
+        cls, columns: Callable[[Floats], Floats], values: Floats, records: Ints | None = None
+    ) -> Self:
+        """Of the columns that these values make, or some records of them, a chunk at a time."""
+        step = max(CHUNK_NUMBERS // columns(values[:0]).shape[1], _MIN_CHUNK)
+        starts = range(0, len(values if records is None else records) or 1, step)
+        chunks = (slice(i, i + step) if records is None else records[i : i + step] for i in starts)
+        return reduce(add, (cls.of(columns(values[chunk])) for chunk in chunks))
 
     def __add__(self, other: Self) -> Self:
         return self.of(np.vstack([self.r, other.r]))

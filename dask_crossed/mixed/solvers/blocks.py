@@ -79,6 +79,9 @@ class Woodbury:
 
     @cached_property
     def _factorised(self) -> tuple[Floats, float]:
+        if len(self.root) == 1:
+            determinants = 1 + self.root**2 * self.grams
+            return self.root / np.sqrt(determinants), float(np.log(determinants).sum())
         return kernels.variance_roots(writable(self.grams), writable(self.root))
 
     @property

@@ -21,9 +21,12 @@ from dask_crossed.arrays import Codes, Floats, frozen
 from dask_crossed.mixed.solvers.blocks import EffectsLayout, LevelVariances, flat, times
 from dask_crossed.mixed.solvers.kernels import cells, products
 from dask_crossed.mixed.solvers.leverages import Leverages
-from dask_crossed.mixed.solvers.shard import Padded, Shard
+from dask_crossed.mixed.solvers.shard import CHUNK_NUMBERS, Padded, Shard
 
 _T = TypeVar("_T")
+
+# More columns than this are multiplied a panel at a time, if a panel then stays in cache.
+_MOST_COLUMNS, _PANEL = 96, 16
 
 
 class Shards(Protocol):
@@ -200,9 +203,10 @@ def _absorb(root: Floats, size: int, shard: Shard) -> Absorbed:
     sums = Padded.zeros(size, width)
     log_determinant = 0.0
     for chunk, woodbury in shard.chunks(root, width):
-        effects = times(woodbury.variances, chunk.sums)
-        gram += flat(chunk.sums).T @ flat(effects)
-        chunk.scatter(effects, sums)
+        half = times(woodbury.variance_roots, chunk.sums, transposed=True)
+        rows = flat(half)
+        gram += rows.T @ rows  # which BLAS knows to be symmetric
+        chunk.scatter(times(woodbury.variance_roots, half), sums)
         log_determinant += woodbury.log_determinant
     return Absorbed(gram, sums.vectors, log_determinant)
 
@@ -222,6 +226,9 @@ def _diagonal(root: Floats, positions: Codes, shard: Shard) -> Floats:
 
 
 def _multiply(root: Floats, vectors: Padded, shard: Shard) -> Floats:
+    if vectors.n_columns > _MOST_COLUMNS and len(vectors.vectors) * _PANEL <= CHUNK_NUMBERS:
+        panels = np.split(vectors.vectors, range(_PANEL, vectors.n_columns, _PANEL), axis=1)
+        return np.hstack([_multiply(root, Padded(panel), shard) for panel in panels])
     out = Padded.zeros(*vectors.vectors.shape)
     for chunk, woodbury in shard.chunks(root):
         products.through_levels(*chunk.sparse, woodbury.variances, vectors.array, out.array)

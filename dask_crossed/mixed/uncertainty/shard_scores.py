@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -12,15 +12,17 @@ from dask_crossed.engine.graph import add_up
 from dask_crossed.levels.tables import LevelTable
 from dask_crossed.mixed.likelihood.deviance import Profile, Score
 from dask_crossed.mixed.records.coding import CodedShard, RecordChunk
-from dask_crossed.mixed.records.columns import WorkingColumns
-from dask_crossed.mixed.records.cross_products import ModelColumns
+from dask_crossed.mixed.records.cross_products import ModelColumns, RowMaker
+from dask_crossed.mixed.records.working_columns import WorkingColumns
 from dask_crossed.mixed.solvers.blocks import Woodbury, flat, times, woodbury_by_group
 from dask_crossed.mixed.solvers.equations import Propagation
 from dask_crossed.mixed.solvers.kernels.records import add_to_levels, take_from_records
 from dask_crossed.mixed.solvers.shard import Padded, Shard
 from dask_crossed.mixed.solvers.symmetric import square_root
-from dask_crossed.mixed.uncertainty.level_table import Tabulator
+from dask_crossed.mixed.uncertainty.level_table import TableLayout, Tabulator
 from dask_crossed.mixed.uncertainty.scores import LevelScorer, LevelSums, with_records
+
+_MOST_COLUMNS = 64
 
 
 class ScoreSums(NamedTuple):
@@ -152,22 +154,28 @@ class ShardScorer:
     parent_columns: Padded
     drift: Floats | None
 
+    @cached_property
+    def _rows(self) -> RowMaker:
+        return self.columns.y.times(self.combinations)
+
     def __call__(self, coded: CodedShard, shard: Shard) -> ShardResult:
         size, n_fixed = len(self.effects.vectors), self.combinations.shape[1] - 1
         width = n_fixed + self.record_scores.width
         of_records = np.zeros((size, width))
         of_children = np.zeros((size * bool(self.parents), n_fixed + self.scorer.n_parameters))
-        records, tables = np.zeros((width, width)), []
+        layout = TableLayout(len(self.root), n_fixed, self.parent_columns.n_columns)
+        records, table = np.zeros((width, width)), np.empty((len(shard), len(layout.names)))
         level_sums: list[LevelSums] = []
         effects = np.ascontiguousarray(self.effects.vectors)
-        n_columns = max(n_fixed + 1, self.propagation.n_columns // 4)
+        # Every chunk adds to several p × p sums, so it must be long however wide it is.
+        n_columns = min(max(n_fixed + 1, self.propagation.n_columns // 4), _MOST_COLUMNS)
         for chunk in coded.chunks(self.columns.widths, n_columns, shard.z):
             levels = shard[chunk.levels]
             woodbury = Woodbury(levels.grams, self.root)
             sums = times(woodbury.residual_makers, levels.net_sums(self.combinations, self.effects))
             variances = woodbury.level_variances(self.propagation.by_level(levels))
             parent_loadings = times(woodbury.variances, levels.gather(self.parent_columns))
-            tables.append(self.tabulator.table(sums, variances, parent_loadings))
+            table[chunk.levels] = self.tabulator.table(sums, variances, parent_loadings)
 
             scores, residuals = self._record_scores(
                 coded, chunk, woodbury, sums=sums, effects=effects
@@ -187,8 +195,8 @@ class ShardScorer:
                 )
             more = self.scorer.level_sums(vectors, sums, variances.precision)
             level_sums = [add_up([*level_sums, more])]
-        table = LevelTable(coded.labels, np.concatenate(tables))
-        return ShardResult(table, ScoreSums(level_sums[0], records, of_records, of_children))
+        score_sums = ScoreSums(level_sums[0], records, of_records, of_children)
+        return ShardResult(LevelTable(coded.labels, table), score_sums)
 
     def _record_scores(
         self,
@@ -201,12 +209,15 @@ class ShardScorer:
     ) -> tuple[Floats, Floats]:
         """Each record's [ψ t], and its ε."""
         values = coded.values[chunk.records]
-        rows = self.columns.y(values) @ self.combinations
+        rows = self._rows(values)
         own_effects = flat(times(self.scorer.covariance, sums))
         for k, (codes, z) in enumerate(zip(chunk.codes, chunk.z, strict=True)):
             take_from_records(codes, z, effects if k else own_effects, rows)
         own = self.record_scores(values, chunk, woodbury, residuals=rows[:, -1])
-        return np.hstack([rows[:, :-1] * rows[:, -1:], own]), rows[:, -1:]
+        scores = np.empty((len(rows), rows.shape[1] - 1 + own.shape[1]))
+        np.multiply(rows[:, :-1], rows[:, -1:], out=scores[:, : rows.shape[1] - 1])
+        scores[:, rows.shape[1] - 1 :] = own
+        return scores, rows[:, -1:]
 
 
 def _pulls(drift: Floats, chunk: RecordChunk, residuals: Floats, shape: tuple[int, ...]) -> Floats:
