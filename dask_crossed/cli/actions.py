@@ -50,7 +50,8 @@ def _value(text: str) -> object:
     """A literal of Python's, in which numbers may start with 0; or else a word."""
     if re.fullmatch(r"0[0-9]+", text):
         return Digits(text)
-    for spelling in (text, re.sub(r"(?<![\w.])[0-9]+(?![\w.])", r"'\g<0>'", text)):
+    unquoted = r"(?<![\w.])[0-9]+(-[0-9]+-[0-9]+([ T][0-9:.]+)?)?(?![\w.])"  # a number or a date
+    for spelling in (text, re.sub(unquoted, r"'\g<0>'", text)):
         with suppress(ValueError, SyntaxError):
             return ast.literal_eval(spelling)
     return text

@@ -36,6 +36,13 @@ def constant(node: Node) -> Scalar:
     raise CrossedError(f"{node} must be a constant: a number, TRUE, FALSE, or a text in quotes.")
 
 
+def text(node: Node) -> str:
+    """As `constant`, a text."""
+    if not isinstance(value := constant(node), str):
+        raise CrossedError(f"{node} must be a text in quotes.")
+    return value
+
+
 def numbers(node: Node) -> list[float]:
     """As `constants`, all numbers."""
     values = constants(node)

@@ -1,9 +1,7 @@
-"""The operators and functions that a term may use, and their values on some records."""
+"""What a term reads, and its values on some records."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from difflib import get_close_matches
-from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,8 +9,11 @@ import pyarrow as pa
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.arguments import constants
+from dask_crossed.formula import times
+from dask_crossed.formula.arguments import constant, constants
+from dask_crossed.formula.derived import DERIVED_FACTORS, Cut, Dummy, Interaction
 from dask_crossed.formula.factors import FACTOR_FUNCTIONS, Coded, Factor, level_name
+from dask_crossed.formula.functions import OPERATORS, TESTS, application, applied
 from dask_crossed.formula.syntax import (
     COMPARISONS,
     Call,
@@ -20,57 +21,19 @@ from dask_crossed.formula.syntax import (
     Name,
     Node,
     Operation,
-    Sum,
     bare,
-    walk,
+    children,
 )
+from dask_crossed.formula.times import TIME_FUNCTIONS, TimeFunction
 from dask_crossed.formula.transforms import TRANSFORMS, Transform, transform_of
 
 # What was learnt from the records, by the text of each transform or term: JSON's values.
 State: TypeAlias = Mapping[str, Any]
+# The key in a state that says by which rules its formula is read. No term is spelt like it.
+MEANINGS = "~"
+# And that of the kind of each column that held times, if any did.
+TIMES = "~ times"
 
-_PLAIN = "log log2 log10 log1p exp expm1 sqrt abs sign floor sin cos tan tanh"
-# Each function, and how many arguments it takes.
-_FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
-    **{name: (getattr(np, name), 1) for name in _PLAIN.split()},
-    **dict.fromkeys(("ceil", "ceiling"), (np.ceil, 1)),
-    **dict.fromkeys(("as.numeric", "float"), (np.asarray, 1)),
-    **dict.fromkeys(("pmin", "minimum"), (np.minimum, 2)),
-    **dict.fromkeys(("pmax", "maximum"), (np.maximum, 2)),
-    **dict.fromkeys(("ifelse", "where"), (np.where, 3)),
-    "square": (np.square, 1),
-    "round": (np.round, 1),
-    "power": (np.power, 2),
-}
-_LOGIC = {"&": np.logical_and, "|": np.logical_or, "!": np.logical_not}
-_ORDER = (np.equal, np.not_equal, np.less, np.less_equal, np.greater, np.greater_equal)
-_OPERATORS: dict[str, Callable[..., Any]] = {
-    "*": np.multiply,
-    "/": np.divide,
-    "^": np.power,
-    "**": np.power,
-    "%%": np.mod,
-    "%": np.mod,
-    "%/%": np.floor_divide,
-    "//": np.floor_divide,
-    "-": np.negative,
-    "+": np.positive,
-    **dict(zip(COMPARISONS, _ORDER, strict=True)),
-    **_LOGIC,
-}
-_TESTS = (*COMPARISONS, *_LOGIC, "%in%")
-# What can make NaN of finite numbers.
-_PARTIAL = (
-    np.log,
-    np.log2,
-    np.log10,
-    np.log1p,
-    np.sqrt,
-    np.power,
-    np.divide,
-    np.mod,
-    np.floor_divide,
-)
 # The texts and numbers that R takes to equal a truth value.
 _TRUTH_SPELLINGS = {True: {"TRUE", "1"}, False: {"FALSE", "0"}}
 
@@ -90,15 +53,45 @@ def columns_used(node: Node, as_number: bool) -> Iterator[tuple[str, bool]]:
         case Call(function, arguments) if function in TRANSFORMS:
             transform_of(node)  # which checks its options
             yield from columns_used(arguments[0], True)
+        case Call("cut", arguments) if not as_number:
+            Cut.of(node)
+            yield from columns_used(arguments[0], True)
+        case Call("interaction", arguments) if not as_number:
+            Interaction.of(node)
+            yield from (use for part in arguments for use in columns_used(part, False))
+        case Call(_, arguments) if TimeFunction.of(node) or Dummy.of(node):
+            yield from columns_used(arguments[0], False)
         case Operation("%in%", (column, values)):
             constants(values)
             yield from columns_used(column, False)
-        case Operation("==" | "!=", operands):
+        case Operation(operator, operands) if operator in ("==", "!=") or _orders_times(node):
             for operand in operands:
                 yield from columns_used(operand, False)
         case _:
-            for operand in _application(node)[1]:
+            for operand in application(node)[1]:
                 yield from columns_used(operand, True)
+
+
+def time_columns(node: Node) -> Iterator[str]:
+    """The columns that this node itself takes for times, even if they are text."""
+    function = TimeFunction.of(node)
+    operands = children(node) if _orders_times(node) else [function.argument] if function else []
+    return (operand.name for operand in map(bare, operands) if isinstance(operand, Name))
+
+
+def _orders_times(node: Node) -> bool:
+    """Whether this is a test such as ``day >= '2024-02-01'``."""
+    is_order = isinstance(node, Operation) and node.operator in ("<", "<=", ">", ">=")
+    return is_order and any(map(_spells_time, children(node)))
+
+
+def _spells_time(node: Node) -> bool:
+    match bare(node):
+        case Literal(str(value)):
+            return times.looks_like_date(value)
+        case Call("as.Date" | "as.POSIXct"):
+            return True
+    return False
 
 
 def check_meaning(node: Node) -> None:
@@ -112,13 +105,12 @@ def check_meaning(node: Node) -> None:
                 raise CrossedError(f"{node} would lose the factor's options. Write {inner} alone.")
 
 
-def hides_nan(node: Node) -> bool:
-    """Whether a node tests a calculation that may be NaN, which NumPy takes for true or false."""
-    function = _function(node)
-    if function not in (*_ORDER, *_LOGIC.values(), np.where):
-        return False
-    tested = _application(node)[1][: 1 if function is np.where else None]
-    return any(_function(part) in _PARTIAL for operand in tested for part in walk(operand))
+def width_of(node: Node, state: State) -> int:
+    """How many columns of numbers a variable has."""
+    if dummy := Dummy.of(node):
+        return len(dummy.kept(state[str(node)]))
+    transform = transform_of(node)
+    return transform.width if transform else 1
 
 
 def may_be_factor(node: Node) -> bool:
@@ -127,9 +119,9 @@ def may_be_factor(node: Node) -> bool:
         case Call("(" | "I", (inner,)):
             return may_be_factor(inner)
         case Call(function):
-            return function in FACTOR_FUNCTIONS
+            return function in (*FACTOR_FUNCTIONS, *DERIVED_FACTORS)
         case Operation(operator):
-            return operator in _TESTS
+            return operator in TESTS
     return isinstance(node, Name)
 
 
@@ -146,6 +138,8 @@ class Scope:
         with np.errstate(all="ignore"):
             if transform := transform_of(node):
                 values = self._transformed(node, transform)
+            elif dummy := Dummy.of(node):
+                values = dummy(self.levels(dummy.factor.column), self.state[str(node)])
             else:
                 values = self._vector(node)[:, None]
         return self._finite(node, values)
@@ -159,15 +153,70 @@ class Scope:
         """A term's values in their own type, which may be text."""
         match node:
             case Name(name):
-                return self.columns[name]
+                return self._as_fitted(name)
             case Literal(value):
                 return pa.repeat(value, self.size)
             case Call("(" | "I", (inner,)):
                 return self.levels(inner)
             case Call(function) if function in FACTOR_FUNCTIONS:
                 return self.levels(Factor.of(node, "").column)
+            case Call("cut", arguments):
+                return Cut.of(node)(self.column(arguments[0]))
+            case Call("interaction", arguments):
+                return Interaction.of(node)(list(map(self.levels, arguments)))
+        if function_of_time := TimeFunction.of(node):
+            return function_of_time(self._times(function_of_time))
         values = self.column(node)
         return pa.array(values > 0 if may_be_factor(node) else values)
+
+    def _as_fitted(self, name: str) -> pa.Array:
+        """Times are brought to the fit's kind and zone. Numbers are taken to be in its units."""
+        column, kind = self.columns[name], self.state.get(TIMES, {}).get(name)
+        if kind is None or _is_numeric(column):
+            return column
+        return times.converted(column, kind, f"Column {name!r}")
+
+    def _times(self, function: TimeFunction) -> pa.Array:
+        """A function's argument. Text that has a format of its own is left to the function."""
+        argument = bare(function.argument)
+        if isinstance(argument, Name) and (kind := self.state.get(TIMES, {}).get(argument.name)):
+            column = self.columns[argument.name]
+            if _is_numeric(column):
+                return times.from_numbers(_floats(argument.name, column), kind)
+            if function.format and not times.kind_of(column):
+                return column
+        return self.levels(argument)
+
+    def _time_kind(self, node: Node) -> str | None:
+        """That of a column, or of a conversion."""
+        match bare(node):
+            case Name(name):
+                return self.state.get(TIMES, {}).get(name) or times.kind_of(self.columns[name])
+            case Call("as.Date"):
+                return times.DATE
+            case Call("as.POSIXct"):
+                return times.TIMESTAMP
+            case Operation("-", (inner,)):
+                return self._time_kind(inner)
+        return None
+
+    def _compared_times(self, node: Node, operands: Sequence[Node]) -> list[Floats] | None:
+        """The sides of a test on one scale, if it is one of times with times or with text."""
+        if not (any(map(self._time_kind, operands)) or _orders_times(node)):
+            return None
+        sides = []
+        for operand in map(bare, operands):
+            is_literal = isinstance(operand, Literal)
+            side = pa.array([constant(operand)]) if is_literal else self.levels(operand)
+            if _is_numeric(side) and (kind := self._time_kind(operand)):
+                side = times.from_numbers(_floats("", side), kind)
+            sides.append(side)
+        is_text = [not (_is_numeric(side) or times.kind_of(side)) for side in sides]
+        if any(map(_is_numeric, sides)) and not (_orders_times(node) and any(is_text)):
+            return None
+        if any(is_text) and times.DURATION in map(times.kind_of, sides):
+            return None
+        return [np.broadcast_to(x, self.size) for x in times.comparable(sides, str(node))]
 
     def _finite(self, node: Node, values: Floats) -> Floats:
         if not np.isfinite(values).all():
@@ -187,48 +236,71 @@ class Scope:
 
     def _argument(self, node: Node) -> Floats:
         """The columns that a columnwise transform takes."""
-        return self.numbers(node)
+        return self.numbers(node) if transform_of(node) else self.column(node)[:, None]
 
     def _vector(self, node: Node) -> Floats:
+        if width_of(node, self.state) > 1:
+            raise CrossedError(f"{node} is several columns, so it must be a term of its own.")
         if transform := transform_of(node):
-            if transform.width > 1:
-                raise CrossedError(f"{node} is several columns, so it must be a term of its own.")
             return self._transformed(node, transform)[:, 0]
         match node:
             case Name(name):
-                return _floats(name, self.columns[name])
+                self._check_was_time(name)
+                return _floats(name, self._as_fitted(name))
+            case Call() if node.function in TIME_FUNCTIONS:
+                return _floats("", self.levels(node))
+            case Call("dummy"):
+                return self.numbers(node)[:, 0]
             case Literal(value):
                 return np.full(self.size, float(value))
             case Call("(" | "I", (inner,)):
                 return self._vector(inner)
+            case Operation(operator, operands) if operator in COMPARISONS and (
+                both := self._compared_times(node, operands)
+            ):
+                return np.asarray(OPERATORS[operator](*both), float)
             case Operation("%in%", (column, values)):
+                items = (Literal(value, "") for value in constants(values))
+                if both := self._compared_times(node, (column, *items)):
+                    return np.isin(both[0], [side[0] for side in both[1:]]).astype(float)
                 found, listed = Coded.of(self.levels(column)), constants(values)
                 self._check_truths(node, found.values.to_pylist(), listed)
                 is_listed = np.isin(found.names(), list(map(level_name, listed)))
                 return np.asarray(is_listed[found.positions], float)
             case Operation("==" | "!=" as operator, operands):
                 sides = [self.levels(operand) for operand in operands]
-                if all(map(_is_numeric, sides)):
+                if all(map(_is_numeric, sides)) or self._counts_time(operands, sides):
                     both = [_floats("", side) for side in sides]
                 else:
                     coded = list(map(Coded.of, sides))
                     self._check_truths(node, *(side.values.to_pylist() for side in coded))
                     both = [np.array(side.names(), object)[side.positions] for side in coded]
-                return np.asarray(_OPERATORS[operator](*both), float)
-        function, operands = _application(node)
+                return np.asarray(OPERATORS[operator](*both), float)
+        function, operands = application(node)
+        kinds = set(map(self._time_kind, operands)) - {None}
+        if times.DATE in kinds and len(kinds) > 1:
+            raise CrossedError(
+                f"{node} mixes dates, which count days, with times that count seconds. Convert "
+                "one side, with as.Date or as.POSIXct."
+            )
         return self._applied(function, list(map(self._vector, operands)))
 
+    def _counts_time(self, operands: Sequence[Node], sides: Sequence[pa.Array]) -> bool:
+        """Whether a time is compared with a number of days or seconds."""
+        return any(map(self._time_kind, operands)) and any(map(_is_numeric, sides))
+
+    def _is_learnt(self) -> bool:
+        """False during the first reading."""
+        return MEANINGS in self.state
+
+    def _check_was_time(self, name: str) -> None:
+        """Nothing says in which unit a time should stand for the numbers that were fitted."""
+        was_number = self._is_learnt() and name not in self.state.get(TIMES, ())
+        if was_number and times.kind_of(self.columns[name]):
+            raise _not_numbers(name, self.columns[name])
+
     def _applied(self, function: Callable[..., Any], operands: Sequence[Floats]) -> Floats:
-        """As in R, a test of NaN is NaN, unless the other side of & or | settles it."""
-        values = np.asarray(function(*operands), float)
-        if function in (np.logical_and, np.logical_or):
-            low, high = (function(*(np.nan_to_num(x, nan=a) for x in operands)) for a in (0, 1))
-            values[low != high] = np.nan
-        elif function is np.where:
-            values[np.isnan(operands[0])] = np.nan
-        elif function in (*_ORDER, np.logical_not):
-            values[np.isnan(operands).any(axis=0)] = np.nan
-        return values
+        return applied(function, operands)
 
     def _check_truths(self, node: Node, *sides: Sequence[object]) -> None:
         """Values are matched by their spelling, so TRUE would miss both "TRUE" and 1."""
@@ -247,51 +319,19 @@ def _is_numeric(column: pa.Array) -> bool:
     return any(test(column.type) for test in tests)
 
 
+def _not_numbers(name: str, column: pa.Array) -> CrossedError:
+    return CrossedError(
+        f"Column {name!r} has type {column.type}, where the formula needs numbers. Convert it, or "
+        f"write factor({Name(name)}); for dates in text, as.Date({Name(name)})."
+    )
+
+
 def _floats(name: str, column: pa.Array) -> Floats:
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
+    if times.kind_of(column):
+        return times.to_numbers(column)
     if not _is_numeric(column):
-        raise CrossedError(
-            f"Column {name!r} has type {column.type}, where the formula needs numbers. Convert "
-            f"it, or write factor({Name(name)})."
-        )
+        raise _not_numbers(name, column)
     floats: Floats = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
     return floats
-
-
-def _function(node: Node) -> Callable[..., Any] | None:
-    """The NumPy function of an operator or a call, if it has one."""
-    if isinstance(node, Call) and (name := _plain_name(node)) in _FUNCTIONS:
-        return _FUNCTIONS[name][0]
-    return _OPERATORS.get(node.operator) if isinstance(node, Operation) else None
-
-
-def _plain_name(call: Call) -> str:
-    return call.function.removeprefix("np.").removeprefix("numpy.")
-
-
-def _application(node: Node) -> tuple[Callable[..., Any], tuple[Node, ...]]:
-    """The function that a node applies to numbers, and its operands."""
-    match node:
-        case Sum(signs, operands):
-            pairs = zip(signs, operands, strict=True)
-            signed = (term if sign == "+" else Operation(sign, (term,)) for sign, term in pairs)
-            return lambda *values: reduce(np.add, values), tuple(signed)
-        case Operation(operator, operands) if operator in _OPERATORS:
-            return _OPERATORS[operator], operands
-        case Call(_, arguments, keywords):
-            name = _plain_name(node)
-            if name in _FUNCTIONS:
-                function, count = _FUNCTIONS[name]
-                if keywords or len(arguments) != count:
-                    raise CrossedError(f"In {node}, {name} must have {count} argument(s), unnamed.")
-                return function, arguments
-            known = [*_FUNCTIONS, *TRANSFORMS, *FACTOR_FUNCTIONS, "offset", "I"]
-            if name not in (*known, "(", "["):
-                near = get_close_matches(name, known, 1)
-                raise CrossedError(
-                    f"A formula cannot call {node.function}."
-                    + (f" Did you mean {near[0]}?" if near else "")
-                    + f" Compute that term as a column first, or use {', '.join(sorted(known))}."
-                )
-    raise CrossedError(f"{bare(node)} cannot be part of a calculation. Make it a term of its own.")

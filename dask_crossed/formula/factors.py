@@ -11,6 +11,7 @@ from formulaic.transforms import contrasts
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.arguments import constant, constants, options
+from dask_crossed.formula.doubts import on_type
 from dask_crossed.formula.syntax import Call, Name, Node
 
 MAX_COLUMNS = 1000
@@ -66,19 +67,19 @@ class Seen:
     orders: frozenset[tuple[str, ...]] = frozenset()
 
     def __post_init__(self) -> None:
-        self.check_count(self.term, len(self.values or ()))
+        self.check_count(self.term, list((self.values or {}).values()))
 
     @classmethod
-    def check_count(cls, term: str, n_levels: int) -> None:
+    def check_count(cls, term: str, levels: Sequence[object]) -> None:
         """Refuse too many levels."""
-        if n_levels > MAX_COLUMNS:
-            numbers = f" If it holds numbers as text, write as.numeric({term})."
-            raise too_many_columns(f"The levels of {term}", numbers)
+        if len(levels) > MAX_COLUMNS:
+            doubt = on_type(term, [level for level in levels if isinstance(level, str)])
+            raise too_many_columns(f"The levels of {term}", f" {doubt}" if doubt else "")
 
     @classmethod
     def of(cls, term: str, column: pa.Array) -> Self:
         found = Coded.of(column)
-        cls.check_count(term, len(found.values))
+        cls.check_count(term, found.values[: MAX_COLUMNS + 1].to_pylist())
         has_order = pa.types.is_dictionary(column.type)
         orders = [tuple(map(level_name, column.dictionary.to_pylist()))] if has_order else []
         return cls(term, {level_name(x): x for x in found.values.to_pylist()}, frozenset(orders))

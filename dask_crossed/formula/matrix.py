@@ -16,13 +16,12 @@ import pyarrow as pa
 
 from dask_crossed.arrays import Floats, slices
 from dask_crossed.formula.expansion import Terms
-from dask_crossed.formula.expressions import Scope, State, may_be_factor
+from dask_crossed.formula.expressions import Scope, State, may_be_factor, width_of
 from dask_crossed.formula.factors import MAX_COLUMNS, Factor, too_many_columns
 from dask_crossed.formula.margins import Block, complete_blocks, full_rank_blocks, margins, r_blocks
 from dask_crossed.formula.state import CATEGORIES, term_name
 from dask_crossed.formula.syntax import Node
 from dask_crossed.formula.terms import Formula, Group
-from dask_crossed.formula.transforms import transform_of
 
 INTERCEPT = "Intercept"
 # Factoring pays from so many columns up, if it leaves no more than this share of them.
@@ -187,8 +186,7 @@ class Matrices:
         return dict(zip(variables, slices(map(self._width, variables)), strict=True))
 
     def _width(self, node: Node) -> int:
-        transform = transform_of(node)
-        return transform.width if transform else 1
+        return width_of(node, self.state)
 
     def _distinct_terms(self, terms: Sequence[Terms]) -> Sequence[Terms]:
         """A group's terms, without any that is a margin of another.

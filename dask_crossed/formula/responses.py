@@ -1,5 +1,6 @@
 """Responses that are not plain numbers: successes and failures, and ordered categories."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -94,8 +95,8 @@ def never_varies(response: str, value: str) -> CrossedError:
 
 class _Outcomes(Seen):
     @classmethod
-    def check_count(cls, term: str, n_levels: int) -> None:
-        if n_levels > 2:
+    def check_count(cls, term: str, levels: Sequence[object]) -> None:
+        if len(levels) > 2:
             raise CrossedError(
                 f"The response {term} has more than two levels, and a binomial one has two. Name "
                 f"the success, as in I({term} == 'yes'), or use family='ordinal'."
@@ -104,8 +105,8 @@ class _Outcomes(Seen):
 
 class _Categories(Seen):
     @classmethod
-    def check_count(cls, term: str, n_levels: int) -> None:
-        if n_levels > MAX_CATEGORIES:
+    def check_count(cls, term: str, levels: Sequence[object]) -> None:
+        if len(levels) > MAX_CATEGORIES:
             raise CrossedError(
                 f"The response {term} has more than {MAX_CATEGORIES} categories, which is the "
                 "limit of family='ordinal'. Group them into fewer, or fit them as numbers by lmer."

@@ -16,13 +16,14 @@ from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError, first_line
 from dask_crossed.formula.arguments import whole_number
 from dask_crossed.formula.expansion import MAX_POWER, Terms
-from dask_crossed.formula.expressions import Scope, State, hides_nan
-from dask_crossed.formula.factors import MAX_COLUMNS, too_many_columns
+from dask_crossed.formula.expressions import MEANINGS, TIMES, Scope, State, columns_used
+from dask_crossed.formula.factors import MAX_COLUMNS, Factor, too_many_columns
+from dask_crossed.formula.functions import hides_nan
 from dask_crossed.formula.margins import Block, full_rank_blocks
 from dask_crossed.formula.matrix import Matrices
 from dask_crossed.formula.responses import ResponseKind
-from dask_crossed.formula.state import MEANINGS
-from dask_crossed.formula.syntax import Call, Literal, Node, Operation, Sum
+from dask_crossed.formula.state import CONSTANT_NAMES
+from dask_crossed.formula.syntax import Call, Literal, Name, Node, Operation, Sum
 from dask_crossed.formula.terms import Formula
 from dask_crossed.formula.transforms import transform_of
 
@@ -36,13 +37,18 @@ def saved_matrices(text: str, state: State, kind: ResponseKind) -> Matrices:
     """The columns that a saved model was fitted with."""
     if MEANINGS not in state:
         return _OldMatrices(text, state)
-    return Matrices(Formula.parse(text, kind), state)
+    return Matrices(Formula.parse(text, kind, state.get(CONSTANT_NAMES, ())), state)
 
 
 def saved_names(names: Sequence[str], matrices: Matrices) -> list[str]:
-    """The coefficients' names, followed by `GUARD` if release 0.2.0 might misread the formula."""
+    """The coefficients' names, followed by `GUARD` if release 0.2.0 might misread the formula.
+
+    A function or an option that it lacks needs no guard, since it refuses the formula itself.
+    """
     if MEANINGS not in matrices.state:
         return list(names)
+    if matrices.formula.constants or _calculates_with_times(matrices):
+        return [*names, GUARD]
     try:
         old = _OldMatrices(matrices.formula.text, matrices.state)
     except CrossedError:
@@ -51,13 +57,32 @@ def saved_names(names: Sequence[str], matrices: Matrices) -> list[str]:
     return list(names) if is_safe else [*names, GUARD]
 
 
+def _calculates_with_times(matrices: Matrices) -> bool:
+    """Whether a column of times is used other than as in ``factor(date)``."""
+    formula, times = matrices.formula, matrices.state.get(TIMES, ())
+    for node in (*formula.response.parts, *formula.offsets, *formula.variables()):
+        is_factor = isinstance(Factor.of(node, "").column, Name) and str(node) in matrices.state
+        if not is_factor and any(name in times for name, _ in columns_used(node, False)):
+            return True
+    return False
+
+
 def _outline(matrices: Matrices) -> object:
     random = [[term.names for term in terms] for terms in matrices.random]
     return matrices.fixed.names, random, matrices.formula.offsets
 
 
 class _OldScope(Scope):
-    """Several columns count as their first, a test of NaN is false, and TRUE matches only True."""
+    """Several columns count as their first, a test of NaN is false, and TRUE matches only True.
+
+    Times are no numbers, and are compared by their spelling.
+    """
+
+    def _time_kind(self, node: Node) -> None:
+        return None
+
+    def _is_learnt(self) -> bool:
+        return True
 
     def _vector(self, node: Node) -> Floats:
         return self.numbers(node)[:, 0] if transform_of(node) else super()._vector(node)

@@ -6,29 +6,34 @@ from typing import Any, TypeAlias
 import pyarrow as pa
 
 from dask_crossed.errors import CrossedError
+from dask_crossed.formula.derived import Dummy, Interaction
 from dask_crossed.formula.distributions import Distribution
-from dask_crossed.formula.expressions import Scope, State, may_be_factor
+from dask_crossed.formula.expressions import MEANINGS, TIMES, Scope, State, may_be_factor
 from dask_crossed.formula.factors import Factor, Seen
 from dask_crossed.formula.responses import Response
 from dask_crossed.formula.syntax import Call, Name, Node, children
 from dask_crossed.formula.terms import Formula
+from dask_crossed.formula.times import TimeKinds, kind_of
 from dask_crossed.formula.transforms import transform_of
 
 # A transform within another needs a reading of its own.
 MAX_READINGS = 3
 
-# The key in a state that says by which rules its formula is read. No term is spelt like it.
-MEANINGS = "~"
-# And that of the response's categories, if it has any.
-CATEGORIES = "~ categories"
+# The keys in a state of the response's categories, and of names such as pi that are no columns.
+CATEGORIES, CONSTANT_NAMES = "~ categories", "~ constants"
 
-# By node, and by column of a transform's argument.
-Findings: TypeAlias = Mapping[tuple[Node | Response, int], Distribution | Seen]
+# By node, and by column of a transform's argument. The kinds of time belong to no node.
+Findings: TypeAlias = Mapping[tuple[Node | Response | None, int], Distribution | Seen | TimeKinds]
 
 
 def term_name(node: Node) -> str:
     """How a variable is shown."""
     return node.name if isinstance(node, Name) else str(node)
+
+
+def first_state(formula: Formula) -> State:
+    """What is settled before any record is read."""
+    return {CONSTANT_NAMES: list(formula.constants)} if formula.constants else {}
 
 
 def readings(formula: Formula) -> list[list[Node | Response]]:
@@ -49,7 +54,9 @@ def readings(formula: Formula) -> list[list[Node | Response]]:
 
 def examine(nodes: list[Node | Response], scope: Scope) -> Findings:
     """What some records tell about these nodes."""
-    return {(node, k): found for node in nodes for k, found in enumerate(_examine(node, scope))}
+    kinds = {name: kind for name, column in scope.columns.items() if (kind := kind_of(column))}
+    each = (((node, k), found) for node in nodes for k, found in enumerate(_examine(node, scope)))
+    return dict([*each, ((None, 0), TimeKinds(kinds))])
 
 
 def merge(one: Findings, other: Findings) -> Findings:
@@ -63,11 +70,16 @@ def conclude(findings: Findings) -> State:
     """The state of each node. A factor's is its levels; other variables have none."""
     state: dict[str, Any] = {MEANINGS: 2}
     for (node, _), found in findings.items():
-        if isinstance(node, Response):
+        if node is None:
+            if isinstance(found, TimeKinds) and found.kinds:
+                state[TIMES] = found.kinds
+        elif isinstance(node, Response):
             if isinstance(found, Seen) and found.values is not None:
                 state[CATEGORIES] = node.levels(found)
         elif isinstance(found, Distribution) and (transform := transform_of(node)):
             state.setdefault(str(node), []).extend(transform.learn(found))
+        elif isinstance(found, Seen) and (dummy := Dummy.of(node)):
+            state[str(node)] = dummy.learn(found)
         elif isinstance(found, Seen) and found.values is not None:
             state[str(node)] = Factor.of(node, term_name(node)).levels(found)
     return state
@@ -79,18 +91,22 @@ def _examine(node: Node | Response, scope: Scope) -> Iterator[Distribution | See
         return
     if isinstance(node, Call) and (transform := transform_of(node)):
         for values in scope.numbers(node.arguments[0]).T:
-            yield Distribution.of(values, transform.degree or 0)
+            yield Distribution.of(values, transform.degree or 0, transform.needs_quantiles)
         return
-    column = scope.levels(node)
+    dummy = Dummy.of(node)
+    source = dummy.factor.column if dummy else Factor.of(node, "").column
+    if isinstance(source, Call) and source.function == "interaction":
+        yield Interaction.of(source).seen(str(node), list(map(scope.levels, source.arguments)))
+        return
+    column = scope.levels(source)
     tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_temporal
-    is_explicit = Factor.of(node, "").column is not node
-    is_factor = is_explicit or not any(test(column.type) for test in tests)
+    is_factor = source is not node or not any(test(column.type) for test in tests)
     yield Seen.of(term_name(node), column) if is_factor else Seen(term_name(node), None)
 
 
 def _learns(node: Node) -> bool:
     transform = transform_of(node)
-    return transform is not None and transform.degree is not None
+    return transform.degree is not None if transform else Dummy.of(node) is not None
 
 
 def _waits(node: Node) -> int:

@@ -3,8 +3,9 @@
 Nothing here or elsewhere hands that text to Python, so a formula cannot run code.
 """
 
+import math
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -47,6 +48,8 @@ _POWER = {
 }
 _PREFIX_POWER = {"!": 4, "-": 10, "+": 10}
 _TRUTHS = {"TRUE": True, "True": True, "FALSE": False, "False": False}
+# Names that stand for a number where the data have no such column.
+CONSTANTS = {"pi": math.pi}
 
 
 @dataclass(frozen=True)
@@ -134,14 +137,14 @@ def bare(node: Node) -> Node:
     return node
 
 
-def parse(text: str) -> Node:
-    """The tree of a formula or an expression."""
+def parse(text: str, constants: Collection[str] = ()) -> Node:
+    """The tree of a formula or an expression, in which some of `CONSTANTS` may be no columns."""
     if len(text) > MAX_LENGTH:
         raise CrossedError(
             f"The formula has {len(text):,} characters, and the limit is {MAX_LENGTH:,}. Use "
             "shorter names, or compute its terms as columns first."
         )
-    parser = _Parser(text)
+    parser = _Parser(text, constants)
     node = parser.expression(0, 0)
     parser.expect("")
     layer = [node]
@@ -165,8 +168,9 @@ class _Token(NamedTuple):
 class _Parser:
     """By precedence climbing."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, constants: Collection[str]) -> None:
         self._text = text
+        self._words = _TRUTHS | {name: CONSTANTS[name] for name in CONSTANTS if name in constants}
         matches = ((m.lastgroup or "", m) for m in _TOKEN.finditer(text.rstrip()))
         tokens = [_Token(kind, match[kind], match.start(kind)) for kind, match in matches]
         self._tokens = [_Token("mark", "", len(text)), *reversed(tokens)]
@@ -205,7 +209,8 @@ class _Parser:
             return self._call(text, depth)
         if kind in ("number", "text"):
             return Literal(float(text) if kind == "number" else text[1:-1], text)
-        return Literal(_TRUTHS[text], text) if kind == "name" and text in _TRUTHS else Name(text)
+        is_word = kind == "name" and text in self._words
+        return Literal(self._words[text], text) if is_word else Name(text)
 
     def _call(self, function: str, depth: int) -> Call:
         arguments, keywords = [], []

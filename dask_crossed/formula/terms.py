@@ -1,18 +1,60 @@
 """A formula's parts: the response, the fixed terms, the offsets and the random terms."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
+
+import pyarrow as pa
 
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.arguments import options
+from dask_crossed.formula.derived import Interaction
 from dask_crossed.formula.expansion import Expansion, Terms
-from dask_crossed.formula.expressions import check_meaning, columns_used
+from dask_crossed.formula.expressions import Scope, State, check_meaning, columns_used, time_columns
 from dask_crossed.formula.responses import Response, ResponseKind
-from dask_crossed.formula.syntax import Call, Literal, Name, Node, Operation, Sum, bare, parse, walk
+from dask_crossed.formula.syntax import (
+    CONSTANTS,
+    Call,
+    Literal,
+    Name,
+    Node,
+    Operation,
+    Sum,
+    bare,
+    parse,
+    walk,
+)
+from dask_crossed.formula.times import TimeFunction
 
 MAX_GROUPS = 20
 MAX_EFFECTS = 16
+
+
+@dataclass(frozen=True)
+class Label:
+    """One part of a grouping factor: a column, or a function of time such as ``month(ts)``.
+
+    Attributes
+    ----------
+    is_factor
+        Whether it is within ``factor()``, which lets fractions be labels.
+    """
+
+    node: Node
+    column: str
+    is_factor: bool = field(default=False, compare=False)
+
+    @property
+    def is_derived(self) -> bool:
+        return not isinstance(self.node, Name)
+
+    @property
+    def name(self) -> str:
+        return str(self.node) if self.is_derived else self.column
+
+    def derive(self, state: State, entries: pa.Array) -> pa.Array:
+        """The labels of these entries of the column, none of which is null."""
+        return Scope({self.column: entries}, len(entries), state).levels(self.node)
 
 
 @dataclass(frozen=True)
@@ -22,27 +64,30 @@ class Group:
     The effects within a term are correlated; those of different terms are not.
     """
 
-    columns: tuple[str, ...]
+    labels: tuple[Label, ...]
     terms: tuple[Terms, ...]
 
     @property
     def name(self) -> str:
-        return ":".join(self.columns)
+        return ":".join(label.name for label in self.labels)
 
 
 @dataclass(frozen=True)
 class Formula:
-    """A formula, checked."""
+    """A formula, checked. Its `constants` are names such as pi, where they are no columns."""
 
     text: str
     response: Response
     fixed: Terms
     offsets: tuple[Node, ...]
     groups: tuple[Group, ...]
+    constants: tuple[str, ...] = ()
 
     @classmethod
-    def parse(cls, text: object, kind: ResponseKind = ResponseKind.NUMBER) -> Self:
-        formula = cls.split(text, Expansion().terms, kind)
+    def parse(
+        cls, text: object, kind: ResponseKind = ResponseKind.NUMBER, constants: Collection[str] = ()
+    ) -> Self:
+        formula = cls.split(text, Expansion().terms, kind, constants)
         for node in formula.nodes():
             check_meaning(node)
         # As with any term, R counts a repeated offset once.
@@ -50,10 +95,14 @@ class Formula:
 
     @classmethod
     def split(
-        cls, text: object, expand: Callable[[Node], Terms], kind: ResponseKind = ResponseKind.NUMBER
+        cls,
+        text: object,
+        expand: Callable[[Node], Terms],
+        kind: ResponseKind = ResponseKind.NUMBER,
+        constants: Collection[str] = (),
     ) -> Self:
         """The parts, whose operators `expand` turns into terms."""
-        tree = parse(text) if isinstance(text, str) else None
+        tree = parse(text, constants) if isinstance(text, str) else None
         if not (isinstance(tree, Operation) and tree.operator == "~"):
             given = repr(text[:80]) if isinstance(text, str) else f"a {type(text).__name__}"
             raise CrossedError(
@@ -67,7 +116,14 @@ class Formula:
         fixed = Sum(("+", *rest.signs), (Literal(1.0, "1"), *rest.operands))
         if kind is ResponseKind.ORDERED:  # the thresholds take the intercept's place, and need it
             fixed = Sum((*fixed.signs, "+"), (*fixed.operands, Literal(1.0, "1")))
-        formula = cls(str(text), response, expand(fixed), tuple(offsets), _groups(bars, expand))
+        formula = cls(
+            text=str(text),
+            response=response,
+            fixed=expand(fixed),
+            offsets=tuple(offsets),
+            groups=_groups(bars, expand),
+            constants=tuple(constants),
+        )
         if not bars:
             raise CrossedError(
                 "The formula has no random term. Add one such as (1 | user); for a model without "
@@ -97,6 +153,17 @@ class Formula:
         uses += [use for node in self.offsets for use in columns_used(node, True)]
         uses += [use for node in self.variables(with_groups) for use in columns_used(node, False)]
         return dict(uses) | {name: False for name, as_number in uses if not as_number}
+
+    def time_columns(self) -> set[str]:
+        """The columns that are taken for times, even if they are text."""
+        labels = (label for group in self.groups for label in group.labels)
+        named = {name for node in self.nodes() for name in time_columns(node)}
+        return named | {label.column for label in labels if label.is_derived}
+
+    def possible_constants(self) -> list[str]:
+        """The names such as pi that it uses in calculations alone."""
+        alone = {self.response.node, *self.variables()}
+        return [name for name in self.columns() if name in CONSTANTS and Name(name) not in alone]
 
 
 def _fixed_part(node: Node, bars: list[Operation], offsets: list[Node]) -> Sum:
@@ -131,16 +198,16 @@ def _is_offset(node: Node) -> bool:
 
 def _groups(bars: Sequence[Operation], expand: Callable[[Node], Terms]) -> tuple[Group, ...]:
     """The limits are checked after each term, so that a long formula is refused at once."""
-    groups: dict[frozenset[str], Group] = {}
+    groups: dict[frozenset[Label], Group] = {}
     for bar in bars:
         left, right = bar.operands
         terms = expand(left)
         if not terms.products:
             raise CrossedError(f"The random term ({bar}) has no effects. Write (1 | {right}).")
-        for columns in _groupings(right):
-            earlier = groups.get(frozenset(columns), Group(columns, ()))
+        for labels in _groupings(right):
+            earlier = groups.get(frozenset(labels), Group(labels, ()))
             more = terms.apart() if bar.operator == "||" else [terms]
-            group = groups[frozenset(columns)] = Group(earlier.columns, (*earlier.terms, *more))
+            group = groups[frozenset(labels)] = Group(earlier.labels, (*earlier.terms, *more))
             if (count := sum(len(some.products) for some in group.terms)) > MAX_EFFECTS:
                 raise CrossedError(
                     f"Each level of {group.name} would have at least {count} effects, and the "
@@ -151,16 +218,24 @@ def _groups(bars: Sequence[Operation], expand: Callable[[Node], Terms]) -> tuple
     return tuple(groups.values())
 
 
-def _groupings(node: Node) -> list[tuple[str, ...]]:
+def _groupings(node: Node) -> list[tuple[Label, ...]]:
     """``a/b`` is ``a`` and ``a:b``."""
     match bare(node):
-        case Name(name) | Call("factor" | "as.factor" | "C", (Name(name),), ()):
-            return [(name,)]
+        case Name(name) as column:
+            return [(Label(column, name),)]
+        case Call("factor" | "as.factor" | "C", (inner,), ()):
+            return [tuple(replace(label, is_factor=True) for label in _groupings(inner)[-1])]
+        case Call("interaction") as call:
+            parts = (Call("factor", (part,)) for part in Interaction.of(call).call.arguments)
+            return [tuple(dict.fromkeys(label for part in parts for label in _groupings(part)[0]))]
+        case Call() as call if function := TimeFunction.of(call):
+            if len(labels := _groupings(function.argument)[-1]) == 1:
+                return [(Label(call, labels[0].column),)]
         case Operation(":" | "/" as operator, (left, right)):
             outer = _groupings(left)
             within = [tuple(dict.fromkeys(outer[-1] + inner)) for inner in _groupings(right)]
             return (outer if operator == "/" else outer[:-1]) + within
     raise CrossedError(
-        f"Cannot group by {node}. After the | comes a column, a:b or a/b; give each further "
-        "group a term of its own."
+        f"Cannot group by {node}. After the | comes a column, a function of time such as "
+        "as.Date(ts), a:b or a/b; give each further group a term of its own."
     )

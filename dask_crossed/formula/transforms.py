@@ -1,4 +1,4 @@
-"""The functions that depend on all the records: scale, center, poly and the splines."""
+"""The functions that depend on all the records: mean, sd, scale, center, poly and the splines."""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -13,6 +13,7 @@ from dask_crossed.formula.distributions import Distribution
 from dask_crossed.formula.syntax import Call, Node
 
 _MAX_DEGREE = 20
+_MAX_DF = 200
 
 
 class Transform(Protocol):
@@ -30,6 +31,10 @@ class Transform(Protocol):
     def degree(self) -> int | None:
         """That of the `Distribution` to learn from, or None if there is nothing to learn."""
 
+    @property
+    def needs_quantiles(self) -> bool:
+        """Whether that must have a histogram."""
+
     def learn(self, found: Distribution) -> list[float]:
         """The state, or one column's part of it."""
 
@@ -37,8 +42,26 @@ class Transform(Protocol):
         """A line for each record."""
 
 
+class _Statistic:
+    """The mean or the standard deviation, which is the same for every record."""
+
+    width, degree, is_columnwise, needs_quantiles = 1, 1, False, False
+
+    def __init__(self, call: Call) -> None:
+        if any(name != "na.rm" for name, _ in call.keywords) or len(call.arguments) != 1:
+            raise CrossedError(f"The arguments of {call} are not understood. It takes a column.")
+        self._is_mean = call.function == "mean"
+
+    def learn(self, found: Distribution) -> list[float]:
+        n, (a, b) = found.counts.sum(), found.recurrence()
+        return [float(a[0] if self._is_mean else np.sqrt((b * b).sum() * n / max(n - 1, 1)))]
+
+    def __call__(self, x: Floats, state: list[float]) -> Floats:
+        return np.full((len(x), 1), state[0])
+
+
 class _Scale:
-    degree, is_columnwise = 1, True
+    degree, is_columnwise, needs_quantiles = 1, True, False
 
     def __init__(self, call: Call) -> None:
         given = options(call, () if call.function == "center" else ("center", "scale"))
@@ -66,7 +89,7 @@ class _Scale:
 
 
 class _Polynomial:
-    is_columnwise = False
+    is_columnwise, needs_quantiles = False, False
 
     def __init__(self, call: Call) -> None:
         given = options(call, ("degree", "raw"))
@@ -96,7 +119,7 @@ class _Polynomial:
 
 
 class _Spline:
-    """R's bs and ns, without their intercepts."""
+    """R's bs and ns, without their intercepts. The state is the ends, then any knots from df."""
 
     degree, is_columnwise = 0, False
 
@@ -105,15 +128,17 @@ class _Spline:
         self._natural = call.function.endswith("ns")
         names = ("df", "knots", *["degree"] * (not self._natural))
         given = options(call, (*names, "Boundary.knots", "lower_bound", "upper_bound"))
-        if "df" in given or "knots" not in given:
-            raise CrossedError(
-                f"{call} needs explicit knots, since quantiles would need the records sorted. "
-                f"Write {call.function}({call.arguments[0]}, knots=c(1, 2, 3)), without df."
-            )
-        self._knots = sorted(numbers(given["knots"]))
+        if "df" in given and "knots" in given:
+            raise CrossedError(f"{call} has both df and knots. Give one of them.")
+        self._knots = sorted(numbers(given["knots"])) if "knots" in given else []
         self._order = whole_number(given, "degree", 3, _MAX_DEGREE)
-        self._ends = {k: numbers(v) for k, v in given.items() if k not in ("knots", "degree")}
-        self.width = len(self._knots) + (1 if self._natural else self._order)
+        self._ends = {k: numbers(v) for k, v in given.items() if k not in names}
+        least = len(self._knots) + (1 if self._natural else self._order)
+        self.width = whole_number(given, "df", least, _MAX_DF) if "df" in given else least
+        if self.width < least:
+            raise CrossedError(f"{call} needs a df of at least {least}, which is its degree.")
+        self._n_quantiles = self.width - least
+        self.needs_quantiles = self._n_quantiles > 0
 
     def learn(self, found: Distribution) -> list[float]:
         lower = self._ends.get("lower_bound", [float(found.lowest)])
@@ -122,15 +147,31 @@ class _Spline:
         is_range = len(ends) == 2 and ends[0] < ends[1]
         if not (is_range and all(ends[0] < knot < ends[1] for knot in self._knots)):
             raise CrossedError(f"The knots of {self._call} must lie between its ends, {ends}.")
-        return ends
+        return ends + self._quantiles(found, *ends)
+
+    def _quantiles(self, found: Distribution, lower: float, upper: float) -> list[float]:
+        """As in R, a knot at an end moves an eighth of the way to the next one."""
+        if not found.histogram:
+            return []
+        shares = np.linspace(0, 1, self._n_quantiles + 2)[1:-1]
+        knots = found.histogram.quantiles(shares, lower, upper)
+        for end in (lower, upper):
+            if (gaps := knots[knots != end] - end).size:
+                knots[knots == end] += gaps[abs(gaps).argmin()] / 8
+        if not ((lower < knots) & (knots < upper)).all():
+            raise CrossedError(
+                f"The quantiles that {self._call} takes for knots are at its ends, as most records "
+                "have one value. Give knots= in place of df."
+            )
+        return list(map(float, knots))
 
     def __call__(self, x: Floats, state: list[float]) -> Floats:
-        lower, upper = state
-        knots = [lower] * (self._order + 1) + self._knots + [upper] * (self._order + 1)
+        lower, upper, *quantiles = state
+        knots = [lower] * (self._order + 1) + self._knots + quantiles + [upper] * (self._order + 1)
         basis = np.eye(len(knots) - self._order - 1)[:, 1:]
         if not self._natural:
             return np.asarray(BSpline(knots, basis, self._order)(x))
-        curvature = BSpline(knots, basis, self._order)(state, 2)
+        curvature = BSpline(knots, basis, self._order)([lower, upper], 2)
         straight_at_ends = np.linalg.qr(curvature.T, mode="complete").Q[:, 2:]
         spline = BSpline(knots, basis @ straight_at_ends, self._order)
         within = np.clip(x, lower, upper)
@@ -138,6 +179,8 @@ class _Spline:
 
 
 TRANSFORMS: dict[str, Callable[[Call], Transform]] = {
+    "mean": _Statistic,
+    "sd": _Statistic,
     "scale": _Scale,
     "standardize": _Scale,
     "center": _Scale,

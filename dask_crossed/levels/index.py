@@ -10,7 +10,14 @@ from numpy.typing import NDArray
 
 from dask_crossed.arrays import Bytes, Codes, Ints, Item, frozen, grown
 from dask_crossed.levels.kernels import hashing, probing
-from dask_crossed.sources.labels import LabelType, from_keys, is_bytes, is_text, string_buffers
+from dask_crossed.sources.labels import (
+    LabelType,
+    from_keys,
+    is_bytes,
+    is_fraction_key,
+    is_text,
+    string_buffers,
+)
 
 _MIN_CAPACITY = 1024
 # Integers below this are always their own slots.
@@ -235,6 +242,9 @@ def _text(keys: Keys, kind: pa.DataType) -> pa.Array:
     elif pa.types.is_timestamp(kind):  # without its zone, which may differ between files
         text = text.view(pa.timestamp(kind.unit)).cast(pa.string())
         text = pc.replace_substring(text, ":", "\\:")
+    elif kind == pa.float64():  # whole numbers as in a batch that has no fraction
+        spelt = text.view(kind).cast(pa.string())
+        text = pc.if_else(is_fraction_key(text), spelt, text.cast(pa.string()))
     elif pa.types.is_date(kind) or kind in (pa.bool_(), pa.uint64()):
         text = from_keys(text, kind)
     text = text if keys.is_text else text.cast(pa.large_string()).cast(_BYTES)

@@ -20,7 +20,7 @@ from dask_crossed.mixed.likelihood.rounds import Rounds
 from dask_crossed.mixed.likelihood.search import Search
 from dask_crossed.mixed.likelihood.working import RULES
 from dask_crossed.mixed.records import identification
-from dask_crossed.mixed.records.inputs import Inputs
+from dask_crossed.mixed.records.inputs import Inputs, with_constants
 from dask_crossed.mixed.records.reading import ModelRecords, read
 from dask_crossed.mixed.records.reweighting import ResponseSummary, Reweigher
 from dask_crossed.mixed.results import notes
@@ -96,7 +96,7 @@ def lmer(
         )
     check_choice("reml", reml, (True, False))
     _check_options(weights, missing, solver, seed)
-    inputs = Inputs(Formula.parse(formula), weights)
+    inputs, data = with_constants(Inputs(Formula.parse(formula), weights), data)
     with _opened(data, inputs, missing, progress) as (source, runner):
         records, equations = read(source, runner, inputs)
         search = Search(
@@ -172,6 +172,7 @@ def glmer(
     check_choice("approximation", approximation, APPROXIMATIONS)
     _check_options(weights, missing, solver, seed)
     inputs = Inputs(Formula.parse(formula, chosen.response_kind), weights, chosen.observe)
+    inputs, data = with_constants(inputs, data)
     with _opened(data, inputs, missing, progress) as (source, runner):
         records, equations = read(source, runner, inputs)
         parameters = _identified_parameters(records, equations)

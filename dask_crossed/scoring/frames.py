@@ -14,7 +14,7 @@ from dask_crossed.errors import CrossedError
 from dask_crossed.sources.columns import Column, Kind, Wanted, find, fold
 from dask_crossed.sources.foreign import Stream, adopted, is_a
 from dask_crossed.sources.frames import frame_columns, to_arrow, wanted_only
-from dask_crossed.sources.opening import Files, is_paths, open_source, refuse_stale_files
+from dask_crossed.sources.opening import Files, beyond, is_paths, open_source, refuse_stale_files
 from dask_crossed.sources.reading import to_frame
 
 # Or those of Polars, which is no dependency.
@@ -30,14 +30,16 @@ def is_polars(data: object) -> bool:
 def as_frame(data: object, wanted: Wanted, keep: Sequence[Hashable] = ()) -> Frame:
     """Frames as they are, other tables in memory as pandas, and the rest lazily."""
     data = Files(data) if is_paths(data) else adopted(data)
+    named = {fold(column.name) for column in wanted}
+    more = [Column(name, Kind.COVARIATE) for name in keep if fold(name) not in named]
     if isinstance(data, dd.DataFrame):
+        if source := beyond(data, [*wanted, *more]):
+            return to_frame(source)
         refuse_stale_files(data)
     if isinstance(data, pd.DataFrame | dd.DataFrame):
         return data
     if isinstance(data, pa.Table):
         return data.to_pandas(types_mapper=pd.ArrowDtype)
-    named = {fold(column.name) for column in wanted}
-    more = [Column(name, Kind.COVARIATE) for name in keep if fold(name) not in named]
     data = as_typed(data) if isinstance(data, Files) else data
     return to_frame(open_source(data, [*wanted, *more]))
 

@@ -13,8 +13,8 @@ from dask_crossed.arrays import Codes, Floats, Mask
 from dask_crossed.levels.index import Keys, cell_words, combined_keys
 from dask_crossed.levels.kernels.probing import NEW
 from dask_crossed.levels.tables import IndexedTables, Responses
-from dask_crossed.sources.batches import in_one_piece, to_floats, to_values
-from dask_crossed.sources.columns import Kind, Wanted
+from dask_crossed.sources.batches import in_one_piece, to_floats, to_labels, to_values
+from dask_crossed.sources.columns import Column, Kind, Wanted
 from dask_crossed.sources.frames import to_table
 from dask_crossed.sources.labels import is_bytes
 from dask_crossed.sources.matching import Matcher
@@ -69,24 +69,24 @@ def read_records(
 ) -> Records:
     """The wanted columns of a frame."""
     table = to_table(frame, wanted)
-    columns = map(in_one_piece, table.columns)
+    columns = zip(wanted, map(in_one_piece, table.columns), strict=True)
     matched = [_match_factor(parts, columns, len(frame)) for parts in matchers]
     keys, verdicts = zip(*matched, strict=True)
     return Records(table, keys, verdicts)
 
 
 def _match_factor(
-    matchers: Sequence[Matcher], columns: Iterator[pa.Array], size: int
+    matchers: Sequence[Matcher], columns: Iterator[tuple[Column, pa.Array]], size: int
 ) -> tuple[Keys, Codes]:
     """To a factor that is not used, every record is new."""
     if not matchers:
         return Keys(pa.array(np.zeros(size, np.int64))), np.full(size, NEW, np.int32)
-    keys, verdicts = zip(*(_match(matcher, next(columns)) for matcher in matchers), strict=True)
+    keys, verdicts = zip(*(_match(matcher, *next(columns)) for matcher in matchers), strict=True)
     return combined_keys(keys, [m.fitted for m in matchers]), reduce(np.minimum, verdicts)
 
 
-def _match(matcher: Matcher, labels: pa.Array) -> tuple[Keys, Codes]:
-    keys, is_new = matcher(labels)
+def _match(matcher: Matcher, column: Column, entries: pa.Array) -> tuple[Keys, Codes]:
+    keys, is_new = matcher(to_labels(entries, column), column.has_fractions)
     verdict = np.zeros(len(keys), np.int32)
     if is_new is not None:
         verdict[is_new.fill_null(False).to_numpy(zero_copy_only=False)] = NEW

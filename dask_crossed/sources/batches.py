@@ -9,12 +9,15 @@ import pyarrow.compute as pc
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
-from dask_crossed.sources.columns import Kind, Wanted, of_kind
+from dask_crossed.formula.syntax import Name
+from dask_crossed.formula.times import how_to_read, kind_of, looks_like_date
+from dask_crossed.sources.columns import Column, Kind, Wanted, of_kind
 from dask_crossed.sources.labels import (
     RESPELT,
     WORDS,
     LabelType,
     is_bytes,
+    is_text,
     plain_labels,
     shown_type,
     to_keys,
@@ -22,6 +25,7 @@ from dask_crossed.sources.labels import (
 
 # What R, NumPy and databases write for a missing number.
 MISSING_TEXT = ("", "NA", "NaN", "nan", "NULL", "null", "\\N")
+_NO_TIME = (*MISSING_TEXT, "NaT")
 _NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?|nan)$"
 
 # Small enough for the working arrays to stay in cache, large enough to hide Python.
@@ -30,7 +34,23 @@ BATCH_RECORDS = 1 << 17
 
 def to_values(values: pa.Array, name: str, kind: Kind) -> pa.Array:
     """A column that holds no labels."""
-    return to_floats(values, name) if kind is Kind.NUMBER else to_covariates(values, name)
+    if kind is Kind.NUMBER or (kind is Kind.QUANTITY and not kind_of(values)):
+        return to_floats(values, name)
+    if kind is Kind.TIME and is_text(shown_type(values.type)):
+        text = plain_labels(values, name).cast(pa.large_string())
+        return blank_out(pc.utf8_trim_whitespace(text), _NO_TIME)
+    return to_covariates(values, name)
+
+
+def to_labels(entries: pa.Array, column: Column) -> pa.Array:
+    """A column of labels as it is, or those that are derived from it."""
+    if column.derive is None:
+        return entries
+    entries = to_values(entries, str(column.name), Kind.TIME)
+    if entries.null_count == len(entries):
+        return pa.nulls(len(entries))
+    is_valid = entries.is_valid().to_numpy(zero_copy_only=False)
+    return column.derive(entries.drop_null()).take(pa.array(is_valid.cumsum() - 1, mask=~is_valid))
 
 
 def meant_type(field: pa.Field) -> pa.DataType:
@@ -101,9 +121,11 @@ def parse_numbers(text: pa.Array, name: str, where: str = "") -> pa.Array:
         return text.cast(pa.float64())
     except pa.ArrowInvalid:
         example = text.filter(pc.invert(pc.match_substring_regex(text, _NUMBER)))[0].as_py()
+        call = looks_like_date(example) and how_to_read(str(Name(name)), [example])
         raise CrossedError(
             f"Column {name!r}{where} holds {example[:60]!r}, which is not a number. Correct it, "
             "make it missing (in text files, with na_values=), or name another column."
+            + (f" In a formula, {call} reads it as a date." if call else "")
         ) from None
 
 
@@ -176,7 +198,7 @@ def complete_batches(table: pa.Table, columns: Wanted, missing: str) -> Iterator
         for column, field, array in zip(columns, table.schema, chunk.columns, strict=True):
             name = field.name
             if column.kind is Kind.LABEL:
-                array, label_type = to_keys(array, name)
+                array, label_type = to_keys(to_labels(array, column), name, column.has_fractions)
                 guesses = frozenset(key.decode() for key in field.metadata or ()) & {RESPELT, WORDS}
                 types.append(replace(label_type, guesses=guesses))
             else:
@@ -191,7 +213,9 @@ def complete_batches(table: pa.Table, columns: Wanted, missing: str) -> Iterator
             )
         if holes:
             arrays = pa.record_batch(arrays, names=names).drop_null().columns
-        labels, numbers, covariates = (of_kind(kind, columns, arrays) for kind in Kind)
+        labels, numbers = (of_kind(kind, columns, arrays) for kind in (Kind.LABEL, Kind.NUMBER))
+        pairs = zip(columns, arrays, strict=True)
+        covariates = tuple(x for c, x in pairs if c.kind not in (Kind.LABEL, Kind.NUMBER))
         floats = tuple(array.to_numpy() for array in numbers)
         yield Batch(
             labels=labels,

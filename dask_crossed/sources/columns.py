@@ -1,11 +1,13 @@
 """Which columns are wanted, and where they are."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from enum import Enum, auto
 from itertools import combinations
 from typing import Self, TypeVar
+
+import pyarrow as pa
 
 from dask_crossed.errors import CrossedError
 
@@ -24,15 +26,40 @@ class Kind(Enum):
     NUMBER = auto()
     # In its own type: a number, a truth value, or a level of a fixed factor.
     COVARIATE = auto()
+    # As a number, unless it is stored as a date, a timestamp or a duration.
+    QUANTITY = auto()
+    # As a covariate, except that text stays text for a formula to read, and NA in it is missing.
+    TIME = auto()
+
+    @property
+    def is_number(self) -> bool:
+        """Whether text is read as numbers."""
+        return self in (Kind.NUMBER, Kind.QUANTITY)
+
+
+class UnnamedColumnsError(CrossedError):
+    """The roles could not be given out among these columns."""
+
+    names: Sequence[Hashable] = ()
 
 
 @dataclass(frozen=True)
 class Column:
-    """A wanted column. One with a role, which is the argument that names it, may lack a name."""
+    """A wanted column. One with a role, which is the argument that names it, may lack a name.
+
+    Attributes
+    ----------
+    derive
+        Makes labels of the entries that are not missing, such as the months of timestamps.
+    has_fractions
+        Whether labels may be numbers that are not whole.
+    """
 
     name: Hashable | None
     kind: Kind
     role: str | None = None
+    derive: Callable[[pa.Array], pa.Array] | None = None
+    has_fractions: bool = False
 
     def named(self, name: Hashable) -> Self:
         return replace(self, name=name)
@@ -95,10 +122,12 @@ def choose(
         plain = [i for i in free if i < len(columns)]
         left = plain if len(plain) == len(open_roles) else [*free[len(plain) :], *plain]
         if len(left) != len(open_roles):
-            raise CrossedError(
+            error = UnnamedColumnsError(
                 f"Cannot tell which columns to use among {_listing(names)}. Name them with "
                 f"{', '.join(f'{wanted[role].role}=' for role in open_roles)}. {WIDE_TABLES}"
             )
+            error.names = names
+            raise error
         found.update(zip(open_roles, left, strict=True))
     return [found[role] for role in range(len(wanted))]
 

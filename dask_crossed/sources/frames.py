@@ -115,6 +115,7 @@ def _column(frame: pd.DataFrame, name: Hashable) -> pd.Series | pd.Index:
 
 
 def _to_arrow(column: pd.Series | pd.Index, taken_as: Kind) -> pa.Array | pa.ChunkedArray:
+    column = _with_bands_as_text(column)
     values = column.cat.categories if isinstance(column, pd.Series) and _coded(column) else column
     # Arrow would read True as 1.0 beside floats, or a datetime as its date beside dates.
     kind = pd.api.types.infer_dtype(values) if values.dtype == object else ""
@@ -126,13 +127,21 @@ def _to_arrow(column: pd.Series | pd.Index, taken_as: Kind) -> pa.Array | pa.Chu
                 return pa.array(column, arrow_type, from_pandas=True)
             except (OverflowError, pa.ArrowException, UnicodeError, TypeError):
                 continue
-    if taken_as is Kind.NUMBER or kind == "integer":  # as text, integers of any size stay apart
+    if taken_as.is_number or kind == "integer":  # as text, integers of any size stay apart
         return pa.array(column.astype(object).map(str, na_action="ignore"), from_pandas=True)
     held = " and ".join(sorted(found)) or values.dtype
     raise CrossedError(
         f"Column {column.name!r} holds {held} values, which cannot serve as one kind of label. "
         "Cast it to one type, for instance with astype(str)."
     )
+
+
+def _with_bands_as_text(column: pd.Series | pd.Index) -> pd.Series | pd.Index:
+    """The intervals that `pandas.cut` makes, as categories in their order."""
+    values = column.dtype.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+    if not isinstance(values.dtype, pd.IntervalDtype):
+        return column
+    return pd.Series(pd.Categorical(column).rename_categories(str), name=column.name)
 
 
 def _coded(column: pd.Series) -> bool:

@@ -27,6 +27,9 @@ _HEX_PLACES = np.delete(np.arange(36), [8, 13, 18, 23])
 
 _INT64 = pa.int64()
 _UINT64 = pa.uint64()
+_FLOAT = pa.float64()
+# The key of a fraction is its bits, which as an integer are at least this far from 0.
+_FRACTION_KEYS = 2**53
 _BYTES = pa.large_binary()
 _TEXT = (pa.string(), pa.large_string(), pa.string_view())
 _BINARY = (pa.binary(), _BYTES, pa.binary_view())
@@ -185,6 +188,8 @@ def common_type(one: pa.DataType, other: pa.DataType, name: str) -> pa.DataType:
     if pa.types.is_integer(one) and pa.types.is_integer(other):
         wide = np.promote_types(one.to_pandas_dtype(), other.to_pandas_dtype())
         return _UINT64 if wide.kind == "f" else pa.from_numpy_dtype(wide)
+    if {one, other} == {_INT64, _FLOAT}:
+        return _FLOAT
     if is_bytes(one) and is_bytes(other):
         return _BYTES
     both_times = pa.types.is_timestamp(one) and pa.types.is_timestamp(other)
@@ -196,8 +201,10 @@ def common_type(one: pa.DataType, other: pa.DataType, name: str) -> pa.DataType:
     )
 
 
-def to_keys(labels: pa.Array, name: str) -> tuple[pa.Array, LabelType]:
+def to_keys(labels: pa.Array, name: str, has_fractions: bool = False) -> tuple[pa.Array, LabelType]:
     """Labels as int64 or large_binary, or a dictionary of the latter. Nulls stay null."""
+    if has_fractions and (keys := _fraction_keys(labels, name)) is not None:
+        return keys, LabelType(_FLOAT)
     if pa.types.is_dictionary(labels.type):
         words = labels.dictionary
         if is_bytes(words.type) and not words.null_count and 0 < len(words) <= len(labels) // 2:
@@ -221,12 +228,40 @@ def to_keys(labels: pa.Array, name: str) -> tuple[pa.Array, LabelType]:
     return keys, LabelType(shown, bool(bits < 0))
 
 
+def may_be_fractional(kind: pa.DataType) -> bool:
+    """Whether this type can hold numbers that are not whole."""
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return bool(pa.types.is_floating(kind) or (pa.types.is_decimal(kind) and kind.scale > 0))
+
+
+def _fraction_keys(labels: pa.Array, name: str) -> pa.Array | None:
+    """None without a fraction. Whole numbers keep their own keys, so all batches agree."""
+    if not may_be_fractional(labels.type):
+        return None
+    labels = labels.dictionary_decode() if pa.types.is_dictionary(labels.type) else labels
+    # Arrow rounds decimals correctly by way of text only.
+    exact = labels.cast(pa.string()) if pa.types.is_decimal(labels.type) else labels
+    floats = exact.cast(_FLOAT).to_numpy(zero_copy_only=False)
+    is_fraction = np.floor(floats) < floats
+    if not is_fraction.any():
+        return None
+    whole = _whole_numbers(pa.array(np.where(is_fraction, 0, floats)), name)
+    return pc.if_else(is_fraction, floats.view(np.int64), whole)
+
+
+def is_fraction_key(keys: pa.Array) -> pa.Array:
+    """Among the keys of labels that are floats."""
+    return pc.or_(pc.greater_equal(keys, _FRACTION_KEYS), pc.less_equal(keys, -_FRACTION_KEYS))
+
+
 def from_keys(keys: pa.Array, shown: pa.DataType) -> pa.Array:
     """The labels that these keys stand for."""
     if not len(keys):
         return pa.array([], shown)
     if pa.types.is_temporal(shown):
         return keys.cast(_storage(shown)).view(shown)
+    if shown == _FLOAT:
+        return pc.if_else(is_fraction_key(keys), keys.view(shown), keys.cast(shown, safe=False))
     return keys.view(shown) if shown == _UINT64 else keys.cast(shown)
 
 
@@ -260,14 +295,15 @@ def _whole_numbers(labels: pa.Array, name: str) -> pa.Array:
         odd = next(x for x in labels.drop_null().to_pylist() if x % 1 or abs(x) >= 2**63)
         raise CrossedError(
             f"Column {name!r} holds numbers such as {odd}, which are not integer labels. If it is "
-            f"the response, name it as value; if it is a factor, cast it to strings. {WIDE_TABLES}"
+            f"the response, name it as value; if it is a factor, cast it to strings, or in a "
+            f"formula write factor({name}). {WIDE_TABLES}"
         ) from None
 
 
 def to_pandas(labels: pa.Array | pa.ChunkedArray, *, nullable: bool = False) -> pd.Series:
     """A Series of labels whose dtype depends on their type alone, and loses nothing."""
     kind = labels.type
-    plain = pa.types.is_integer(kind) or pa.types.is_boolean(kind)
+    plain = pa.types.is_integer(kind) or pa.types.is_boolean(kind) or kind == _FLOAT
     if pa.types.is_timestamp(kind) or (plain and not nullable):
         return labels.to_pandas()
     if is_text(kind):

@@ -1,17 +1,20 @@
 """Matching labels of one type to a fit that has another: exactly, or not at all."""
 
 from dataclasses import dataclass
+from itertools import islice
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_crossed.errors import CrossedError
+from dask_crossed.formula.times import TIMESTAMP, converted
 from dask_crossed.sources.labels import (
     UUID,
     LabelType,
     as_whole_numbers,
     from_keys,
     is_bytes,
+    is_fraction_key,
     is_text,
     to_keys,
     uuid_bytes,
@@ -21,6 +24,10 @@ from dask_crossed.sources.labels import (
 _INTEGER = r"^(0|-?[1-9][0-9]*)$"
 _NUMBER = r"^\s*[+-]?[0-9]+(\.0*)?\s*$"
 _DATE = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}$"
+# Within a combined label, a colon has a backslash before it.
+_TIMESTAMP = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}[ T][0-9]{2}\\?:[0-9]{2}[0-9:.+\\ Z-]*$"
+_HAS_ZONE = r":[0-9.]+ ?[Z+-]"
+_MOST_TIMESTAMPS = 100_000
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,8 @@ class Spelling:
         If all are whole numbers: those that text files no longer give, such as 7.0 or NA.
     aliases
         Of those, the ones whose plain spelling is no label of its own.
+    timestamps
+        The labels that spell one, up to one more than can be matched.
     """
 
     has_integers: bool = False
@@ -47,6 +56,7 @@ class Spelling:
     all_16_bytes: bool = True
     respelt: tuple[bytes, ...] = ()
     aliases: tuple[bytes, ...] = ()
+    timestamps: frozenset[bytes] = frozenset()
 
     def __add__(self, other: "Spelling") -> "Spelling":
         return Spelling(
@@ -57,6 +67,7 @@ class Spelling:
             all_uuids=self.all_uuids and other.all_uuids,
             all_16_bytes=self.all_16_bytes and other.all_16_bytes,
             respelt=self.respelt + other.respelt,
+            timestamps=frozenset(islice(self.timestamps | other.timestamps, _MOST_TIMESTAMPS + 1)),
         )
 
 
@@ -67,6 +78,7 @@ def spelling_of(keys: pa.Array) -> Spelling:
     numbers = keys.filter(pc.match_substring_regex(keys, _NUMBER))
     odd = numbers.filter(pc.invert(pc.match_substring_regex(numbers, _INTEGER)))
     has_dates = bool(pc.any(pc.match_substring_regex(keys, _DATE)).as_py())
+    timestamps = keys.filter(pc.match_substring_regex(keys, _TIMESTAMP)).unique()
     plain, all_numbers = as_whole_numbers(keys)
     changed = pc.not_equal(plain, keys).fill_null(True)
     return Spelling(
@@ -77,6 +89,7 @@ def spelling_of(keys: pa.Array) -> Spelling:
         all_uuids=not pc.match_substring_regex(keys, UUID).false_count,
         all_16_bytes=not pc.equal(pc.binary_length(keys), 16).false_count,
         respelt=tuple(keys.filter(changed).to_pylist()) if all_numbers else (),
+        timestamps=frozenset(timestamps[: _MOST_TIMESTAMPS + 1].to_pylist()),
     )
 
 
@@ -88,9 +101,15 @@ class Matcher:
     fitted: LabelType
     spelling: Spelling
 
-    def __call__(self, labels: pa.Array) -> tuple[pa.Array, pa.Array | None]:
+    def __call__(
+        self, labels: pa.Array, has_fractions: bool = False
+    ) -> tuple[pa.Array, pa.Array | None]:
         """The keys, and a mask of those that are certainly new although a key may look known."""
-        return self.from_keys(*to_keys(labels, self.name))
+        return self.from_keys(*to_keys(labels, self.name, has_fractions or self._has_fractions))
+
+    @property
+    def _has_fractions(self) -> bool:
+        return bool(pa.types.is_floating(self.fitted.arrow))
 
     def from_keys(self, keys: pa.Array, given: LabelType) -> tuple[pa.Array, pa.Array | None]:
         mine, theirs = self.fitted.arrow, given.arrow
@@ -101,6 +120,8 @@ class Matcher:
         if pa.types.is_integer(mine) and pa.types.is_integer(theirs):
             crossed = given.top_bit and (mine == pa.uint64()) != (theirs == pa.uint64())
             return keys, pc.less(keys, 0) if crossed else None
+        if all(pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in (mine, theirs)):
+            return keys, is_fraction_key(keys)  # which one side cannot have
         labels = from_keys(keys, theirs)
         try:
             if is_bytes(mine):
@@ -143,11 +164,24 @@ class Matcher:
             raise self._refusal(kind, f" (the fit has the label {spelling.odd_integer!r})")
         if pa.types.is_integer(kind) and spelling.has_integers:
             return labels.cast(pa.large_string())
+        if _is_time(kind) and spelling.timestamps and not spelling.has_dates:
+            return self._as_timestamp_text(labels)
         if _is_time(kind) and not _is_zoned(kind) and spelling.has_dates:
             dates = labels.cast(pa.date32(), safe=False)
             if dates.cast(labels.type).equals(labels):
                 return dates.cast(pa.large_string())
         raise self._refusal(kind, "")
+
+    def _as_timestamp_text(self, labels: pa.Array) -> pa.Array:
+        """Writers of folder names differ in their spellings, so the fit's own are looked up."""
+        known = [label.decode().replace("\\", "") for label in self.spelling.timestamps]
+        spelt, is_zoned = pa.array(known, pa.large_string()), _is_zoned(labels.type)
+        zones = pc.match_substring_regex(spelt, _HAS_ZONE).unique().to_pylist()
+        times = converted(spelt, f"{TIMESTAMP} UTC" if is_zoned else TIMESTAMP, self.name)
+        if zones != [is_zoned] or not len(times.unique()) == len(times) <= _MOST_TIMESTAMPS:
+            raise self._refusal(labels.type, f" (the fit has the label {min(known)!r})")
+        given = labels.cast(times.type)
+        return pc.coalesce(spelt.take(pc.index_in(given, times)), given.cast(spelt.type))
 
     def _parse(self, text: pa.Array) -> pa.Array:
         mine = self.fitted.arrow

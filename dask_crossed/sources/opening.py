@@ -16,7 +16,7 @@ from dask_crossed.choices import FORMATS
 from dask_crossed.engine.graph import no_records
 from dask_crossed.engine.internals import parquet_files, parquet_lakes
 from dask_crossed.errors import CrossedError, check_choice
-from dask_crossed.sources.columns import Wanted
+from dask_crossed.sources.columns import Wanted, fold
 from dask_crossed.sources.files import File, Options, Paths
 from dask_crossed.sources.foreign import Stream, adopted, is_a, spooled
 from dask_crossed.sources.frames import (
@@ -77,6 +77,8 @@ class _Origin(NamedTuple):
     token: str
     source: Source
     snapshot: Snapshot
+    # Whether no column was asked for, so that the frame stands for all that the files have.
+    is_open: bool
 
 
 def open_source(data: object, wanted: Wanted) -> Source:
@@ -109,9 +111,23 @@ def is_paths(data: object) -> TypeGuard[Paths]:
     return bool(paths) and all(isinstance(path, str | os.PathLike) for path in paths)
 
 
-def remember(frame: dd.DataFrame, source: Source, snapshot: Snapshot) -> None:
+def remember(frame: dd.DataFrame, source: Source, snapshot: Snapshot, is_open: bool) -> None:
     """Note that a frame is no more than some files, so that a fit can skip pandas."""
-    object.__setattr__(frame, _ORIGIN, _Origin(tokenize(frame), source, snapshot))
+    object.__setattr__(frame, _ORIGIN, _Origin(tokenize(frame), source, snapshot, is_open))
+
+
+def beyond(frame: dd.DataFrame, wanted: Wanted) -> Source | None:
+    """The wanted columns of the files that a frame stands for, if it does not show them all."""
+    origin = _origin(frame)
+    named = {fold(column.name) for column in wanted if column.name is not None}
+    if origin and origin.is_open and not named <= set(map(fold, frame.columns)):
+        return origin.snapshot(wanted)
+    return None
+
+
+def _origin(frame: dd.DataFrame) -> _Origin | None:
+    origin: _Origin | None = vars(frame).get(_ORIGIN)
+    return origin if origin and origin.token == tokenize(frame) else None
 
 
 def refuse_stale_files(frame: dd.DataFrame) -> None:
@@ -125,9 +141,10 @@ def _open_dask(frame: dd.DataFrame, wanted: Wanted) -> Source:
 
     Going through pandas costs time, and turns integer labels into floats beside a null.
     """
+    if source := beyond(frame, wanted):
+        return source
     columns = frame_columns(no_records(frame), wanted)
-    origin: _Origin | None = vars(frame).get(_ORIGIN)
-    if origin and origin.token == tokenize(frame):
+    if origin := _origin(frame):
         return origin.source if origin.source.columns == columns else origin.snapshot(columns)
     refuse_stale_files(frame)
     if files := _files_behind(frame, [column.name for column in columns]):

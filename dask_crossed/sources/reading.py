@@ -1,6 +1,7 @@
 """Files as a lazy Dask frame."""
 
 from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
 from functools import partial
 
 import dask.dataframe as dd
@@ -12,12 +13,12 @@ from dask.dataframe.utils import clear_known_categories
 from dask_crossed.engine import graph
 from dask_crossed.errors import CrossedError
 from dask_crossed.sources.batches import to_floats
-from dask_crossed.sources.columns import Column, Kind, in_roles
+from dask_crossed.sources.columns import Column, Kind, UnnamedColumnsError, in_roles
 from dask_crossed.sources.files import Options, Paths
 from dask_crossed.sources.labels import plain_labels, to_pandas
 from dask_crossed.sources.lakes.filters import Filters
 from dask_crossed.sources.lakes.selection import CATEGORICAL
-from dask_crossed.sources.opening import Files, is_paths, remember
+from dask_crossed.sources.opening import Files, Snapshot, is_paths, remember
 from dask_crossed.sources.source import Source
 from dask_crossed.sources.text.dialect import TextOptions
 
@@ -55,9 +56,10 @@ def read(
     path : str, path or list of them
         A file, folder, glob or fsspec URL.
     row, col, value : str, optional
-        The columns to take. By default those called row, col and value, or else the only three.
+        The columns to take. By default those called row, col and value, or else the only three, or
+        else all. If none is named, `lmer` and `glmer` read just those that their formula uses.
     columns : list of str, optional
-        In place of those three, any columns: for `lmer`, say.
+        In place of those three, any columns.
     filters : list or pyarrow.compute.Expression, optional
         Which records to keep, as ``[("year", ">=", 2020), ...]``; a list of such lists is an OR.
     storage_options : dict, optional
@@ -131,10 +133,33 @@ def read(
             raise CrossedError("Give either row, col and value, or a list of names as columns.")
         wanted = [Column(name, Kind.COVARIATE) for name in dict.fromkeys(columns)]
     snapshot = Files(path, filters, storage_options, format, text).snapshot()
-    source = snapshot(wanted)
+    is_open = columns is None and all(name is None for name in (row, col, value))
+    try:
+        source = snapshot(wanted)
+    except UnnamedColumnsError as error:
+        if not is_open:
+            raise
+        source = _every_column(snapshot, error.names)
     frame = to_frame(source, keep_categories=True)
-    remember(frame, source, snapshot)
+    remember(frame, source, snapshot, is_open)
     return frame
+
+
+def _every_column(snapshot: Snapshot, names: Sequence[Hashable]) -> Source:
+    """A column that cannot be read must not stop a fit that does not use it, so it is left out."""
+
+    def opened(some: Sequence[Hashable]) -> Source:
+        source = snapshot([Column(name, Kind.COVARIATE) for name in some])
+        source.schema()
+        return source
+
+    with suppress(CrossedError):
+        return opened(names)
+    readable: list[str] = []
+    for name in names:
+        with suppress(CrossedError):
+            readable += opened([name]).names
+    return opened(readable or names)
 
 
 def to_frame(source: Source, keep_categories: bool = False) -> dd.DataFrame:

@@ -78,7 +78,8 @@ class ShardFiles:
         if digest(data) != entry["sha256"]:
             raise damaged(path, "its checksum is wrong")
         table = pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False)
-        keys, _ = to_keys(table["label"].combine_chunks().cast(kind.arrow), "label")
+        labels = table["label"].combine_chunks().cast(kind.arrow)
+        keys, _ = to_keys(labels, "label", has_fractions=True)
         return LevelTable(keys, np.column_stack([table[c].to_numpy() for c in columns]), origin)
 
 

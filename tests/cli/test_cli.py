@@ -227,3 +227,19 @@ def test_any_label_stays_one_field_of_text(ending, sep, as_bytes, tmp_path):
     with out.open(newline="", encoding="utf-8") as file:
         written = [line[0] for line in csv.reader(file, delimiter=sep)]
     assert written == ["row", *labels[:-1], "'=2", r"\xff", ""]
+
+
+@pytest.mark.parametrize(
+    ("condition", "days"),
+    [
+        ("date >= 2024-02-01", [2, 3]),
+        ("ts < 2024-02-01 12:00", [0, 1, 2]),
+        ("date in (2024-01-30, 2024-02-02)", [0, 3]),
+    ],
+)
+def test_filters_on_dates(small, condition, days, tmp_path):
+    day = pd.Series(range(len(small))) % 4
+    times = pd.Timestamp("2024-01-30") + pd.to_timedelta(day, "D")
+    small.assign(ts=times, date=times.dt.date).to_parquet(tmp_path / "a.parquet")
+    result = run("fit", tmp_path / "a.parquet", "--filter", condition, "--json")
+    assert json.loads(result.stdout)["design"]["n"] == day.isin(days).sum()

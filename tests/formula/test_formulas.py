@@ -167,7 +167,7 @@ def test_a_formula_cannot_run_code(frame, term, tmp_path):
         ("~ x + (1|a)", "Cannot read the formula"),
         ("y ~ . + (1|a)", "cannot use the dot"),
         ("y ~ lg(w) + (1|a)", "cannot call lg. Did you mean log"),
-        ("y ~ bs(x, df=4) + (1|a)", "explicit knots"),
+        ("y ~ bs(x, df=4, knots=0) + (1|a)", "both df and knots"),
         ("y ~ poly(k, 3) + (1|a)", "needs 4 distinct values"),
         ("y ~ C(f, levels=['m', 'z']) + (1|a)", "does not list the level 'B'"),
         ("y ~ I(w > 0) + (1|a)", "only the level 'True'"),

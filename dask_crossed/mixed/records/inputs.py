@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +10,11 @@ import pyarrow as pa
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.terms import Formula
+from dask_crossed.formula.expressions import TIMES, State
+from dask_crossed.formula.terms import Formula, Label
 from dask_crossed.levels.index import Keys, combined_keys, combined_type
 from dask_crossed.levels.tally import Tally
+from dask_crossed.scoring.frames import has_columns, inspectable
 from dask_crossed.sources.batches import Batch
 from dask_crossed.sources.columns import Column, Kind
 from dask_crossed.sources.labels import LabelType
@@ -31,10 +33,18 @@ class CompleteRecords(NamedTuple):
         return len(next(iter(self.columns.values())))
 
 
-def variable_columns(as_numbers: dict[str, bool]) -> list[Column]:
-    """The numbers, then the covariates, as a batch has them."""
+def label_column(label: Label, state: State) -> Column:
+    """How one part of a group is read."""
+    derive = partial(label.derive, state) if label.is_derived else None
+    return Column(label.column, Kind.LABEL, derive=derive, has_fractions=label.is_factor)
+
+
+def variable_columns(as_numbers: dict[str, bool], formula: Formula, state: State) -> list[Column]:
+    """The numbers, then the covariates. New records may have text where the fit had times."""
+    times = formula.time_columns().union(state.get(TIMES, ()))
+    kinds = {name: Kind.QUANTITY if x else Kind.COVARIATE for name, x in as_numbers.items()}
     names = sorted(as_numbers, key=lambda name: not as_numbers[name])
-    return [Column(name, Kind.NUMBER if as_numbers[name] else Kind.COVARIATE) for name in names]
+    return [Column(name, Kind.TIME if name in times else kinds[name]) for name in names]
 
 
 @dataclass(frozen=True)
@@ -52,35 +62,38 @@ class Inputs:
     observe: Callable[[str, Floats, Floats | None], tuple[Floats, Floats]] | None = None
 
     @cached_property
-    def labels(self) -> list[str]:
-        return list(dict.fromkeys(name for group in self.formula.groups for name in group.columns))
+    def labels(self) -> list[Label]:
+        return list(dict.fromkeys(label for group in self.formula.groups for label in group.labels))
 
     @cached_property
     def wanted(self) -> list[Column]:
         """The labels, the weights, and the formula's other columns."""
         weights = [] if self.weights is None else [Column(self.weights, Kind.NUMBER)]
-        labels = [Column(name, Kind.LABEL) for name in self.labels]
-        return [*labels, *weights, *variable_columns(self.formula.columns())]
+        labels = [label_column(label, {}) for label in self.labels]
+        # The column behind a derived label is read as it is too, for the state to keep its zone.
+        behind = {label.column: False for label in self.labels if label.is_derived}
+        variables = variable_columns(behind | self.formula.columns(), self.formula, {})
+        return [*labels, *weights, *variables]
 
     def read(self, batches: Iterable[Batch], tally: Tally) -> Iterator[CompleteRecords]:
         """The records of each batch, counted in the tally."""
         weighted = self.weights is not None
         names = [str(column.name) for column in self.wanted[len(self.labels) + weighted :]]
         for batch, keys in tally.watch(map(self._with_weight, batches) if weighted else batches):
-            arrays = [*map(pa.array, batch.numbers[weighted:]), *batch.covariates]
+            columns = dict(zip(names, batch.covariates, strict=True))
             groups = [
                 combined_keys([keys[i] for i in some], [batch.types[i] for i in some])
                 for some in self._positions
             ]
             weights = batch.numbers[0] if weighted else None
-            yield CompleteRecords(keys, groups, dict(zip(names, arrays, strict=True)), weights)
+            yield CompleteRecords(keys, groups, columns, weights)
 
     def group_types(self, tally: Tally) -> tuple[LabelType, ...]:
         return tuple(combined_type([tally.types[i] for i in some]) for some in self._positions)
 
     @cached_property
     def _positions(self) -> list[list[int]]:
-        return [list(map(self.labels.index, group.columns)) for group in self.formula.groups]
+        return [list(map(self.labels.index, group.labels)) for group in self.formula.groups]
 
     def _with_weight(self, batch: Batch) -> Batch:
         """A record of weight 0 says nothing, and is dropped."""
@@ -100,3 +113,15 @@ class Inputs:
             covariates=tuple(array.take(kept) for array in batch.covariates),
             n_dropped=batch.n_dropped + len(weights) - len(kept),
         )
+
+
+def with_constants(inputs: Inputs, data: object) -> tuple[Inputs, object]:
+    """Take pi for the number, unless it is a column. The data come back, as a stream is opened."""
+    formula = inputs.formula
+    if not (names := formula.possible_constants()):
+        return inputs, data
+    data = inspectable(data)
+    labels = inputs.wanted[: len(inputs.labels)]
+    absent = [name for name in names if not has_columns(data, [*labels, Column(name, Kind.TIME)])]
+    parsed = Formula.parse(formula.text, formula.response.kind, absent)
+    return replace(inputs, formula=parsed), data

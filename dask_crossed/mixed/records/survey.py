@@ -9,17 +9,19 @@ from typing import NamedTuple
 import pyarrow as pa
 from dask.utils import format_bytes
 
+from dask_crossed.arrays import Ints
 from dask_crossed.engine.graph import running_merge, task
 from dask_crossed.engine.runner import Runner
-from dask_crossed.errors import CrossedError
+from dask_crossed.errors import CrossedError, warn
 from dask_crossed.formula import state as learning
 from dask_crossed.formula.expressions import Scope, State
 from dask_crossed.formula.matrix import Matrices
 from dask_crossed.formula.responses import Response
 from dask_crossed.formula.syntax import Node
+from dask_crossed.formula.untidy import NearMisses, near_misses, tested_texts, text_warnings
 from dask_crossed.levels.index import Keys, LabelIndex
 from dask_crossed.levels.places import table_limit
-from dask_crossed.levels.tally import Tally, column_words, joint_checksum
+from dask_crossed.levels.tally import Copies, Tally, column_words, joint_checksum
 from dask_crossed.mixed.records.inputs import CompleteRecords, Inputs
 from dask_crossed.sources.batches import Batch
 from dask_crossed.sources.labels import is_bytes
@@ -53,13 +55,15 @@ class _Found:
     findings: learning.Findings
     labels: Sequence[pa.Array | None]
     checksums: Counter[str]
+    copies: Copies
+    misses: NearMisses
 
 
 def survey(source: Source, runner: Runner, inputs: Inputs) -> Survey:
     """Read the source once, and once more for each transform within another."""
     limit = table_limit(runner)
     partitions = for_folding(source, runner)
-    state: State = {}
+    state = learning.first_state(inputs.formula)
     readings: list[_Found] = []
     for nodes in learning.readings(inputs.formula):
         read = partial(_read, source.names, inputs, state, nodes, None if readings else limit)
@@ -72,8 +76,23 @@ def survey(source: Source, runner: Runner, inputs: Inputs) -> Survey:
         _check_sizes(found, inputs, runner)
         state = {**state, **learning.conclude(found.findings)}
     first = readings[0]
+    _warn_of_untidy_records(readings)
     checksums = {name: checksum % 2**64 for name, checksum in first.checksums.items()}
     return Survey(Matrices(inputs.formula, state), first.n, first.tally, first.labels, checksums)
+
+
+def _warn_of_untidy_records(readings: Sequence[_Found]) -> None:
+    """Before the fit, which may fail for these very reasons."""
+    first = readings[0]
+    findings = {key: found for reading in readings for key, found in reading.findings.items()}
+    for message in text_warnings(findings, first.misses, first.n).values():
+        warn(message)
+    if (count := first.copies.times_written()) > 1:
+        warn(
+            f"Nearly every record comes {'twice' if count == 2 else f'{count} times'}, alike in "
+            f"{', '.join(map(repr, dict.fromkeys(first.tally.names)))}. If the data were written "
+            "or joined more than once, drop the copies: they distort the variances and the errors."
+        )
 
 
 def _check_sizes(found: _Found, inputs: Inputs, runner: Runner) -> None:
@@ -98,6 +117,7 @@ def _read(
     tally, n = Tally(names), 0
     findings: learning.Findings = {}
     checksums: Counter[str] = Counter()
+    copies, misses, tested = Copies(), NearMisses(), tested_texts(inputs.formula)
     indexes: list[LabelIndex | None] = [LabelIndex() for _ in inputs.formula.groups if limit]
     for records in inputs.read(batches, tally):
         n += records.size
@@ -105,21 +125,36 @@ def _read(
         findings = learning.merge(findings, learning.examine(nodes, scope))
         if limit:
             indexes = [_added(*pair, limit) for pair in zip(indexes, records.groups, strict=True)]
-            checksums.update(_checksums(inputs, records))
-    return _Found(n, tally, findings, list(map(_labels, indexes)), checksums)
+            words = _words(inputs, records)
+            checksums.update(_checksums(inputs, records, words))
+            copies = copies.with_records(list(words.values()))
+            misses |= near_misses(tested, scope)
+    return _Found(
+        n=n,
+        tally=tally,
+        findings=findings,
+        labels=list(map(_labels, indexes)),
+        checksums=checksums,
+        copies=copies,
+        misses=misses,
+    )
 
 
-def _checksums(inputs: Inputs, records: CompleteRecords) -> dict[str, int]:
-    """Named for the kind of column too, as the same labels hash differently as text."""
+def _checksums(inputs: Inputs, records: CompleteRecords, words: dict[str, Ints]) -> dict[str, int]:
     response = column_words(records.columns[inputs.formula.response.columns()[0][0]])
-    labels = zip(inputs.labels, records.labels, strict=True)
+    return {name: joint_checksum([response, column]) for name, column in words.items()}
+
+
+def _words(inputs: Inputs, records: CompleteRecords) -> dict[str, Ints]:
+    """Named for the kind of column too, as the same labels hash differently as text."""
+    labels = zip((label.name for label in inputs.labels), records.labels, strict=True)
     words = {f"{'text' if k.is_text else 'label'} {name}": k.record_words() for name, k in labels}
     for name, column in records.columns.items():
         kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
         words[f"{'words' if is_bytes(kind) else 'number'} {name}"] = column_words(column)
     if records.weights is not None:
         words["weights"] = column_words(pa.array(records.weights))
-    return {name: joint_checksum([response, column]) for name, column in words.items()}
+    return words
 
 
 def _added(index: LabelIndex | None, keys: Keys, limit: float) -> LabelIndex | None:
@@ -143,7 +178,15 @@ def _merge(limit: float, parts: Sequence[_Found]) -> _Found:
         labels.append(_labels(index))
     findings = reduce(learning.merge, (part.findings for part in parts))
     checksums = sum((part.checksums for part in parts), Counter[str]())
-    return _Found(sum(part.n for part in parts), tally, findings, labels, checksums)
+    return _Found(
+        n=sum(part.n for part in parts),
+        tally=tally,
+        findings=findings,
+        labels=labels,
+        checksums=checksums,
+        copies=sum((part.copies for part in parts), Copies()),
+        misses=NearMisses().union(*(part.misses for part in parts)),
+    )
 
 
 def _without_largest(found: _Found) -> _Found:

@@ -16,13 +16,13 @@ from dask_crossed.formula.terms import Group
 from dask_crossed.intervals import quantile
 from dask_crossed.levels.kernels.probing import NEW
 from dask_crossed.mixed.likelihood.families import Family, Ordinal
-from dask_crossed.mixed.records.inputs import variable_columns
+from dask_crossed.mixed.records.inputs import label_column, variable_columns
 from dask_crossed.mixed.results import expectations
 from dask_crossed.mixed.results.effects import layouts
 from dask_crossed.mixed.results.estimates import Estimates
 from dask_crossed.mixed.uncertainty.level_table import LevelEffects
 from dask_crossed.scoring.records import Located, Scores, with_interval
-from dask_crossed.sources.columns import Column, Kind
+from dask_crossed.sources.columns import Column
 
 # Student's quantile is nearly linear in 1 / df, so a few exact ones serve for all the records.
 _INVERSE_FREEDOMS = np.linspace(0, 1, 65) ** 2
@@ -92,11 +92,12 @@ class Predictor:
     @cached_property
     def wanted(self) -> list[Column]:
         """The groups' columns, then the variables."""
-        formula = self.matrices.formula
-        names = (name for k in self.used for name in formula.groups[k].columns)
+        formula, state = self.matrices.formula, self.matrices.state
+        labels = (label for k in self.used for label in formula.groups[k].labels)
         weights = {self.weights: True} if self.weights else {}
-        variables = variable_columns(weights | formula.columns(self.with_response, self._groups))
-        return [*(Column(name, Kind.LABEL) for name in names), *variables]
+        columns = weights | formula.columns(self.with_response, self._groups)
+        variables = variable_columns(columns, formula, state)
+        return [*(label_column(label, state) for label in labels), *variables]
 
     def predictions(self, found: Located) -> Scores:
         evaluated = self._evaluate(found)

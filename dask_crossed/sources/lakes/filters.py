@@ -19,6 +19,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dask_crossed.errors import CrossedError, first_line
+from dask_crossed.formula.times import TIMESTAMP, converted
 from dask_crossed.sources.columns import find, fold
 from dask_crossed.sources.files import File
 from dask_crossed.sources.labels import as_whole_numbers, is_text
@@ -75,6 +76,9 @@ class _Comparison(NamedTuple):
         value = self.value
         if pa.types.is_integer(field.type) or pa.types.is_floating(field.type):
             value = list(map(_number, value)) if _is_many(value) else _number(value)
+        elif pa.types.is_date(field.type) or pa.types.is_timestamp(field.type):
+            times = [_time(each, field) for each in (value if _is_many(value) else [value])]
+            value = _held_by(field.type, times) if _is_many(value) else times[0]
         return pq.filters_to_expression([(field.name, self.op, value)])
 
     def holds(self, key: pa.Scalar) -> bool:
@@ -188,6 +192,25 @@ def _joined(alternatives: Sequence[Sequence[_Comparison]], schema: pa.Schema) ->
 
 def _is_many(value: object) -> bool:
     return isinstance(value, list | tuple | set)
+
+
+def _time(value: object, field: pa.Field) -> object:
+    """A text, a date or a time without a zone is taken in the column's zone."""
+    if not isinstance(value, str | datetime.date) or getattr(value, "tzinfo", None):
+        return value
+    zone = getattr(field.type, "tz", None)
+    given = pa.array([str(value) if zone else value])
+    kind = f"{TIMESTAMP} {zone}" if zone else TIMESTAMP
+    time = converted(given, kind, f"The filter on {field.name!r}")
+    # In the column's own type, row groups can be ruled out.
+    same = time.cast(field.type, safe=False)
+    return same[0] if same.cast(time.type, safe=False).equals(time) else time[0]
+
+
+def _held_by(kind: pa.DataType, times: Sequence[object]) -> pa.Array:
+    """Those of these times that a column of this type could hold."""
+    held = [time for time in times if not isinstance(time, pa.Scalar) or time.type == kind]
+    return pa.array(held, kind)
 
 
 def _number(value: object) -> object:

@@ -10,7 +10,7 @@ from dask_crossed.sources.batches import meant_type
 from dask_crossed.sources.columns import Column, Kind, Wanted, choose, find, spelt
 from dask_crossed.sources.files import File
 from dask_crossed.sources.frames import match_time_units
-from dask_crossed.sources.labels import common_type, shown_type
+from dask_crossed.sources.labels import common_type, may_be_fractional, shown_type
 from dask_crossed.sources.lakes.filters import Filter, Keys, keys_of
 
 _TIME_UNITS = ("s", "ms", "us", "ns")
@@ -89,8 +89,7 @@ def common_schema(columns: Wanted, found: Sequence[Sequence[pa.DataType]]) -> pa
     fields = []
     for column, types in zip(columns, zip(*found, strict=True), strict=True):
         name = str(column.name)
-        fractional = any(map(_has_fractions, types))
-        if column.kind is Kind.NUMBER or (column.kind is Kind.COVARIATE and fractional):
+        if _is_float(column, types):
             fields.append((name, pa.float64()))
             continue
         kinds = list(dict.fromkeys(map(shown_type, types)))
@@ -103,6 +102,14 @@ def common_schema(columns: Wanted, found: Sequence[Sequence[pa.DataType]]) -> pa
             pa.field(name, common, metadata={CATEGORICAL: b""} if has_categories else None)
         )
     return pa.schema(fields)
+
+
+def _is_float(column: Column, types: Sequence[pa.DataType]) -> bool:
+    if column.kind is Kind.QUANTITY:
+        return not any(pa.types.is_temporal(shown_type(kind)) for kind in types)
+    if column.kind is Kind.LABEL and not column.derive:
+        return column.has_fractions and any(map(may_be_fractional, types))
+    return column.kind is Kind.NUMBER or any(map(_has_fractions, types))
 
 
 def _has_fractions(kind: pa.DataType) -> bool:

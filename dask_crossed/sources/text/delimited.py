@@ -189,14 +189,16 @@ def _fields(columns: Wanted, plans: Sequence[_FileStart], options: TextOptions) 
 
 
 def _key_field(column: Column, kind: pa.DataType) -> Field:
-    if column.kind is Kind.NUMBER:
+    if column.kind.is_number:
         return Field(column, pa.float64())
     return Field(column, TEXT if column.kind is Kind.LABEL or kind == pa.string() else kind)
 
 
 def _stored_field(column: Column, samples: Sequence[pa.Array], options: TextOptions) -> Field:
-    if column.kind is Kind.NUMBER:
+    if column.kind.is_number:
         return Field(column, pa.float64())
+    if column.kind is Kind.TIME:
+        return Field(column, TEXT)
     if column.kind is Kind.COVARIATE:
         return Field(column, covariate_type(pa.concat_arrays(samples[:20]), options.missing))
     if options.numeric_labels is None:

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from dask.utils import parse_bytes
 
 from dask_crossed.errors import CrossedError, check_choice
+from dask_crossed.formula.times import looks_like_date
 from dask_crossed.sources.batches import MISSING_TEXT, blank_out, parse_numbers
 
 SPACES = " "
@@ -147,14 +148,14 @@ def _matching(text: pa.Array, pattern: str) -> pa.Array:
 def covariate_type(text: pa.Array, na_values: tuple[str, ...]) -> pa.DataType:
     """What a column of a text file holds, from its first fields.
 
-    Codes such as 007 are text. Many numbers with a few words among them are numbers, so that the
-    words are reported and do not quietly make a factor.
+    Codes such as 007 are text, as is 31.01.2024. Many numbers with a few words among them are
+    numbers, so that the words are reported and do not quietly make a factor.
     """
     distinct = pc.unique(pc.utf8_trim_whitespace(text)).drop_null()
     fields = set(distinct.to_pylist()) - {*MISSING_TEXT, *na_values}
     if fields and {field.lower() for field in fields} <= {"true", "false"}:
         return pa.bool_()
-    numbers = sum(map(looks_numeric, fields))
+    numbers = sum(looks_numeric(field) and not looks_like_date(field) for field in fields)
     words = len(fields) - numbers
     is_numeric = not words or numbers > max(_MIN_NUMBERS, _NUMBERS_PER_WORD * words)
     has_codes = any(re.fullmatch(r"0[0-9]+", field) for field in fields)

@@ -1,0 +1,262 @@
+"""Dates, timestamps and durations: as numbers, from text, and their parts in the calendar."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Self
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dask_crossed.arrays import Floats
+from dask_crossed.errors import CrossedError, first_line
+from dask_crossed.formula.arguments import options, text
+from dask_crossed.formula.syntax import Call, Node
+
+# The kinds of time, as a state spells them. A timestamp's zone follows it, after a space.
+DATE, TIMESTAMP, DURATION = "date", "timestamp", "duration"
+# Timestamps whose zone differs between parts of the data.
+ANY_ZONE = f"{TIMESTAMP} *"
+
+_PARTS = {
+    "year": pc.year,
+    "month": pc.month,
+    "day": pc.day,
+    "weekday": lambda clock: pc.day_of_week(clock, count_from_zero=False),
+    "hour": pc.hour,
+}
+_OPTIONS = {"as.Date": ("format", "origin"), "as.POSIXct": ("tz", "format")}
+TIME_FUNCTIONS = (*_OPTIONS, *_PARTS)
+
+_CLOCK = pa.timestamp("us")
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_ZONED = r"^(?P<clock>.*:\d\d(?:\.\d+)?) ?(?:Z|UTC|(?P<sign>[+-])(?P<h>\d\d):?(?P<m>\d\d)?)$"
+_TIME_OF_DAY = r"[ T]\d\d?:\d\d.*$"
+_YEAR_FIRST = r"^\d{4}[-/.]\d\d?[-/.]\d\d?([ T]\d\d?:\d\d.*)?$"
+_WITH_MONTH_NAMES = ("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y")
+_IN_FIGURES = r"\d\d?[-/]\d\d?[-/]\d\d(\d\d)?|\d\d?\.\d\d?\.\d{4}|\d{4}[-/.]\d\d?[-/.]\d\d?"
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE_LIKE = re.compile(
+    rf"({_IN_FIGURES}|(\d\d?[ -]{_MONTH}|{_MONTH} \d\d?,?)[ -]\d\d(\d\d)?)([ T]\d\d?:\d\d.*)?", re.I
+)
+
+
+def kind_of(column: pa.Array) -> str | None:
+    """None if it holds no times. A time of day is the duration since midnight."""
+    stored = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    if pa.types.is_timestamp(stored):
+        return f"{TIMESTAMP} {stored.tz or ''}".strip()
+    if pa.types.is_date(stored):
+        return DATE
+    return DURATION if pa.types.is_duration(stored) or pa.types.is_time(stored) else None
+
+
+@dataclass(frozen=True)
+class TimeKinds:
+    """The kind of each column that holds times in some records."""
+
+    kinds: dict[str, str]
+
+    def __add__(self, other: Self) -> Self:
+        kinds = self.kinds | other.kinds
+        for name, kind in self.kinds.items():
+            if kind == kinds[name]:
+                continue
+            if not (_zone(kind) and _zone(kinds[name])):
+                raise CrossedError(
+                    f"Column {name!r} holds a {kind} in one part of the data and a {kinds[name]} "
+                    "in another. Cast it to one type."
+                )
+            kinds[name] = ANY_ZONE
+        return type(self)(kinds)
+
+
+def to_numbers(times: pa.Array) -> Floats:
+    """As in R: dates in days since 1970, timestamps in seconds since then, durations in seconds."""
+    times = _plain(times)
+    times = times.cast(pa.date32(), safe=False) if pa.types.is_date(times.type) else times
+    ticks = times.view(pa.int32() if times.type.bit_width == 32 else pa.int64()).to_numpy()
+    whole, rest = divmod(ticks, _PER_SECOND[getattr(times.type, "unit", "s")])
+    numbers: Floats = whole + rest / _PER_SECOND[getattr(times.type, "unit", "s")]
+    return numbers
+
+
+def from_numbers(numbers: Floats, kind: str) -> pa.Array:
+    """The inverse of `to_numbers`. A date loses its fraction of a day."""
+    if kind == DATE:
+        return pa.array((numbers // 1).astype("int32"), pa.date32())
+    ticks = pa.array((numbers * _PER_SECOND["us"]).round().astype("int64"))
+    zone = "UTC" if kind == ANY_ZONE else _zone(kind) or None
+    return ticks.view(pa.duration("us") if kind == DURATION else pa.timestamp("us", zone))
+
+
+def converted(column: pa.Array, kind: str, name: str, format: str | None = None) -> pa.Array:
+    """Times or text as times of this kind. Dates, and text without a zone, are in its zone."""
+    given = kind_of(column)
+    if given == kind or (kind == ANY_ZONE and given and _zone(given)):
+        return column
+    both_stamps = all(TIMESTAMP in (each or "") for each in (given, kind))
+    if DURATION in (given, kind) or (both_stamps and not (_zone(given or "") and _zone(kind))):
+        raise CrossedError(
+            f"{name} has type {column.type}, where a {kind} is needed. Convert it; a timestamp "
+            "must have a time zone in both places, or in neither."
+        )
+    if kind == DATE:
+        return pc.floor_temporal(local_clock(column, name, format), unit="day").cast(pa.date32())
+    if not _zone(kind):
+        return local_clock(column, name, format)
+    return _in_zone(_plain(column), "UTC" if kind == ANY_ZONE else _zone(kind), name, format)
+
+
+def comparable(sides: Sequence[pa.Array], name: str) -> list[Floats]:
+    """Times, or texts that spell them, as numbers on one scale."""
+    kinds = [kind for kind in map(kind_of, sides) if kind and kind != DATE]
+    common = max(kinds, key=len, default=TIMESTAMP)
+    return [to_numbers(converted(side, common, name)) for side in sides]
+
+
+def local_clock(column: pa.Array, name: str, format: str | None = None) -> pa.Array:
+    """What clocks showed in the times' own zone, as timestamps without one."""
+    kind = kind_of(column)
+    if kind == DATE:
+        return _plain(column).cast(_CLOCK)
+    if kind and kind != DURATION:
+        return pc.local_timestamp(_plain(column))
+    return _parsed(column, name, format)[0]
+
+
+def _in_zone(column: pa.Array, zone: str, name: str, format: str | None) -> pa.Array:
+    if _zone(kind_of(column) or ""):
+        return column.cast(pa.timestamp(column.type.unit, zone))
+    is_text = kind_of(column) is None
+    clock, utc = _parsed(column, name, format) if is_text else (local_clock(column, name), None)
+    local = pc.assume_timezone(clock, zone, ambiguous="earliest", nonexistent="latest")
+    return local if utc is None else pc.coalesce(utc.view(local.type), local)
+
+
+def looks_like_date(field: str) -> bool:
+    """Whether a text is a date in some usual spelling, perhaps with a time of day."""
+    return bool(_DATE_LIKE.fullmatch(field.strip()))
+
+
+def how_to_read(name: str, examples: Sequence[str]) -> str:
+    """The call that reads these texts as dates; both calls, if the day may come first or second."""
+    mark = next((mark for mark in "/.-" if mark in examples[0]), " ")
+    orders = (f"{first}{mark}{year}" for year in ("%Y", "%y") for first in _day_and_month(mark))
+    calls = []
+    for format in (None, *orders):
+        with suppress(CrossedError):
+            _parsed(pa.array(examples), name, format)
+            calls.append(f"as.Date({name}, {format!r})" if format else f"as.Date({name})")
+    return " or ".join(calls) or f"as.Date({name}, format), with a format such as '%d/%m/%Y'"
+
+
+def _day_and_month(mark: str) -> tuple[str, ...]:
+    return f"%d{mark}%m", f"%m{mark}%d"
+
+
+def _parsed(column: pa.Array, name: str, format: str | None) -> tuple[pa.Array, pa.Array]:
+    """The clock that each text shows; and that of UTC, which is null if the text has no zone."""
+    is_whole = pa.types.is_floating(column.type) and pc.floor(column).equals(column)
+    try:
+        spelt = (column.cast(pa.int64()) if is_whole else column).cast(pa.large_string())
+    except pa.ArrowException:
+        raise CrossedError(f"{name} has type {column.type}, which holds no dates.") from None
+    coded = spelt.dictionary_encode()
+    texts = pc.utf8_trim_whitespace(coded.dictionary)
+    zoned = pc.extract_regex(texts, _ZONED)
+    bare, sign, hours, minutes = zoned.flatten()
+    clock = _clocks(pc.coalesce(bare, texts), format)
+    if clock.null_count:
+        example = texts.filter(clock.is_null())[0].as_py()
+        raise CrossedError(
+            f"{name} holds {example[:60]!r}, which is not a date "
+            f"{f'of the format {format!r}' if format else 'like 2024-01-31'}. Correct it, or say "
+            "how dates are written, as in as.Date(x, '%d/%m/%Y'), or as.Date(x, origin="
+            "'1899-12-30') for a spreadsheet's day numbers."
+        )
+    hours, minutes = (pc.utf8_lpad(part, 1, "0").cast(pa.int64()) for part in (hours, minutes))
+    ahead = pc.multiply(pc.add(pc.multiply(hours, 60), minutes), 60)
+    ahead = pc.if_else(pc.equal(sign, "-"), pc.negate(ahead), ahead).cast(pa.duration("s"))
+    return clock.take(coded.indices), pc.subtract(clock, ahead).take(coded.indices)
+
+
+def _clocks(texts: pa.Array, format: str | None) -> pa.Array:
+    """Null where a text does not fit. Without a format, only what cannot be ambiguous does."""
+    texts = pc.replace_substring_regex(texts, r"(:\d\d\.\d{6})\d+$", r"\1")
+    if format:
+        has_time = re.search("%[HIXc]", format)
+        dates = texts if has_time else pc.replace_substring_regex(texts, _TIME_OF_DAY, "")
+        return _by_format(dates, re.sub(" ?(%z|%Z|Z)$", "", format))
+    with suppress(pa.ArrowInvalid):
+        return texts.cast(_CLOCK)
+    is_year_first = pc.match_substring_regex(texts, _YEAR_FIRST)
+    clock = _by_format(pc.if_else(is_year_first, texts, None), "ISO8601")
+    for named in _WITH_MONTH_NAMES:
+        clock = pc.coalesce(clock, _by_format(texts, named)) if clock.null_count else clock
+    return clock
+
+
+def _by_format(texts: pa.Array, format: str) -> pa.Array:
+    """By pandas, since Arrow takes 30 February for a day in March."""
+    try:
+        times = pd.to_datetime(texts.to_pandas(), format=format, errors="coerce")
+    except (ValueError, re.error) as error:
+        raise CrossedError(f"Cannot use the format {format!r}: {first_line(error)}.") from None
+    return pa.array(times).cast(_CLOCK)
+
+
+@dataclass(frozen=True)
+class TimeFunction:
+    """A call of as.Date, of as.POSIXct, or for a part such as the month."""
+
+    call: Call
+    format: str | None = None
+    origin: str | None = None
+    tz: str | None = None
+
+    @classmethod
+    def of(cls, node: Node) -> Self | None:
+        """The function that this node calls, if it is one of time."""
+        if not (isinstance(node, Call) and node.function in TIME_FUNCTIONS):
+            return None
+        given = options(node, _OPTIONS.get(node.function, ()))
+        return cls(node, **{name: text(value) for name, value in given.items()})
+
+    @property
+    def argument(self) -> Node:
+        return self.call.arguments[0]
+
+    def __call__(self, column: pa.Array) -> pa.Array:
+        name, kind = str(self.argument), kind_of(column)
+        if self.call.function == "as.Date":
+            if self.origin and not kind:
+                return self._since(self.origin, column)
+            return converted(column, DATE, name, self.format)
+        if self.call.function == "as.POSIXct":
+            try:
+                zone = self.tz or _zone(kind or "") or "UTC"
+                stamps = _in_zone(_plain(column), zone, name, self.format)
+                pc.hour(stamps[:1])  # which looks the zone up
+            except pa.ArrowInvalid as error:
+                raise CrossedError(f"Cannot find {self.call}: {first_line(error)}.") from None
+            return stamps
+        is_time_of_day = pa.types.is_time(column.type) and self.call.function == "hour"
+        return _PARTS[self.call.function](column if is_time_of_day else local_clock(column, name))
+
+    def _since(self, origin: str, days: pa.Array) -> pa.Array:
+        start = to_numbers(converted(pa.array([origin]), DATE, "The origin"))
+        try:
+            return from_numbers(start + _plain(days).cast(pa.float64()).to_numpy(), DATE)
+        except pa.ArrowException as error:
+            raise CrossedError(f"{self.call} needs numbers of days: {first_line(error)}.") from None
+
+
+def _zone(kind: str) -> str:
+    return kind.partition(" ")[2]
+
+
+def _plain(column: pa.Array) -> pa.Array:
+    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
