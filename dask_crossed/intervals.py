@@ -36,7 +36,7 @@ def check_level(level: float) -> float:
 
 def quantile(level: float, freedom: float = math.inf) -> float:
     """The normal critical value of a two-sided interval."""
-    if not 0 < level < 1:
+    if isinstance(level, str | None) or not 0 < level < 1:
         raise CrossedError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     tail = (1 + level) / 2
     return float(special.ndtri(tail) if math.isinf(freedom) else special.stdtrit(freedom, tail))

@@ -177,6 +177,14 @@ class Matrices:
     def offset(self, scope: Scope) -> Floats | float:
         return sum(map(scope.column, self.formula.offsets), 0.0)
 
+    def place(self, node: Node) -> slice:
+        """Where a variable is among the `values`."""
+        return self._places[node]
+
+    def levels(self, node: Node) -> list[str] | None:
+        """A factor's, with the baseline first; None for a number."""
+        return self._levels(node)
+
     def _levels(self, node: Node) -> list[str] | None:
         return self.state.get(str(node)) if may_be_factor(node) else None
 

@@ -41,11 +41,13 @@ class Tally:
     types: tuple[LabelType, ...] = ()
     n_dropped: int = 0
     checksum: int = 0
+    incomplete: frozenset[str] = frozenset()
 
     def watch(self, batches: Iterable[Batch]) -> Iterator[tuple[Batch, tuple[Keys, ...]]]:
         """Count each batch, and hand on those that hold records, with their keys."""
         for batch in batches:
             self.n_dropped += batch.n_dropped
+            self.incomplete |= batch.incomplete
             if not len(batch):
                 continue
             self._add_types(batch.types)
@@ -64,6 +66,7 @@ class Tally:
             merged._add_types(tally.types)
             merged._add_checksum(tally.checksum)
             merged.n_dropped += tally.n_dropped
+            merged.incomplete |= tally.incomplete
             merged.saw_repeat |= tally.saw_repeat
             if tally.sketch is not None:
                 merged._add_cells(tally.sketch)

@@ -11,6 +11,7 @@ from dask_crossed.report.summary import number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
 
@@ -47,6 +48,23 @@ def draw_intervals(axes: "Axes", labels: Sequence[str], table: pd.DataFrame) -> 
     axes.set_yticks(places, [literal(label) for label in labels])
     axes.set_ylim(len(table) - 0.5, -0.5)
     axes.grid(axis="x", alpha=0.3)
+    # Small numbers have long labels, which would run together.
+    axes.locator_params(axis="x", nbins=5)
+    if axes.get_xscale() == "linear":
+        axes.ticklabel_format(axis="x", scilimits=(-3, 6))
+
+
+def colour_bar(figure: "Figure", axes: "Axes", dots: "ScalarMappable", label: str) -> None:
+    """A slim one for counts on a logarithmic scale, with a few plain numbers."""
+    from matplotlib.ticker import LogLocator, MaxNLocator
+
+    low, high = dots.get_clim()
+    steps = (1,) if high > 300 * low else (1, 2, 5)
+    ticks = LogLocator(subs=steps) if high > 5 * low else MaxNLocator(4, integer=True)
+    bar = figure.colorbar(dots, ax=axes, label=label, shrink=0.8, aspect=30, pad=0.03)
+    bar.locator = ticks
+    bar.ax.yaxis.set_major_formatter("{x:,.0f}")
+    bar.minorticks_off()
 
 
 def draw_components(

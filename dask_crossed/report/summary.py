@@ -6,7 +6,9 @@ import textwrap
 from collections.abc import Sequence
 from html import escape
 
-_TEXT_WIDTH = 88
+_TEXT_WIDTH = 80
+# A table leaves at least so much room for its lines' names.
+_NAME_WIDTH = 14
 # A call that a reader may copy stays on one line.
 _CALL = re.compile(r"dc\.\w+\(.*\)")
 # Colours come from the page, so that light and dark themes both work.
@@ -45,7 +47,11 @@ def summarise(
         for note in notes
     ]
     remarks_below = [textwrap.fill(line, _TEXT_WIDTH) for line in below]
-    blocks = ([title, above], *map(_text_table, tables), remarks_below, remarks)
+    heading = [
+        textwrap.fill(line, _TEXT_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+        for line in (title, above)
+    ]
+    blocks = (heading, *map(_text_table, tables), remarks_below, remarks)
     result = Summary("\n\n".join("\n".join(block) for block in blocks if block))
     items = "".join(f"<li>{escape(note)}</li>" for note in notes)
     result._html = (
@@ -77,14 +83,41 @@ def number_beside(value: float, error: float) -> str:
     return number(value, int(min(max(math.log10(abs(value) / error) + 3, 4), 16)))
 
 
+def interval(lower: float, upper: float) -> str:
+    """Both ends to the same decimal, with the digits that tell them apart."""
+    width, size = upper - lower, max(abs(lower), abs(upper))
+    if not (1e-4 < width < 1e9 and size < 1e12):
+        return f"{number_beside(lower, width * 10)} to {number_beside(upper, width * 10)}"
+    # A ratio's lower end can be far smaller than the width.
+    finest = min(width, 10 * lower) if lower > 1e-4 and upper > 10 * lower else width
+    decimals = max(math.ceil(1.5 - math.log10(finest)), 0)
+    return f"{lower:,.{decimals}f} to {upper:,.{decimals}f}"
+
+
+def p_value(p: float) -> str:
+    """To four decimals."""
+    return "-" if math.isnan(p) else f"{p:.4f}" if p >= 1e-4 else "<0.0001"
+
+
 def _unbroken(call: re.Match[str]) -> str:
     return call[0].replace(" ", "\0")
 
 
 def _text_table(table: Table) -> list[str]:
-    first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
-    lines = ([name.ljust(first), *map(str.rjust, cells, widths)] for name, *cells in table)
-    return ["  ".join(line).rstrip() for line in lines]
+    """A name that is too long gets a line to itself, and too many columns are cut in two."""
+    longest, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+    room = _TEXT_WIDTH - sum(widths) - 2 * len(widths)
+    if room < min(longest, _NAME_WIDTH) and widths[1:]:
+        cut = 1 + (len(widths) + 1) // 2
+        left, right = [row[:cut] for row in table], [[row[0], *row[cut:]] for row in table]
+        return [*_text_table(left), "", *_text_table(right)]
+    first, lines = min(longest, room), []
+    for name, *cells in table:
+        if len(name) > first:
+            lines += textwrap.wrap(name, _TEXT_WIDTH)
+            name = ""
+        lines.append("  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip())
+    return lines
 
 
 def _html_table(table: Table) -> str:

@@ -145,8 +145,8 @@ class Batch:
 
     Attributes
     ----------
-    n_dropped
-        How many incomplete records were left out.
+    n_dropped, incomplete
+        How many incomplete records were left out, and the columns that had the gaps.
     checksum
         Where these stand for other records, as pooled cells do: the checksum of those.
     """
@@ -157,6 +157,7 @@ class Batch:
     n_dropped: int = 0
     checksum: int | None = None
     covariates: tuple[pa.Array, ...] = ()
+    incomplete: frozenset[str] = frozenset()
 
     def __len__(self) -> int:
         return len(self.labels[0])
@@ -224,4 +225,5 @@ def complete_batches(table: pa.Table, columns: Wanted, missing: str) -> Iterator
             n_dropped=len(chunk) - len(arrays[0]),
             checksum=None,
             covariates=covariates,
+            incomplete=frozenset(holes),
         )

@@ -172,7 +172,9 @@ def test_plots(mixed):
     _, ax = pyplot.subplots()
     assert mixed.plot("coefficients", ax=ax) is ax.figure
     assert_allclose(ax.lines[0].get_xdata(), mixed.coefficients[1:])
-    assert_allclose(mixed.plot("components").axes[0].lines[0].get_xdata(), mixed.variances)
+    drawn = mixed.plot("components").axes[0].lines[0].get_xdata()
+    assert_allclose(drawn / drawn.sum(), mixed.shares()["estimate"])
+    assert_allclose(drawn[1:], mixed.variances[2:])
     slopes = mixed.effects("a").compute().query("term == 'x'")["effect"]
     assert_allclose(
         mixed.plot("effects", term="x").axes[0].lines[0].get_xdata(), np.sort(slopes)[::-1]

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dask_crossed.arrays import Floats
 from dask_crossed.levels.kept import Levels
@@ -204,6 +205,8 @@ class _Errors:
             parameters=self.family.parameters,
             model=curvature.covariance[m:] @ moves.T,
             robust=(curvature.covariance + excess.sum(axis=0))[m:] @ moves.T,
+            joint_model=self._joint(curvature.covariance),
+            joint_robust=self._joint(curvature.covariance + excess.sum(axis=0)),
             mean_response=self.summary.mean,
             is_categorical=self.family.is_categorical(self.summary),
             dispersion=float(total / freedom),
@@ -211,6 +214,17 @@ class _Errors:
             level_variances=self._level_variances(),
             separated=self._separated(),
         )
+
+    def _joint(self, covariance: Floats) -> Floats:
+        """The `FamilyEstimates.joint_model` for this Cov(θ)."""
+        parameters = self.fit.profile.parameters
+        groups = (parameters.groups[k] for k in self.fit.records.columns.raw.places)
+        entries = np.hstack(
+            [parameters.basis[:, g, g].reshape(len(parameters), -1) for g in groups]
+        )
+        own = block_diag(entries.T, np.eye(len(self.family.parameters)))
+        moves = np.vstack([self._whitener @ self.curvature.jacobian, own])
+        return np.asarray(own @ covariance @ moves.T)
 
     def _level_variances(self) -> list[float]:
         profile = self.fit.profile

@@ -14,6 +14,7 @@ from dask_crossed.mixed.likelihood.deviance import Profile, Score
 from dask_crossed.mixed.records.reading import ModelRecords
 from dask_crossed.mixed.results.estimates import (
     CoefficientEstimates,
+    ColumnEstimates,
     Convergence,
     Estimates,
     GroupEstimates,
@@ -138,4 +139,25 @@ class Unwhitening:
             residual=self.sigma**2,
             groups=self.groups,
             convergence=convergence,
+            columns=self._columns(coefficients),
+            incomplete=sorted(survey.tally.incomplete) or None,
+        )
+
+    def _columns(self, coefficients: CoefficientEstimates) -> ColumnEstimates:
+        triangles, n, kept = self.records.triangles, self.records.coded.n, coefficients.kept
+        # The triangle is that of [1 X y], so without its first row it is that of the centred X.
+        x = triangles.fixed.r[:, 1:-1] / abs(triangles.fixed.r[0, 0])
+        sizes = np.linalg.norm(x, axis=0)
+        sizes[sizes == 0] = 1
+        null_space = np.delete(np.eye(len(sizes)), kept, axis=1)
+        if null_space.size:
+            scaled = x / sizes
+            null_space[kept] = -np.linalg.lstsq(scaled[:, kept], scaled @ null_space)[0]
+            null_space = np.linalg.qr(null_space).Q
+        return ColumnEstimates(
+            covariates=self.records.survey.covariates,
+            variable_means=triangles.sums / n,
+            sizes=sizes,
+            null_space=null_space,
+            fixed_variance=float(((x[1:, kept] @ coefficients.values) ** 2).sum()),
         )

@@ -33,6 +33,8 @@ class Triangles(NamedTuple):
         The weighted sums of the narrow columns, and Σ log w.
     n_not_binary
         How many shards have a response other than 0 and 1.
+    sums
+        Those of the variables' values.
     """
 
     fixed: Triangle
@@ -40,6 +42,7 @@ class Triangles(NamedTuple):
     totals: Floats
     log_weights: float
     n_not_binary: int
+    sums: Floats
 
 
 @dataclass(frozen=True)
@@ -163,6 +166,7 @@ class RawColumns:
             totals=narrow.r[:1, 0] @ narrow.r[:1],
             log_weights=2 * float(np.log(values[:, -1]).sum()) if self.is_weighted else 0.0,
             n_not_binary=int(any(((some != 0) & (some != 1)).any() for some in (y[:100], y))),
+            sums=np.einsum("rv->v", values[:, : self.matrices.width]),
         )
 
     def _weighted(self, columns: Floats, values: Floats) -> Floats:

@@ -22,6 +22,7 @@ from dask_crossed.formula.untidy import NearMisses, near_misses, tested_texts, t
 from dask_crossed.levels.index import Keys, LabelIndex
 from dask_crossed.levels.places import table_limit
 from dask_crossed.levels.tally import Copies, Tally, column_words, joint_checksum
+from dask_crossed.mixed.records.covariates import Covariate, covariates_of, merged_covariates
 from dask_crossed.mixed.records.inputs import CompleteRecords, Inputs
 from dask_crossed.sources.batches import Batch
 from dask_crossed.sources.labels import is_bytes
@@ -44,6 +45,7 @@ class Survey(NamedTuple):
     tally: Tally
     labels: Sequence[pa.Array | None]
     checksums: dict[str, int]
+    covariates: list[Covariate]
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class _Found:
     checksums: Counter[str]
     copies: Copies
     misses: NearMisses
+    covariates: list[Covariate]
 
 
 def survey(source: Source, runner: Runner, inputs: Inputs) -> Survey:
@@ -78,7 +81,14 @@ def survey(source: Source, runner: Runner, inputs: Inputs) -> Survey:
     first = readings[0]
     _warn_of_untidy_records(readings)
     checksums = {name: checksum % 2**64 for name, checksum in first.checksums.items()}
-    return Survey(Matrices(inputs.formula, state), first.n, first.tally, first.labels, checksums)
+    return Survey(
+        matrices=Matrices(inputs.formula, state),
+        n=first.n,
+        tally=first.tally,
+        labels=first.labels,
+        checksums=checksums,
+        covariates=first.covariates,
+    )
 
 
 def _warn_of_untidy_records(readings: Sequence[_Found]) -> None:
@@ -117,6 +127,7 @@ def _read(
     tally, n = Tally(names), 0
     findings: learning.Findings = {}
     checksums: Counter[str] = Counter()
+    covariates: list[Covariate] = []
     copies, misses, tested = Copies(), NearMisses(), tested_texts(inputs.formula)
     indexes: list[LabelIndex | None] = [LabelIndex() for _ in inputs.formula.groups if limit]
     for records in inputs.read(batches, tally):
@@ -129,6 +140,8 @@ def _read(
             checksums.update(_checksums(inputs, records, words))
             copies = copies.with_records(list(words.values()))
             misses |= near_misses(tested, scope)
+            more = covariates_of(records.columns, inputs.formula.columns(with_response=False))
+            covariates = merged_covariates([*covariates, *more])
     return _Found(
         n=n,
         tally=tally,
@@ -137,6 +150,7 @@ def _read(
         checksums=checksums,
         copies=copies,
         misses=misses,
+        covariates=covariates,
     )
 
 
@@ -186,6 +200,7 @@ def _merge(limit: float, parts: Sequence[_Found]) -> _Found:
         checksums=checksums,
         copies=sum((part.copies for part in parts), Copies()),
         misses=NearMisses().union(*(part.misses for part in parts)),
+        covariates=merged_covariates(found for part in parts for found in part.covariates),
     )
 
 

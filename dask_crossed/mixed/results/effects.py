@@ -14,6 +14,7 @@ from dask_crossed.mixed.results.estimates import Estimates
 from dask_crossed.mixed.uncertainty.level_table import TableLayout
 
 _MOST_DRAWN = 200
+_NAMED_AT_EACH_END = 5
 _GRID = (1000,)
 
 
@@ -42,16 +43,31 @@ def effect_columns(
 
 
 def ranked_effects(estimates: Estimates, levels: Levels, k: int, term: int) -> pd.DataFrame:
-    """`rank, effect, std_error`: for each level with its `label`, or the means of each bin."""
+    """`rank, count, effect, std_error`: for each level with its `label`, or for each bin."""
     group = estimates.groups[k]
     columns = partial(effect_columns, estimates, k, True)
     if group.n_levels <= _MOST_DRAWN:
         frame = levels.frame(k, columns).compute()
         ranked = frame[frame["term"] == group.effects[term]].sort_values("effect")
-        return ranked.assign(rank=np.arange(1, len(ranked) + 1))
+        return ranked.assign(rank=np.arange(1, len(ranked) + 1), count=1)
     counts, (effects, errors) = binned(levels, partial(_figures, columns, k, term), _GRID)
     ranks = np.cumsum(counts) - (counts - 1) / 2
-    return pd.DataFrame({"rank": ranks, "effect": effects, "std_error": errors})
+    return pd.DataFrame({"rank": ranks, "count": counts, "effect": effects, "std_error": errors})
+
+
+def extreme_effects(estimates: Estimates, levels: Levels, k: int, term: int) -> pd.DataFrame:
+    """`label, effect` of the few lowest levels and as many of the highest, in rising order."""
+    frame = levels.frame(k, partial(effect_columns, estimates, k, False))
+    some = frame[frame["term"] == estimates.groups[k].effects[term]]
+    return _ends(some.map_partitions(_ends).compute())
+
+
+def _ends(frame: pd.DataFrame) -> pd.DataFrame:
+    count = _NAMED_AT_EACH_END
+    if len(frame) > 2 * count:
+        order = np.argpartition(frame["effect"].to_numpy(), [count, -count])
+        frame = frame.iloc[[*order[:count], *order[-count:]]]
+    return frame.sort_values("effect")
 
 
 def _figures(columns: Columns, k: int, term: int, tables: Tables) -> Floats:

@@ -6,6 +6,7 @@ from itertools import combinations, count
 from typing import Any
 
 from dask_crossed.arrays import Floats, slices
+from dask_crossed.mixed.records.covariates import Covariate
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,8 @@ class FamilyEstimates:
         The family's φ: the inverse of a shape, or the gaps between thresholds.
     model, robust
         By each method, the covariances of φ with the coefficients and then with itself.
+    joint_model, joint_robust
+        The same for the entries of each group's `covariance`, followed by φ.
     is_categorical
         Whether each response is one draw of a category, so that it cannot be overdispersed.
     dispersion, dispersion_error
@@ -129,12 +132,37 @@ class FamilyEstimates:
     parameters: Floats
     model: Floats
     robust: Floats
+    joint_model: Floats
+    joint_robust: Floats
     mean_response: float
     is_categorical: bool
     dispersion: float
     dispersion_error: float
     level_variances: list[float]
     separated: list[int]
+
+
+@dataclass(frozen=True)
+class ColumnEstimates:
+    """What adjusted means and R² need to know of the records.
+
+    Attributes
+    ----------
+    variable_means
+        Those of the formula's variables, after their transforms.
+    sizes
+        The root mean square of each fixed column, aliased or not; 1 for a column of zeros.
+    null_space
+        An orthonormal basis of the combinations of the columns, each over its size, that are 0.
+    fixed_variance
+        That of Xβ over the records.
+    """
+
+    covariates: list[Covariate]
+    variable_means: Floats
+    sizes: Floats
+    null_space: Floats
+    fixed_variance: float
 
 
 @dataclass(frozen=True)
@@ -156,6 +184,10 @@ class Estimates:
         None for a linear model.
     is_binary
         True if a linear model's responses are all 0 or 1, and otherwise None.
+    columns
+        None for a model that release 0.2.0 fitted.
+    incomplete
+        The columns whose gaps made records be dropped, if any are known.
     """
 
     formula: str
@@ -173,6 +205,8 @@ class Estimates:
     convergence: Convergence
     family: FamilyEstimates | None = None
     is_binary: bool | None = None
+    columns: ColumnEstimates | None = None
+    incomplete: list[str] | None = None
 
 
 def correlated_pairs(term_widths: Sequence[int]) -> Iterator[tuple[int, int]]:

@@ -108,6 +108,24 @@ def tidy(inference: Inference, level: float, method: str, exponentiate: bool) ->
     return pd.DataFrame(rows, columns=["effect", "group", "term", *_WITH_TEST])
 
 
+def for_maketables(inference: Inference) -> pd.DataFrame:
+    """The coefficients with their robust errors, under the names that maketables reads."""
+    names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
+    names |= {"lower": "ci95l", "upper": "ci95u"}
+    return coefficients(inference, 0.95, "robust")[list(names)].rename(columns=names)
+
+
+def statistics(inference: Inference) -> dict[str, object]:
+    """The figures that go below the coefficients in a table of several models."""
+    found: dict[str, object] = {"N": inference.estimates.n, "se_type": "robust"}
+    found |= {"ll": inference.log_likelihood, "aic": inference.aic, "bic": inference.bic}
+    if inference.estimates.columns:
+        found |= zip(("r2_marginal", "r2_conditional"), inference.r_squared, strict=True)
+    found |= {f"n_{name}": count for name, count in inference.design.n_levels.items()}
+    pairs = zip(inference.variances, inference.variance_values, strict=True)
+    return found | {f"var_{variance.name}": float(value) for variance, value in pairs}
+
+
 def to_dict(inference: Inference) -> dict[str, Any]:
     """Values that JSON can hold."""
     estimates = inference.estimates

@@ -11,7 +11,7 @@ from scipy import linalg, special
 from dask_crossed import intervals
 from dask_crossed.arrays import Floats
 from dask_crossed.choices import METHODS
-from dask_crossed.errors import check_choice
+from dask_crossed.errors import CrossedError, check_choice
 from dask_crossed.formula.constraints import Constraints
 from dask_crossed.formula.matrix import INTERCEPT, Matrices
 from dask_crossed.formula.responses import ResponseKind
@@ -157,7 +157,7 @@ class Inference:
         return errors
 
     def coefficient_freedoms(self, method: str) -> Floats:
-        return self._freedoms(self.coefficients.root, method)
+        return self.freedoms(self.coefficients.root, method)
 
     def coefficient_intervals(self, level: float, method: str) -> Floats:
         t = [intervals.quantile(level, freedom) for freedom in self.coefficient_freedoms(method)]
@@ -174,13 +174,30 @@ class Inference:
         gaps = linalg.solve_triangular(triangle, gaps, trans="T")
         meat = basis.T @ self._meat(method) @ basis
         statistic = float(gaps @ np.linalg.solve(meat, gaps)) / count
-        each = self._freedoms(np.linalg.svd(contrasts, full_matrices=False).Vh, method)
+        each = self.freedoms(self._directions(contrasts, method), method)
         if math.isinf(each.min()):
             p_value = float(special.chdtrc(count, count * statistic))
             return WaldTest(statistic, count, math.inf, p_value)
         mean = float(np.mean(each / (each - 2))) if each.min() > 2 else math.inf
         freedom = 2 * mean / (mean - 1) if 1 < mean < math.inf else float(each.min())
         return WaldTest(statistic, count, freedom, float(special.fdtrc(count, freedom, statistic)))
+
+    def _directions(self, contrasts: Floats, method: str) -> Floats:
+        """Orthonormal lines in ξ that span the constraints. For the model they are lmerTest's.
+
+        In a balanced design those are arbitrary, and a sandwich would give each choice other
+        degrees of freedom. So it takes the axes of its own scatter, which no coding changes.
+        """
+        lines: Floats = np.linalg.svd(contrasts, full_matrices=False).Vh
+        if method == "model":
+            return lines
+        parts = lines @ self.coefficients.parts @ lines.T
+        scatter = np.tensordot(1 / (self._counts - 1), parts @ parts, 1)
+        return np.asarray(np.linalg.eigh(scatter).eigenvectors.T @ lines)
+
+    def variances_of(self, contrasts: Floats, method: str) -> Floats:
+        """That of each line of weights on ξ."""
+        return np.asarray(((contrasts @ self._meat(method)) * contrasts).sum(axis=1))
 
     def thresholds(self, method: str) -> tuple[Floats, Floats, float]:
         """An ordinal model's, which are its cuts less its intercept; their errors; their df."""
@@ -191,7 +208,7 @@ class Inference:
             np.einsum("ka,ab,kb->k", cut_map, rows[:, p:], cut_map) - 2 * cut_map @ rows[:, 0]
         )
         variances += whole.root[0] @ self._meat(method) @ whole.root[0]
-        freedom = float(self._freedoms(whole.root[:1], method)[0])
+        freedom = float(self.freedoms(whole.root[:1], method)[0])
         return self.family.cuts - whole.values[0], np.sqrt(abs(variances)), freedom
 
     def shape_interval(self, level: float, method: str) -> Floats:
@@ -285,6 +302,26 @@ class Inference:
         shares: Floats = totals / totals.sum()
         return shares
 
+    @property
+    def r_squared(self) -> tuple[float, float]:
+        """Nakagawa's marginal and conditional. A group's total is Johnson's mean of zᵀΓz."""
+        if not (columns := self.estimates.columns):
+            raise CrossedError(
+                "This model was saved without the variance of its fixed part. Fit it again."
+            )
+        *groups, residual = self.estimates.variances.values[self._totals]
+        whole = columns.fixed_variance + sum(groups) + residual
+        return columns.fixed_variance / whole, 1 - residual / whole
+
+    def total_intervals(self, level: float) -> Floats:
+        """The variances of which `shares` are the shares, each with both ends."""
+        rows, covariance = [], self._of_estimates("robust")
+        for i, group in zip(self._totals, [*self.estimates.groups, None], strict=True):
+            value, error = max(self.estimates.variances.values[i], 0), math.sqrt(covariance[i, i])
+            support = self._support(i, group, "robust")
+            rows.append([value, *intervals.variance_interval(value, error, support, level)])
+        return np.array(rows)
+
     def share_intervals(self, level: float) -> Floats:
         """Each share with its error and both ends."""
         groups, places = self.estimates.groups, self._totals
@@ -327,10 +364,16 @@ class Inference:
         identity = np.eye(self.coefficients.root.shape[1])
         return identity + positive_part(self.estimates.coefficients.parts.sum(axis=0) - identity)
 
-    def _freedoms(self, contrasts: Floats, method: str) -> Floats:
+    @property
+    def _counts(self) -> Floats:
+        """How many levels, or records, each part of the sandwich rests on."""
+        return np.array([*(g.n_levels for g in self.estimates.groups), self.estimates.n], float)
+
+    def freedoms(self, contrasts: Floats, method: str) -> Floats:
         """Satterthwaite's, for the model. A sandwich has no more than its parts' levels give it.
 
-        A generalised model that is trusted has lme4's z tests.
+        `contrasts` has lines of weights on ξ. A line of zeros has NaN. A generalised model that is
+        trusted has lme4's z tests.
         """
 
         def forms(matrices: Floats) -> Floats:
@@ -341,12 +384,12 @@ class Inference:
         if self.family and method == "model":
             return np.full(len(contrasts), math.inf)
         coefficients = self.coefficients
-        unit = contrasts / np.linalg.norm(contrasts, axis=1, keepdims=True)
+        lengths = np.linalg.norm(contrasts, axis=1, keepdims=True)
+        unit = contrasts / np.where(lengths, lengths, np.nan)
         slopes = forms(coefficients.slopes)
         scatter = ((coefficients.parameter_covariance @ slopes) * slopes).sum(axis=0) / 2
         if method == "robust":
             shares = forms(coefficients.parts) / forms(self._robust_meat)
-            counts = np.append([g.n_levels for g in self.estimates.groups], self.estimates.n)
-            scatter = np.maximum(scatter, (1 / (counts - 1)) @ shares**2)
+            scatter = np.maximum(scatter, (1 / (self._counts - 1)) @ shares**2)
         freedoms: Floats = np.clip(1 / scatter, 1, self.estimates.n)
         return freedoms

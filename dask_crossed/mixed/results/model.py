@@ -1,6 +1,6 @@
 """The fitted mixed model."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -8,20 +8,26 @@ from typing import TYPE_CHECKING, Any
 import dask.dataframe as dd
 import pandas as pd
 
-from dask_crossed.choices import INTERVALS, SCALES
+from dask_crossed.choices import INTERVALS, METHODS, SCALES
 from dask_crossed.errors import CrossedError, check_choice
-from dask_crossed.formula.constraints import Hypothesis, read_hypothesis
+from dask_crossed.formula.constraints import Hypothesis
 from dask_crossed.formula.matrix import Matrices
 from dask_crossed.formula.saved import saved_names
 from dask_crossed.intervals import check_level
 from dask_crossed.levels.kept import Levels
-from dask_crossed.mixed.results import frames, plots
-from dask_crossed.mixed.results.effects import effect_columns, layouts, ranked_effects
+from dask_crossed.mixed.results import average_effects, frames, hypotheses, means, plots
+from dask_crossed.mixed.results.effects import (
+    effect_columns,
+    extreme_effects,
+    layouts,
+    ranked_effects,
+)
 from dask_crossed.mixed.results.estimates import Convergence, Estimates
 from dask_crossed.mixed.results.inference import Inference, MixedDesign
 from dask_crossed.mixed.results.predictions import Predictor
+from dask_crossed.mixed.results.residuals import binned_residuals
 from dask_crossed.mixed.results.summary import summary
-from dask_crossed.scoring.frames import Frame, Series, as_series, has_columns, inspectable
+from dask_crossed.scoring.frames import Frame, Series, as_frame, as_series, has_columns, inspectable
 from dask_crossed.scoring.lookup import score
 from dask_crossed.scoring.records import Scorer
 from dask_crossed.sources.files import Options, Path
@@ -32,6 +38,8 @@ from dask_crossed.store.shards import TableFormat
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_PLOTS = ("coefficients", "components", "effects", "qq", "residuals", "means")
 
 
 class MixedFit:
@@ -122,6 +130,14 @@ class MixedFit:
         return self._inference.bic
 
     @property
+    def r_squared(self) -> pd.Series:
+        """Nakagawa's R²: the `marginal` of the fixed terms, and the `conditional` with the groups.
+
+        Slopes count by Johnson's rule. For `glmer` both are on the latent scale, as `shares` are.
+        """
+        return pd.Series(self._inference.r_squared, ["marginal", "conditional"], name="r_squared")
+
+    @property
     def design(self) -> MixedDesign:
         """The counts of records and levels, and the aliased columns."""
         return self._inference.design
@@ -168,7 +184,7 @@ class MixedFit:
 
     def conf_int(
         self,
-        level: float = 0.95,
+        level: float | str = 0.95,
         method: str = "robust",
         *,
         of: str = "coefficients",
@@ -182,7 +198,7 @@ class MixedFit:
         Parameters
         ----------
         level : float
-            The coverage aimed at.
+            The coverage aimed at. A method may stand here instead, as in ``conf_int("model")``.
         method, of
             As for `cov`.
         exponentiate : bool
@@ -194,12 +210,13 @@ class MixedFit:
             With `lower` and `upper`.
         """
         index, inference = self._index(of), self._inference
+        level, method = _level_and_method(level, method)
         if of == "coefficients":
-            table = frames.coefficients(inference, check_level(level), method, exponentiate)
+            table = frames.coefficients(inference, level, method, exponentiate)
             return table[["lower", "upper"]]
         if exponentiate:
             raise CrossedError("exponentiate is for the coefficients. Leave it out for variances.")
-        ends = inference.variance_intervals(check_level(level), method)
+        ends = inference.variance_intervals(level, method)
         return pd.DataFrame(ends, index, ["lower", "upper"])
 
     def shares(self, level: float = 0.95) -> pd.DataFrame:
@@ -222,31 +239,166 @@ class MixedFit:
         """
         return frames.shares(self._inference, check_level(level))
 
-    def test(self, hypothesis: Hypothesis, method: str = "robust") -> pd.Series:
+    def test(
+        self, hypothesis: Hypothesis, method: str = "robust", *, level: float = 0.95
+    ) -> pd.Series:
         """Test a term, or linear constraints on the coefficients, by Wald's F.
 
         Parameters
         ----------
         hypothesis : str, list of str, dict, Series, DataFrame or array
             A term such as "recipe", whose coefficients are then all 0. Where it is part of an
-            interaction, they are its effects at the other variables' baselines. Or equations in
-            the coefficients' names, such as "a - b = 0", with commas between several. Or weights
-            whose sum with the coefficients is 0: a dict or a Series by name, such as
+            interaction, they are its effects at the other variables' baselines, as the result's
+            name says; `anova` averages over those instead. Or equations in the coefficients'
+            names, such as "a - b = 0", with commas between several. Or weights whose sum with
+            the coefficients is 0: a dict or a Series by name, such as
             ``{"a": 1, "b": -1}``, or a matrix with a row for each constraint. The columns of a
             DataFrame go by name, and those of an array in the order of `coefficients`.
+        method : {"robust", "model"}
+            As for `cov`.
+        level : float
+            The coverage of the interval.
+
+        Returns
+        -------
+        pandas.Series
+            `statistic`, its degrees of freedom `n_constraints` and `df`, and `p_value`. A single
+            constraint also has the `estimate` of its left side less its right, with `std_error`,
+            `lower` and `upper`.
+        """
+        return hypotheses.test(self._inference, hypothesis, method, check_level(level))
+
+    def anova(self, method: str = "robust") -> pd.DataFrame:
+        """Test every fixed term by its type III F, which no baseline or contrast changes.
+
+        A term within an interaction is averaged with equal weights over the other factors, and
+        taken where the other numbers are 0. Where cells are empty, a term's test is of the part
+        that can be estimated, with a warning.
+
+        Parameters
+        ----------
         method : {"robust", "model"}
             As for `cov`.
 
         Returns
         -------
-        pandas.Series
-            `statistic`, its degrees of freedom `n_constraints` and `df`, and `p_value`.
+        pandas.DataFrame
+            By `term`: `statistic, n_constraints, df, p_value`.
         """
-        text, found = read_hypothesis(hypothesis, self._inference.names, self._inference.terms)
-        return pd.Series(self._inference.wald(found, method)._asdict(), name=text)
+        check_choice("method", method, METHODS)
+        return hypotheses.anova(self._inference, method)
+
+    def means(
+        self,
+        of: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        method: str = "robust",
+        scale: str = "link",
+    ) -> pd.DataFrame:
+        """Give adjusted means: other factors are weighted equally, and numbers are at their means.
+
+        A mean that an empty cell leaves inestimable is NaN, with a warning.
+
+        Parameters
+        ----------
+        of, by : str or list of str
+            The columns for each of whose levels to give a mean. A number with only two values has
+            both as its levels; give those of any other with `at`.
+        at : dict, optional
+            For some columns, the value or the list of values to use instead.
+        level, method
+            As for `conf_int`.
+        scale : {"link", "response"}
+            For `glmer`, "link" gives the mean of η; an ordinal model's is measured from the mean
+            of its thresholds. "response" gives the expected response at that η, averaged over the
+            groups' effects as ``predict(groups=[])`` is. That differs from emmeans, which gives the
+            response of a level whose effects are 0: the inverse link of the first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Those columns, and `estimate, std_error, df, lower, upper`.
+        """
+        return means.means(
+            self._inference, of, by, at=at, level=check_level(level), method=method, scale=scale
+        )
+
+    def differences(
+        self,
+        of: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        against: object = None,
+        adjust: str | None = "tukey",
+        level: float = 0.95,
+        method: str = "robust",
+    ) -> pd.DataFrame:
+        """Compare adjusted means in pairs, on the scale of the link.
+
+        Parameters
+        ----------
+        of, by, at
+            As for `means`. The levels of `of` are compared within each level of `by`.
+        against : optional
+            One level, with which each other is compared. By default every pair is.
+        adjust : {"tukey", "holm", "bonferroni", None}
+            How the p-values and intervals allow for the comparisons within a level of `by`.
+            Tukey's is for all pairs, so with `against` Holm's takes its place. Holm's has
+            Bonferroni's intervals.
+        level, method
+            As for `conf_int`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `contrast`, as `b - a`; any `by`; and `estimate, std_error, df, lower, upper,
+            statistic, p_value`.
+        """
+        return means.differences(
+            self._inference,
+            of,
+            by,
+            at=at,
+            against=against,
+            adjust=adjust,
+            level=check_level(level),
+            method=method,
+        )
+
+    def average_effect(
+        self, column: str, data: object, *, level: float = 0.95, method: str = "robust"
+    ) -> pd.DataFrame:
+        """Give the change in the expected response, in its own units, averaged over some records.
+
+        The expected response is that of ``predict(groups=[])``, for the whole population of levels.
+        The error allows for the coefficients, the variances and any thresholds, and takes the
+        records as given.
+
+        Parameters
+        ----------
+        column : str
+            For a factor, or a number that is 0 or 1, every record is set to each level in turn and
+            compared with the baseline. For another number the effect is the mean slope.
+        data : DataFrame, table, or path
+            Read once. Neither the response nor the groups' labels are needed.
+        level, method
+            As for `conf_int`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As for `differences`, with no adjustment for several comparisons.
+        """
+        return average_effects.average_effect(
+            self._inference, column, data, check_level(level), method
+        )
 
     def tidy(
-        self, level: float = 0.95, method: str = "robust", *, exponentiate: bool = False
+        self, level: float | str = 0.95, method: str = "robust", *, exponentiate: bool = False
     ) -> pd.DataFrame:
         """Gather every estimate in one table.
 
@@ -264,7 +416,7 @@ class MixedFit:
             term, estimate, std_error, df, statistic, p_value, lower, upper`. Only coefficients
             have tests.
         """
-        return frames.tidy(self._inference, check_level(level), method, exponentiate)
+        return frames.tidy(self._inference, *_level_and_method(level, method), exponentiate)
 
     def summary(self, method: str = "robust", *, exponentiate: bool = False) -> str:
         """Describe the fit for people.
@@ -405,33 +557,58 @@ class MixedFit:
         ax: "Axes | None" = None,
         group: str | None = None,
         term: str | None = None,
+        data: object = None,
+        of: str | Sequence[str] | None = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
     ) -> "Figure":
         """Draw the fit. Needs the extra ``plot``.
 
         Parameters
         ----------
-        kind : {"coefficients", "components", "effects"}
-            The coefficients or the variances with their intervals; or a group's effects in rank
-            order, binned on the workers if they are many.
+        kind : {"coefficients", "components", "effects", "qq", "residuals", "means"}
+            The coefficients or the groups' variances, with their intervals; a group's effects in
+            rank order or against a normal's quantiles; the residuals against the predictions; or
+            adjusted means on the response's scale. Many levels or records are binned where they
+            are.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default in a new figure.
         group, term : str, optional
-            For "effects": which group, and which of its effects. By default the first.
+            For "effects" and "qq": which group, and which of its effects. By default the first.
+        data : DataFrame, table, or path
+            For "residuals": the records, which are read once.
+        of, by, at
+            For "means": as for `means`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        check_choice("kind", kind, ("coefficients", "components", "effects"))
+        check_choice("kind", kind, _PLOTS)
         if kind == "coefficients":
             return plots.coefficients(self._inference, ax)
         if kind == "components":
             return plots.components(self._inference, ax)
+        if kind == "means":
+            if not (names := means.listed(of)):
+                raise CrossedError("Say which means to plot, as in plot('means', of='arm').")
+            table = self.means(names, by, at=at, scale="response")
+            return plots.means(self._inference, table, len(names), ax)
+        if kind == "residuals":
+            if data is None:
+                raise CrossedError("A model keeps no records. Give plot('residuals', data=...).")
+            predictor = replace(self._predictor(), with_response=True)
+            records = as_frame(data, predictor.wanted)
+            scores = self._score(records, predictor, predictor.residuals_and_predictions)
+            return plots.residuals(self._inference, binned_residuals(scores), ax)
         k = 0 if group is None else self._number(group)
         name, effects = self._estimates.groups[k].name, self._estimates.groups[k].effects
         check_choice("term", term := term or effects[0], effects)
         ranked = ranked_effects(self._estimates, self._levels, k, effects.index(term))
-        return plots.effects(ranked, name, term, ax)
+        if kind == "qq":
+            return plots.qq(ranked, name, term, ax)
+        ends = extreme_effects(self._estimates, self._levels, k, effects.index(term))
+        return plots.effects(ranked, ends, name, term, ax)
 
     def save(self, path: Path, *, storage_options: Options = None) -> None:
         """Write a folder of JSON and Parquet that `load` opens.
@@ -463,6 +640,17 @@ class MixedFit:
 
     def _repr_html_(self) -> str:
         return summary(self._inference, "robust")._repr_html_()
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return frames.for_maketables(self._inference)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return str(self._inference.matrices.formula.response)
+
+    def __maketables_stat__(self, key: str) -> object:
+        return frames.statistics(self._inference).get(key)
 
     def _index(self, of: str) -> list[str]:
         check_choice("of", of, ("coefficients", "variances"))
@@ -505,3 +693,10 @@ class MixedFit:
         return score(
             self._levels, data, predictor.wanted, function, keep=keep, factors=predictor.used
         )
+
+
+def _level_and_method(level: float | str, method: str) -> tuple[float, str]:
+    """A method may come first, as it does in `summary`."""
+    if isinstance(level, str) and level in METHODS:
+        return 0.95, level
+    return check_level(level), method  # type: ignore[arg-type]

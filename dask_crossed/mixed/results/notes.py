@@ -33,7 +33,8 @@ def warnings(inference: Inference) -> Iterator[str]:
             f"with {convergence.probes} probes. Use solver='direct' if the memory allows."
         )
     lacking = "a missing entry or a weight of 0" if estimates.weights else "a missing entry"
-    yield from on_dropped(estimates.n_dropped, lacking)
+    gaps = f" The gaps are in {', '.join(estimates.incomplete)}." if estimates.incomplete else ""
+    yield from (note + gaps for note in on_dropped(estimates.n_dropped, lacking))
     if aliased := inference.aliased:
         more = f" and {len(aliased) - 20} more" if aliased[20:] else ""
         yield (

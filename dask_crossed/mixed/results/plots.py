@@ -1,21 +1,35 @@
 """Figures of a mixed fit, drawn from small summaries."""
 
-from typing import TYPE_CHECKING
+import textwrap
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
+from scipy import special
 
 from dask_crossed.errors import CrossedError
+from dask_crossed.formula.factors import level_name
 from dask_crossed.formula.matrix import INTERCEPT
 from dask_crossed.intervals import quantile
 from dask_crossed.mixed.results import frames
 from dask_crossed.mixed.results.inference import Inference
-from dask_crossed.report.figures import draw_components, draw_intervals, literal, panels
+from dask_crossed.mixed.results.residuals import ResidualBins
+from dask_crossed.report.figures import (
+    colour_bar,
+    draw_components,
+    draw_intervals,
+    literal,
+    panels,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_NAMED = 30
+_MOST_BANDS = 25
+# About so many characters fit along an axis.
+_AXIS_CHARACTERS = 55
 
 
 def coefficients(inference: Inference, ax: "Axes | None") -> "Figure":
@@ -24,7 +38,8 @@ def coefficients(inference: Inference, ax: "Axes | None") -> "Figure":
     table = table.drop(index=INTERCEPT, errors="ignore") if len(table) > 1 else table
     if table.empty:
         raise CrossedError("This model has no coefficients to plot. Try plot('components').")
-    figure, (axes,) = panels(ax, 1, 6.4, min(1.5 + 0.3 * len(table), 40))
+    width = 5.4 + 0.08 * max(12, *map(len, table.index))
+    figure, (axes,) = panels(ax, 1, width, min(1.5 + 0.3 * len(table), 40))
     draw_intervals(axes, list(table.index), table)
     axes.axvline(0, color="grey", linewidth=0.8)
     response = literal(str(inference.matrices.formula.response))
@@ -33,22 +48,28 @@ def coefficients(inference: Inference, ax: "Axes | None") -> "Figure":
 
 
 def components(inference: Inference, ax: "Axes | None") -> "Figure":
-    """The variances with their intervals."""
-    table = frames.variances(inference, 0.95, "robust")
-    # With slopes, a share belongs to a group and not to one variance.
-    has_slopes = any(group.effects != [INTERCEPT] for group in inference.estimates.groups)
-    table["share"] = float("nan") if has_slopes else inference.shares[: len(table)]
-    response = str(inference.matrices.formula.response)
-    return draw_components(ax, table.assign(term=table.index), response)
+    """Each group's variance. A slope's is in other units, so it counts for what it adds to η."""
+    table = pd.DataFrame(inference.total_intervals(0.95), columns=["estimate", "lower", "upper"])
+    has_slopes = [group.effects != [INTERCEPT] for group in inference.estimates.groups]
+    names = zip(inference.share_names, [*has_slopes, False], strict=True)
+    table["term"] = [name + ", with slopes" * sloped for name, sloped in names]
+    table["share"] = inference.shares
+    shown = table[:-1] if inference.family else table
+    return draw_components(ax, shown, str(inference.matrices.formula.response))
 
 
-def effects(ranked: pd.DataFrame, group: str, term: str, ax: "Axes | None") -> "Figure":
-    """In rank order: each with its interval, or if they were binned as a curve in a band."""
+def effects(
+    ranked: pd.DataFrame, ends: pd.DataFrame, group: str, term: str, ax: "Axes | None"
+) -> "Figure":
+    """In rank order: each with its interval, or if they were binned as a curve in a band.
+
+    Where there are too many to name, those at the `ends` are named.
+    """
     margin = quantile(0.95) * ranked["std_error"]
     lower, upper = ranked["effect"] - margin, ranked["effect"] + margin
     is_named = "label" in ranked and len(ranked) <= _MOST_NAMED
     figure, (axes,) = panels(ax, 1, 6.4, 1.5 + 0.2 * len(ranked) if is_named else 4)
-    what = "effect" if term == INTERCEPT else f"slope of {literal(term)}"
+    what = _effect_name(term)
     if is_named:
         table = ranked.assign(estimate=ranked["effect"], lower=lower, upper=upper)[::-1]
         draw_intervals(axes, list(map(str, table["label"])), table)
@@ -63,5 +84,85 @@ def effects(ranked: pd.DataFrame, group: str, term: str, ax: "Axes | None") -> "
         axes.axhline(0, color="grey", linewidth=0.8)
         interval = "95% interval" if "label" in ranked else "the mean 95% interval"
         axes.set(xlabel="rank", ylabel=f"{what}, with {interval}")
+        lines = [f"{literal(str(row.label)[:30])}: {row.effect:+.3g}" for row in ends.itertuples()]
+        half, style = len(lines) // 2, {"transform": axes.transAxes, "fontsize": "small"}
+        axes.text(0.03, 0.98, "\n".join(["Highest", *lines[half:][::-1]]), style, va="top")
+        axes.text(0.98, 0.03, "\n".join(["Lowest", *lines[:half]]), style, ha="right")
     axes.set_title(f"The levels of {literal(group)}")
     return figure
+
+
+def qq(ranked: pd.DataFrame, group: str, term: str, ax: "Axes | None") -> "Figure":
+    """The effects against a normal's quantiles, and the line through their quartiles."""
+    figure, (axes,) = panels(ax, 1, 5.2, 4.4)
+    scores = special.ndtri((ranked["rank"].to_numpy() - 0.5) / ranked["count"].sum())
+    axes.plot(scores, ranked["effect"], ".")
+    quartiles = special.ndtri([0.25, 0.75])
+    through = zip(quartiles, np.interp(quartiles, scores, ranked["effect"]), strict=True)
+    axes.axline(*through, color="grey", linewidth=0.8)
+    axes.set(xlabel="normal quantile", ylabel=_effect_name(term))
+    axes.set_title(f"The levels of {literal(group)} against a normal")
+    return figure
+
+
+def residuals(inference: Inference, bins: ResidualBins, ax: "Axes | None") -> "Figure":
+    """Their means in bands of the prediction; for a linear model, over all of them.
+
+    Those of clicks and counts lie on stripes that would only hide the means.
+    """
+    figure, (axes,) = panels(ax, 1, 6.8, 4.2)
+    sums = bins.sums.sort_values("n")
+    if not inference.family:
+        x, y = sums["prediction"] / sums["n"], sums["residual"] / sums["n"]
+        if sums["n"].max() < 10:
+            axes.scatter(x, y, 14, "C0", alpha=0.5, lw=0)
+        else:
+            dots = axes.scatter(x, y, 7, sums["n"], norm="log", lw=0, rasterized=True)
+            colour_bar(figure, axes, dots, "records")
+    trend = bins.trend(int(np.clip(np.sqrt(sums["n"].sum()) / 2, 1, _MOST_BANDS)))
+    margins = quantile(0.95) * trend["std_error"]
+    label = "mean, with 95% interval"
+    axes.errorbar(trend["prediction"], trend["residual"], margins, fmt="o-C3", ms=3, label=label)
+    axes.axhline(0, color="black", linewidth=0.8)
+    axes.legend(loc="upper left", frameon=False)
+    axes.margins(y=0.12)
+    response = literal(str(inference.matrices.formula.response))
+    axes.set(xlabel=f"predicted {response}", ylabel="residual")
+    axes.set_title(f"The residuals of {sums['n'].sum():,} records")
+    return figure
+
+
+def means(inference: Inference, table: pd.DataFrame, n_of: int, ax: "Axes | None") -> "Figure":
+    """The first `n_of` columns go along the axis, and the other labels get a colour each."""
+    labels = table.loc[:, :"estimate"].iloc[:, :-1]
+    along, colours = (
+        pd.Series([", ".join(map(level_name, row)) for row in some.to_numpy(object)])
+        for some in (labels.iloc[:, :n_of], labels.iloc[:, n_of:])
+    )
+    places, ticks = pd.factorize(along)
+    is_number = n_of == 1 and pd.api.types.is_float_dtype(labels.dtypes.iloc[0])
+    figure, (axes,) = panels(ax, 1, 6.4, 4)
+    series = list(table.groupby(colours, sort=False))
+    handles = []
+    for k, (_, some) in enumerate(series):
+        dodge = 0.4 * ((k + 0.5) / len(series) - 0.5)
+        x = labels.iloc[some.index, 0] if is_number else places[some.index] + dodge
+        arms = abs(some[["lower", "upper"]].to_numpy().T - some["estimate"].to_numpy())
+        handles.append(axes.errorbar(x, some["estimate"], arms, fmt="o-" if is_number else "o"))
+    if not is_number:
+        is_crowded = len(ticks) * (2 + max(map(len, ticks))) > _AXIS_CHARACTERS
+        slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if is_crowded else {}
+        axes.set_xticks(range(len(ticks)), list(map(literal, ticks)), **slant)
+        axes.set_xlim(-0.5, len(ticks) - 0.5)
+    if by := ", ".join(labels.columns[n_of:]):
+        names = [literal(name) for name, _ in series]
+        axes.legend(handles, names, title=literal(by), frameon=False, loc=(1.02, 0.4))
+    response = literal(textwrap.shorten(str(inference.matrices.formula.response), 40))
+    axes.set(xlabel=literal(", ".join(labels.columns[:n_of])), ylabel="mean, with 95% interval")
+    axes.set_title(f"Adjusted means of {response}")
+    axes.grid(axis="y", alpha=0.3)
+    return figure
+
+
+def _effect_name(term: str) -> str:
+    return "effect" if term == INTERCEPT else f"slope of {literal(term)}"

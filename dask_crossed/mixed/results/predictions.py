@@ -20,6 +20,7 @@ from dask_crossed.mixed.records.inputs import label_column, variable_columns
 from dask_crossed.mixed.results import expectations
 from dask_crossed.mixed.results.effects import layouts
 from dask_crossed.mixed.results.estimates import Estimates
+from dask_crossed.mixed.results.inference import Inference
 from dask_crossed.mixed.uncertainty.level_table import LevelEffects
 from dask_crossed.scoring.records import Located, Scores, with_interval
 from dask_crossed.sources.columns import Column
@@ -41,8 +42,8 @@ class _Evaluated(NamedTuple):
 
     Attributes
     ----------
-    left_out
-        The variance of η over the levels of the groups that are averaged over.
+    by_left_out
+        For each group that is averaged over, the variance of η over its levels.
     """
 
     complete: Mask
@@ -50,7 +51,11 @@ class _Evaluated(NamedTuple):
     x: Floats
     terms: dict[int, _Term]
     eta: Floats
-    left_out: Floats
+    by_left_out: dict[int, Floats]
+
+    @property
+    def left_out(self) -> Floats:
+        return sum(self.by_left_out.values(), np.zeros(len(self.eta)))
 
 
 class _Errors(NamedTuple):
@@ -58,13 +63,19 @@ class _Errors(NamedTuple):
 
     Attributes
     ----------
+    loadings
+        How the error moves with the coefficients' ξ.
     scatter
         Satterthwaite's sum of each estimated variance's square over its degrees of freedom.
     """
 
-    of_coefficients: Floats
+    loadings: Floats
     of_effects: Floats
     scatter: Floats
+
+    @property
+    def of_coefficients(self) -> Floats:
+        return np.asarray(np.einsum("rp,rp->r", self.loadings, self.loadings))
 
 
 @dataclass(frozen=True)
@@ -110,9 +121,14 @@ class Predictor:
         return {"prediction": _with_gaps(evaluated.complete, evaluated.eta - hidden)}
 
     def residuals(self, found: Located) -> Scores:
+        return {"residual": self.residuals_and_predictions(found)["residual"]}
+
+    def residuals_and_predictions(self, found: Located) -> Scores:
         evaluated = self._evaluate(found)
         response = self._response(evaluated.scope) if evaluated.scope.size else evaluated.eta
-        return {"residual": _with_gaps(evaluated.complete, response - self._expected(evaluated))}
+        expected = self._expected(evaluated)
+        figures = {"residual": response - expected, "prediction": expected}
+        return {name: _with_gaps(evaluated.complete, x) for name, x in figures.items()}
 
     def details(self, level: float, interval: str, found: Located) -> Scores:
         """The prediction with its error, its interval for the response or its mean, and flags."""
@@ -152,7 +168,7 @@ class Predictor:
             levels[codes == NEW] = 0
             terms[k] = _Term(self._z(k, values), shapes[k].unpacked(levels), codes == NEW)
             eta += _through(terms[k].z, terms[k].levels.effects)[:, 0]
-        left_out = sum((self._prior(k, self._z(k, values)) for k in self.averaged), np.zeros(size))
+        left_out = {k: self._prior(k, self._z(k, values)) for k in self.averaged}
         return _Evaluated(complete, scope, x, terms, eta, left_out)
 
     def _z(self, k: int, values: Floats) -> Floats:
@@ -205,24 +221,24 @@ class Predictor:
                 "ra,ra->r", _through(loads[k], levels.alone), loads[k]
             )
             scatter += unknown**2 / (estimates.groups[k].n_levels - 1)
-        return _Errors(np.einsum("rp,rp->r", fixed, fixed), of_effects, scatter)
+        return _Errors(fixed, of_effects, scatter)
 
     def _linear_details(
         self, evaluated: _Evaluated, level: float, interval: str
     ) -> dict[str, Floats]:
         estimates, errors = self.estimates, self._errors(evaluated)
         mse, scatter = errors.of_coefficients + errors.of_effects, errors.scatter
-        fewest = min(group.n_levels for group in estimates.groups) - 1
         if interval == "response":
             noise = estimates.residual / self._weights(evaluated.scope)
             n_levels = sum(group.n_levels for group in estimates.groups)
             spare = estimates.n - len(estimates.coefficients.kept) - n_levels
             mse = mse + noise + evaluated.left_out
-            scatter = (
-                scatter + noise**2 / max(spare, estimates.n / 4) + evaluated.left_out**2 / fewest
-            )
+            scatter = scatter + noise**2 / max(spare, estimates.n / 4)
+            for k, variances in evaluated.by_left_out.items():
+                scatter += variances**2 / (estimates.groups[k].n_levels - 1)
         else:
-            scatter = scatter + errors.of_coefficients**2 / fewest
+            freedoms = Inference(estimates, self.matrices).freedoms(errors.loadings, "model")
+            scatter = scatter + np.nan_to_num(errors.of_coefficients**2 / freedoms)
         with np.errstate(divide="ignore"):
             quantiles = [quantile(level, df) for df in 1 / _INVERSE_FREEDOMS]
         critical = np.interp(scatter / np.maximum(mse**2, 1e-300), _INVERSE_FREEDOMS, quantiles)

@@ -4,11 +4,20 @@ import math
 from collections.abc import Iterator
 
 from dask_crossed.formula.matrix import INTERCEPT
+from dask_crossed.formula.state import term_name
 from dask_crossed.mixed.likelihood.families import Ordinal
 from dask_crossed.mixed.results import frames
 from dask_crossed.mixed.results.inference import Inference
 from dask_crossed.mixed.results.notes import notes
-from dask_crossed.report.summary import Summary, Table, number, number_beside, summarise
+from dask_crossed.report.summary import (
+    Summary,
+    Table,
+    interval,
+    number,
+    number_beside,
+    p_value,
+    summarise,
+)
 
 
 def summary(inference: Inference, method: str, exponentiate: bool = False) -> Summary:
@@ -22,7 +31,11 @@ def summary(inference: Inference, method: str, exponentiate: bool = False) -> Su
         f"{_kind(inference)}: {' '.join(estimates.formula.split())}",
         ", ".join([f"{estimates.n:,} records", *levels, *weights]),
         [table for table in tables if len(table) > 1],
-        [*_on_scale(inference, exponentiate), *_on_fit(inference, method)],
+        [
+            *_on_baselines(inference),
+            *_on_scale(inference, exponentiate),
+            *_on_fit(inference, method),
+        ],
         notes(inference),
     )
 
@@ -32,6 +45,20 @@ def _kind(inference: Inference) -> str:
         return f"Linear mixed model by {'REML' if inference.estimates.reml else 'ML'}"
     how = "Laplace's approximation" if family.approximation == "laplace" else family.approximation
     return f"{family.name.replace('_', ' ').capitalize()} mixed model ({family.link} link) by {how}"
+
+
+def _on_baselines(inference: Inference) -> Iterator[str]:
+    """A baseline is a level that has no column of its own."""
+    matrices = inference.matrices
+    parts = (part for parts in matrices.fixed.products for part in parts)
+    starts = {part.at.start for part in parts if part.lines is not None and not part.lines[0].any()}
+    baselines = [
+        f"{term_name(node)} = {levels[0]}"
+        for node in matrices.formula.fixed.variables
+        if matrices.place(node).start in starts and (levels := matrices.levels(node))
+    ]
+    if baselines:
+        yield f"Baseline{'s' * bool(baselines[1:])}: {', '.join(baselines)}."
 
 
 def _on_scale(inference: Inference, exponentiate: bool) -> Iterator[str]:
@@ -54,7 +81,7 @@ def _on_scale(inference: Inference, exponentiate: bool) -> Iterator[str]:
 
 def _on_fit(inference: Inference, method: str) -> Iterator[str]:
     estimates, convergence = inference.estimates, inference.estimates.convergence
-    error = f" ± {convergence.deviance_error:.1f}" if convergence.probes else ""
+    error = f" ± {convergence.deviance_error:.1f}" if convergence.deviance_error >= 0.05 else ""
     yield (
         f"{'REML' if estimates.reml else 'ML'} deviance {inference.deviance:,.1f}{error}, "
         f"AIC {inference.aic:,.1f}, BIC {inference.bic:,.1f}."
@@ -94,24 +121,21 @@ def _random(inference: Inference, method: str) -> Table:
 def _fixed(inference: Inference, method: str, exponentiate: bool) -> Table:
     table = frames.coefficients(inference, 0.95, method, exponentiate)
     estimate = str(frames.ratio_name(inference)) if exponentiate else "estimate"
-    rows = [
-        ["Fixed effects", estimate, "std. error", "df", "t", "p"],
+    statistic = "z" if inference.family and method == "model" else "t"
+    return [
+        ["Fixed effects", estimate, "std. error", "95% interval", statistic, "p"],
         *(
             [
                 row.Index,
                 number_beside(row.estimate, row.std_error),
                 number(row.std_error, 3),
-                f"{row.df:,.{int(row.df < 100)}f}",
+                interval(row.lower, row.upper),
                 f"{row.statistic:,.2f}",
-                f"{row.p_value:.4f}" if row.p_value >= 1e-4 else "<0.0001",
+                p_value(row.p_value),
             ]
             for row in table.itertuples()
         ),
     ]
-    if inference.family and method == "model":
-        rows[0][4] = "z"
-        return [[*row[:3], *row[4:]] for row in rows]
-    return rows
 
 
 def _of_family(inference: Inference, method: str) -> list[Table]:

@@ -9,7 +9,7 @@ from dask_crossed.arrays import Floats
 from dask_crossed.moments.estimators.inference import MomentInference
 from dask_crossed.moments.report.summary import tidy
 from dask_crossed.moments.sums import Sums
-from dask_crossed.report.figures import draw_components, literal, panels
+from dask_crossed.report.figures import colour_bar, draw_components, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,7 +54,7 @@ def sizes(sums: Sums, ax: "Axes | Sequence[Axes] | None") -> "Figure":
 
 def shrinkage(sums: Sums, bins: Sequence[Floats], ax: "Axes | Sequence[Axes] | None") -> "Figure":
     """Shrunken effects against raw means; `bins` has each dot's gap, effect and level size."""
-    figure, some = panels(ax, 1 if hasattr(ax, "scatter") else 2, 10, 4)
+    figure, some = panels(ax, 1 if hasattr(ax, "scatter") else 2, 11, 4)
     mean = sums.first.total.mean
     for axes, name, (gaps, effects, size) in zip(some, sums.names, bins, strict=False):
         order, title = np.argsort(size), literal(name)
@@ -66,12 +66,13 @@ def shrinkage(sums: Sums, bins: Sequence[Floats], ax: "Axes | Sequence[Axes] | N
             title += f", {size[0]:,.0f} records in each level"
         else:
             dots = axes.scatter(x, y, area, size[order], norm="log", lw=0)
-            figure.colorbar(dots, ax=axes, label="records in a level")
+            colour_bar(figure, axes, dots, "records in a level")
         ends = np.array([gaps.min(), gaps.max()])
         axes.plot(
             mean + ends, ends, color="grey", linewidth=0.8, linestyle="--", label="no shrinkage"
         )
         axes.set(title=title, ylabel="shrunken effect")
         axes.set_xlabel(f"raw mean of {literal(sums.names[2])}")
+        axes.locator_params(axis="x", nbins=5)
         axes.legend(frameon=False, loc="upper left")
     return figure

@@ -1,0 +1,82 @@
+"""Where each covariate lies, as its column holds it before any transform."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+
+_NUMBER = "double"
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A column of numbers or of times. Its fields are the saved format's.
+
+    Attributes
+    ----------
+    kind, zone
+        The Arrow type in whose units the figures are, and its time zone.
+    pair
+        Its values, if it has no more than two.
+    """
+
+    name: str
+    kind: str
+    zone: str | None
+    n: int
+    mean: float
+    pair: list[float]
+
+    @classmethod
+    def of(cls, name: str, column: pa.Array) -> Self | None:
+        """None for a column that has no mean."""
+        kind, zone = column.type, getattr(column.type, "tz", None)
+        if pa.types.is_integer(kind) or pa.types.is_floating(kind):
+            alias = _NUMBER
+        elif pa.types.is_date(kind):
+            alias, column = "date32", column.cast(pa.date32(), safe=False).cast(pa.int32())
+        elif pa.types.is_timestamp(kind) or pa.types.is_duration(kind):
+            alias = "timestamp[us]" if pa.types.is_timestamp(kind) else "duration[us]"
+            column = column.cast(pa.type_for_alias(alias), safe=False).cast(pa.int64())
+        else:
+            return None
+        x = column.cast(pa.float64(), safe=False).to_numpy()
+        ends = float(x.min()), float(x.max())
+        pair = sorted(set(ends)) if ((x == ends[0]) | (x == ends[1])).all() else []
+        return cls(name=name, kind=alias, zone=zone, n=len(x), mean=float(x.mean()), pair=pair)
+
+    def __add__(self, other: Self) -> Self:
+        n, values = self.n + other.n, sorted({*self.pair, *other.pair})
+        is_pair = self.pair and other.pair and len(values) <= 2
+        mean = self.mean + (other.mean - self.mean) * other.n / n
+        return replace(self, n=n, mean=mean, pair=values if is_pair else [])
+
+    @property
+    def is_number(self) -> bool:
+        return self.kind == _NUMBER
+
+    @property
+    def arrow_type(self) -> pa.DataType:
+        return pa.timestamp("us", self.zone) if self.zone else pa.type_for_alias(self.kind)
+
+    def column(self, figures: list[float]) -> pa.Array:
+        """These figures in the column's own type. Times are rounded to its unit."""
+        if self.is_number:
+            return pa.array(figures, pa.float64())
+        ticks = np.round(figures).astype(np.int32 if self.kind == "date32" else np.int64)
+        return pa.array(ticks).cast(self.arrow_type)
+
+
+def covariates_of(columns: Mapping[str, pa.Array], names: Iterable[str]) -> list[Covariate]:
+    """Those of these columns that have a mean."""
+    return [found for name in names if (found := Covariate.of(name, columns[name]))]
+
+
+def merged_covariates(parts: Iterable[Covariate]) -> list[Covariate]:
+    """One for each name."""
+    merged: dict[str, Covariate] = {}
+    for part in parts:
+        merged[part.name] = merged[part.name] + part if part.name in merged else part
+    return list(merged.values())

@@ -1,0 +1,233 @@
+"""The reference grid: the made-up records over which adjusted means are averaged.
+
+It has an axis for each factor, with all its levels, and one for each number, with its mean. The
+whole grid may be vast, so each term is averaged over just the axes that it depends on.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from dask_crossed.arrays import Floats, slices
+from dask_crossed.errors import CrossedError
+from dask_crossed.formula.expressions import Scope, columns_used
+from dask_crossed.formula.factors import Factor, level_name
+from dask_crossed.formula.matrix import Columns
+from dask_crossed.formula.state import term_name
+from dask_crossed.formula.syntax import Name, Node
+from dask_crossed.mixed.results.inference import Inference
+from dask_crossed.sources.batches import to_covariates
+
+_MOST_POINTS = 100_000
+
+
+class Variables:
+    """A model's variables, by the names under which users ask for them.
+
+    Attributes
+    ----------
+    levels
+        Those of each factor: under its column's name, or if it is calculated under its own text.
+    """
+
+    def __init__(self, inference: Inference) -> None:
+        self.matrices = matrices = inference.matrices
+        saved = inference.estimates.columns
+        self.covariates = {c.name: c for c in saved.covariates} if saved else {}
+        self.levels: dict[str, list[str]] = {}
+        self._spellings: dict[str, str] = {}
+        for node in matrices.formula.variables():
+            if levels := matrices.levels(node):
+                column = Factor.of(node, "").column
+                name = column.name if isinstance(column, Name) else term_name(node)
+                self.levels.setdefault(name, levels)
+                self._spellings[_squeezed(term_name(node))] = name
+        fixed = [*matrices.formula.fixed.variables, *matrices.formula.offsets]
+        self.fixed = list(dict.fromkeys(name for node in fixed for name in self.names(node)))
+
+    def names(self, node: Node) -> list[str]:
+        """The columns that a variable is made of, and its own name if it is a calculated factor."""
+        own = [term_name(node)] if term_name(node) in self.levels else []
+        return list(dict.fromkeys([*columns_of(node), *own]))
+
+    def find(self, given: object, among: Sequence[str]) -> str:
+        """A variable's name, from that or from the text of its term."""
+        name = given if given in among else self._spellings.get(_squeezed(str(given)))
+        if name not in among:
+            raise CrossedError(
+                f"{given!r} is not among the model's fixed variables, which are "
+                f"{', '.join(map(repr, self.fixed)) or 'none'}. For a group's levels, use effects."
+            )
+        return str(name)
+
+    def typed(self, name: str, levels: Sequence[str]) -> pa.Array:
+        """Some levels as values that any term of their column can read."""
+        every = self.levels[name]
+        if set(every) == {"False", "True"}:
+            return pa.array([level == "True" for level in levels])
+        with suppress(ValueError):
+            if all(level_name(float(level)) == level for level in every):
+                return pa.array(pd.to_numeric(list(levels)))
+        return pa.array(levels)
+
+
+class Grid:
+    """The axes, of which the `shown` ones make the cells; the first of those changes fastest."""
+
+    def __init__(
+        self, inference: Inference, shown: Sequence[str], at: Mapping[str, Any] | None
+    ) -> None:
+        if not isinstance(at, Mapping | None):
+            raise CrossedError(f"at must be a dict such as {{'age': [20, 40]}}, not {at!r}.")
+        self._inference, self._matrices = inference, inference.matrices
+        self._variables = variables = Variables(inference)
+        self.shown = [variables.find(name, variables.fixed) for name in shown]
+        if len(set(self.shown)) < len(shown):
+            raise CrossedError(f"{list(shown)} names a variable twice. Give each once.")
+        known = [*variables.fixed, *variables.levels, *self._matrices.formula.columns(False)]
+        given = {variables.find(name, known): values for name, values in (at or {}).items()}
+        self._axes = {name: self._chosen(name, values) for name, values in given.items()}
+        for name in self.shown:
+            self._axis(name)
+        self._asked = set(self._axes)
+        self.shape = [len(self._axes[name]) for name in self.shown]
+        self.cells = _points(self.shape)
+
+    def labels(self, name: str) -> list[Any]:
+        """An axis's values, as users know them."""
+        values, variables = self._axes[name], self._variables
+        is_text = name in variables.levels and name not in variables.covariates
+        if is_text and not pa.types.is_boolean(values.type):
+            return list(map(level_name, values.to_pylist()))
+        return list(values.to_pylist())
+
+    def fixed(self) -> Floats:
+        """Each cell's mean of all the fixed columns."""
+        fixed = self._matrices.fixed
+        widths = [math.prod(len(part.names) for part in parts) for parts in fixed.products]
+        lines = np.empty((len(self.cells), len(fixed.names)))
+        for parts, at in zip(fixed.products, slices(widths), strict=True):
+            block = Columns(fixed.names[at], fixed.terms[at], (parts,))
+            lines[:, at] = self.mean([block], block)
+        return lines
+
+    def offsets(self) -> Floats:
+        """Each cell's mean offset."""
+        total = np.zeros(len(self.cells))
+        for node in self._matrices.formula.offsets:
+            scope, pick = self._spanned(columns_of(node))
+            total += pick(scope.column(node)[:, None])[:, 0]
+        return total
+
+    def mean(self, terms: Sequence[Columns], function: Callable[[Floats], Floats]) -> Floats:
+        """Each cell's mean of a function of the values of these terms' variables."""
+        matrices, saved = self._matrices, self._inference.estimates.columns
+        starts = {part.at.start for term in terms for parts in term.products for part in parts}
+        nodes = [n for n in matrices.formula.variables() if matrices.place(n).start in starts]
+        needs = {node: self._needs(node) for node in nodes}
+        scope, pick = self._spanned(name for names in needs.values() for name in names)
+        values = np.zeros((scope.size, matrices.width))
+        for node, names in needs.items():
+            place, levels = matrices.place(node), matrices.levels(node)
+            if levels:
+                is_axis = names == [term_name(node)]
+                column = scope.columns[names[0]] if is_axis else scope.levels(node)
+                values[:, place.start] = Factor.of(node, term_name(node)).codes(column, levels)
+            elif saved and not names:
+                values[:, place] = saved.variable_means[place]
+            else:
+                values[:, place] = scope.numbers(node)
+        return pick(function(values))
+
+    def _needs(self, node: Node) -> list[str]:
+        """The axes that decide a variable; none if it must be held at its own mean."""
+        variables, columns, name = self._variables, columns_of(node), term_name(node)
+        if name in variables.levels and columns != [name]:
+            # A calculated factor has its own axis, unless the grid settles its columns anyway.
+            numbers = (
+                n for n in self._matrices.formula.fixed.variables if not self._matrices.levels(n)
+            )
+            settled = {*self._asked, *variables.levels}
+            settled |= {c for n in numbers for c in columns_of(n) if c in variables.covariates}
+            return columns if name not in self._asked and settled.issuperset(columns) else [name]
+        known = {*self._asked, *variables.levels, *variables.covariates}
+        has_own_mean = self._inference.estimates.columns and known.isdisjoint(columns)
+        return [] if has_own_mean else columns
+
+    def _spanned(self, names: Iterable[str]) -> tuple[Scope, Callable[[Floats], Floats]]:
+        """Every point of these axes, and what turns figures for those into the cells' means."""
+        axes = {name: self._axis(name) for name in names}
+        order = sorted(axes, key=lambda name: name in self.shown)
+        shape = [len(axes[name]) for name in order]
+        points = _points(shape)
+        columns = {name: axes[name].take(points[:, i]) for i, name in enumerate(order)}
+        rows, count = np.zeros(len(self.cells), np.intp), 1
+        for name in (name for name in order if name in self.shown):
+            rows += count * self.cells[:, self.shown.index(name)]
+            count *= len(axes[name])
+
+        def pick(figures: Floats) -> Floats:
+            return np.asarray(figures.reshape(count, -1, figures.shape[1]).mean(axis=1)[rows])
+
+        return self._matrices.scope(columns, len(points)), pick
+
+    def _axis(self, name: str) -> pa.Array:
+        if name in self._axes:
+            return self._axes[name]
+        variables = self._variables
+        if name in variables.levels:
+            axis = variables.typed(name, variables.levels[name])
+        elif found := variables.covariates.get(name):
+            axis = found.column(found.pair if found.pair and name in self.shown else [found.mean])
+        else:
+            why = "has no" if self._inference.estimates.columns else "was saved without the"
+            raise CrossedError(
+                f"This model {why} mean of {name}. Say where to hold it, with at={{{name!r}: ...}}."
+            )
+        return self._axes.setdefault(name, axis)
+
+    def _chosen(self, name: str, given: Any) -> pa.Array:
+        variables = self._variables
+        values = list(dict.fromkeys(given)) if pd.api.types.is_list_like(given) else [given]
+        if not values or any(pd.isna(value) is not False for value in values):
+            raise CrossedError(f"at needs one or more values for {name}, and none that is missing.")
+        if levels := variables.levels.get(name):
+            names = list(map(level_name, values))
+            Factor(name, Name(name)).codes(pa.array(names), levels)  # which refuses a new level
+            return variables.typed(name, names)
+        found = variables.covariates.get(name)
+        try:
+            if found and found.kind.startswith("timestamp"):
+                times = map(pd.Timestamp, values)
+                values = [time if time.tz else time.tz_localize(found.zone) for time in times]
+            column = pa.array(values)
+            return column.cast(found.arrow_type) if found else to_covariates(column, name)
+        except (pa.ArrowException, ValueError, TypeError):
+            raise CrossedError(
+                f"at has {given!r} for {name}. Give values of that column's own type."
+            ) from None
+
+
+def columns_of(node: Node) -> list[str]:
+    """The columns that a variable reads."""
+    return list(dict(columns_used(node, False)))
+
+
+def _points(shape: Sequence[int]) -> np.ndarray:
+    """(points, axes), in which the first axis changes fastest."""
+    if math.prod(shape) > _MOST_POINTS:
+        raise CrossedError(
+            f"That would take {math.prod(shape):,} combinations of values, and the limit is "
+            f"{_MOST_POINTS:,}. Choose fewer with at=."
+        )
+    return np.array(list(product(*map(range, reversed(shape)))), np.intp)[:, ::-1]
+
+
+def _squeezed(text: str) -> str:
+    return "".join(text.split())

@@ -1,0 +1,171 @@
+"""Tests of terms and of constraints.
+
+A *margin* is a set of variables. Its hypothesis is that η has no interaction of just those, when it
+is averaged with equal weights over the levels of the other factors, and the other numbers are 0.
+That speaks of η alone, so no coding of the factors changes it. A term's type III test is of the
+margins that it adds to the terms before it.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import chain, product
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from dask_crossed.arrays import Floats, slices
+from dask_crossed.errors import warn
+from dask_crossed.formula.constraints import Constraints, Hypothesis, read_hypothesis
+from dask_crossed.formula.matrix import INTERCEPT, Columns
+from dask_crossed.formula.state import term_name
+from dask_crossed.intervals import quantile
+from dask_crossed.mixed.results.estimability import estimable_part
+from dask_crossed.mixed.results.inference import Inference, WaldTest
+
+
+class _Coding(NamedTuple):
+    """A variable's columns in a block: on average, and for each contrast or unit of it."""
+
+    average: Floats
+    contrasts: Floats
+    spans_constant: bool
+
+
+class _Block(NamedTuple):
+    """Some of a term's columns. A variable goes by the place of its values."""
+
+    term: str
+    columns: slice
+    codings: dict[int, _Coding]
+
+    @property
+    def margins(self) -> Iterator[tuple[int, ...]]:
+        choices = ([(v,), ()] if c.spans_constant else [(v,)] for v, c in self.codings.items())
+        return (tuple(sorted(chain(*choice))) for choice in product(*choices))
+
+    def weights(self, margin: tuple[int, ...]) -> Floats:
+        """The margin's lines on these columns, in which the first variable changes fastest."""
+        codings = list(self.codings.items())[::-1]
+        factors = [c.contrasts if v in margin else c.average for v, c in codings]
+        lines: Floats = np.ones((1, 1))
+        for factor in factors:
+            lines = np.kron(lines, factor)
+        # Every block must give the lines in one order, whatever that of its own variables.
+        order = sorted(range(len(codings)), key=lambda i: codings[i][0])
+        by_variable = lines.reshape(*map(len, factors), -1)
+        return by_variable.transpose(*order, len(order)).reshape(lines.shape)
+
+
+def anova(inference: Inference, method: str) -> pd.DataFrame:
+    """A row for each term but the intercept."""
+    tests, reduced = {}, []
+    for term, lines in _type_three(inference.matrices.fixed).items():
+        estimable = estimable_part(inference, lines)
+        if len(estimable) < len(lines) or not len(lines):
+            reduced.append(f"{term} ({len(estimable)} of {len(lines)})")
+        tests[term] = _test_lines(inference, estimable, method)
+    if reduced:
+        warn(
+            "Empty cells or aliased columns leave only some constraints to test in "
+            f"{', '.join(reduced)}. A term with none is NaN. Merge levels, or drop a term."
+        )
+    index = pd.Index(list(tests), name="term")
+    return pd.DataFrame(list(tests.values()), index, WaldTest._fields)
+
+
+def test(inference: Inference, hypothesis: Hypothesis, method: str, level: float) -> pd.Series:
+    """Named for what was tested. One constraint has its estimate too: the left less the right."""
+    text, found = read_hypothesis(hypothesis, inference.names, inference.terms)
+    result = inference.wald(found, method)
+    if term := _term_of(inference, text, found):
+        if held := _held(inference, term):
+            text = f"{text}, at {' and '.join(held)}"
+        elif len(found.values) > 1 and not inference.aliased:
+            # The hypothesis is the same, and these lines give every baseline the same df.
+            lines = _type_three(inference.matrices.fixed)[term]
+            result = _test_lines(inference, lines, method)
+    figures = result._asdict()
+    if len(found.values) == 1:
+        estimate = (found.matrix @ inference.coefficients.values - found.values).item()
+        error = math.sqrt(
+            inference.variances_of(found.matrix @ inference.coefficients.root, method)[0]
+        )
+        margin = quantile(level, result.df) * error
+        figures |= {"estimate": estimate, "std_error": error}
+        figures |= {"lower": estimate - margin, "upper": estimate + margin}
+    return pd.Series(figures, name=text)
+
+
+def _test_lines(inference: Inference, lines: Floats, method: str) -> WaldTest:
+    if not len(lines):
+        return WaldTest(math.nan, 0, math.nan, math.nan)
+    matrix = lines[:, inference.coefficients.kept]
+    return inference.wald(Constraints(matrix, np.zeros(len(lines))), method)
+
+
+def _type_three(fixed: Columns) -> dict[str, Floats]:
+    """Each term's lines of weights on all the fixed columns."""
+    blocks = _blocks(fixed)
+    owners: dict[tuple[int, ...], _Block] = {}
+    for block in blocks:
+        for margin in block.margins:
+            owners.setdefault(margin, block)
+    found = {block.term: np.empty((0, len(fixed.names))) for block in blocks}
+    for margin, owner in owners.items():
+        lines = np.zeros((len(owner.weights(margin)), len(fixed.names)))
+        for block in blocks:
+            if set(margin) <= set(block.codings):
+                lines[:, block.columns] = block.weights(margin)
+        found[owner.term] = np.vstack([found[owner.term], lines])
+    found.pop(INTERCEPT, None)
+    return found
+
+
+def _blocks(fixed: Columns) -> list[_Block]:
+    places = slices(math.prod(len(part.names) for part in parts) for parts in fixed.products)
+    return [
+        _Block(
+            term=fixed.terms[columns.start],
+            columns=columns,
+            codings={part.at.start: _coding(part.lines, len(part.names)) for part in parts},
+        )
+        for parts, columns in zip(fixed.products, places, strict=True)
+    ]
+
+
+def _coding(lines: Floats | None, width: int) -> _Coding:
+    """Helmert's contrasts are orthonormal, so another order of the levels only rotates them."""
+    if lines is None:
+        return _Coding(np.zeros((1, width)), np.eye(width), spans_constant=False)
+    contrasts = linalg.helmert(len(lines)) @ lines
+    return _Coding(lines.mean(axis=0)[None], contrasts, spans_constant=len(lines) == width)
+
+
+def _term_of(inference: Inference, text: str, found: Constraints) -> str | None:
+    """The term, if the hypothesis is just that all its coefficients are 0."""
+    term = inference.terms[int(abs(found.matrix[0]).argmax())]
+    whole = np.eye(len(inference.terms))[np.equal(inference.terms, term)]
+    is_term = "=" not in text and term != INTERCEPT and np.array_equal(found.matrix, whole)
+    return term if is_term else None
+
+
+def _held(inference: Inference, term: str) -> list[str]:
+    """Where a term's coefficients hold the variables that it interacts with."""
+    matrices, blocks = inference.matrices, _blocks(inference.matrices.fixed)
+    own = {v for block in blocks if block.term == term for v in block.codings}
+    nodes = {matrices.place(node).start: node for node in matrices.formula.fixed.variables}
+    held = {}
+    for parts, block in zip(matrices.fixed.products, blocks, strict=True):
+        for part in parts if own < set(block.codings) else ():
+            if part.at.start in own:
+                continue
+            name, levels = term_name(node := nodes[part.at.start]), matrices.levels(node)
+            if part.lines is None or levels is None:
+                held[name] = f"{name} = 0"
+            elif part.lines[0].any():
+                held[name] = f"the mean over {name}"
+            else:
+                held[name] = f"{name} = {levels[0]}"
+    return list(held.values())
