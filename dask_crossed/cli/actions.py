@@ -15,7 +15,7 @@ import dask.dataframe as dd
 from distributed import Client, KilledWorker
 
 import dask_crossed as dc
-from dask_crossed.cli import output
+from dask_crossed.cli import output, questions
 from dask_crossed.errors import CrossedError, first_line
 from dask_crossed.mixed.likelihood.families import family_named
 from dask_crossed.scoring.frames import as_typed
@@ -85,9 +85,13 @@ def glmer(formula: str, paths: Sequence[str], given: Given) -> None:
 def show(path: str, given: Given) -> None:
     """A saved model."""
     _check_printing(given)
+    asked = questions.asked(given)
     model = dc.load(path, storage_options=given["storage_options"])
     if not isinstance(model, dc.MixedFit):
-        _refuse_mixed_flags({"--exponentiate": given["exponentiate"]})
+        _refuse_mixed_flags({f"--{name}": given[name] for name in ("exponentiate", *asked)})
+    elif asked:
+        click.echo(questions.answers(model, given))
+        return
     if isinstance(model, dc.Effects):
         names = ("names", "mean", "iterations", "converged")
         click.echo(json.dumps({n: getattr(model, n) for n in names}) if given["as_json"] else model)

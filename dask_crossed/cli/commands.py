@@ -183,10 +183,28 @@ def glmer(formula: str, paths: tuple[str, ...], **given: Any) -> None:
 @main.command()
 @click.argument("model")
 @summary_options
+@click.option("--anova", is_flag=True, help="Print the type III test of each term.")
+@click.option("--means", multiple=True, metavar="COLUMN", help="Print its levels' adjusted means.")
+@click.option("--differences", multiple=True, metavar="COLUMN", help="Compare its levels in pairs.")
+@click.option("--by", multiple=True, metavar="COLUMN", help="Do so within each of its levels.")
+@click.option(
+    "--at",
+    multiple=True,
+    type=(str, str),
+    metavar="COLUMN VALUE",
+    help="Hold a column there. Repeat it for more columns or values.",
+)
+@click.option("--against", metavar="LEVEL", help="Compare each other level with this one.")
+@click.option(
+    "--adjust",
+    type=click.Choice([name or "none" for name in choices.ADJUSTMENTS]),
+    help="For the number of differences.  [default: tukey, or holm with --against]",
+)
+@click.option("--scale", type=click.Choice(choices.SCALES), help="Of the means.  [default: link]")
 @json_option
 @storage_option
 def show(model: str, **given: Any) -> None:
-    """Print the summary of a saved MODEL."""
+    """Print the summary of a saved MODEL, or a mixed model's tests, means or differences."""
     from dask_crossed.cli import actions
 
     actions.show(model, given)

@@ -51,7 +51,7 @@ def summarise(
         textwrap.fill(line, _TEXT_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
         for line in (title, above)
     ]
-    blocks = (heading, *map(_text_table, tables), remarks_below, remarks)
+    blocks = (heading, *map(text_table, tables), remarks_below, remarks)
     result = Summary("\n\n".join("\n".join(block) for block in blocks if block))
     items = "".join(f"<li>{escape(note)}</li>" for note in notes)
     result._html = (
@@ -103,14 +103,14 @@ def _unbroken(call: re.Match[str]) -> str:
     return call[0].replace(" ", "\0")
 
 
-def _text_table(table: Table) -> list[str]:
+def text_table(table: Table) -> list[str]:
     """A name that is too long gets a line to itself, and too many columns are cut in two."""
     longest, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
     room = _TEXT_WIDTH - sum(widths) - 2 * len(widths)
     if room < min(longest, _NAME_WIDTH) and widths[1:]:
         cut = 1 + (len(widths) + 1) // 2
         left, right = [row[:cut] for row in table], [[row[0], *row[cut:]] for row in table]
-        return [*_text_table(left), "", *_text_table(right)]
+        return [*text_table(left), "", *text_table(right)]
     first, lines = min(longest, room), []
     for name, *cells in table:
         if len(name) > first:

@@ -112,10 +112,9 @@ def test_every_kind_of_data_gives_the_same_in_one_reading(tmp_path):
         data[["x", "arm"]],
     ):
         pd.testing.assert_frame_equal(model.average_effect("arm", source), wanted)
-        if source is not counted and "y" in getattr(source, "columns", "y"):
-            assert "1,500 records" in model.plot("residuals", data=source).axes[0].get_title()
     assert sorted(calls) == [0, 1, 2, 3]
-    model.plot("residuals", data=counted)
+    for source in (counted, tmp_path, pl.from_pandas(data).lazy()):
+        assert "1,500 records" in model.plot("residuals", data=source).axes[0].get_title()
     assert len(calls) == 8
     with pytest.warns(dc.CrossedWarning, match="1 record with a missing entry"):
         gappy = model.average_effect("arm", pd.concat([data, data[:1].assign(x=np.nan)]))

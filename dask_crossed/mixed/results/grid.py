@@ -206,6 +206,9 @@ class Grid:
             if found and found.kind.startswith("timestamp"):
                 times = map(pd.Timestamp, values)
                 values = [time if time.tz else time.tz_localize(found.zone) for time in times]
+            if not found and all(isinstance(value, str) for value in values):
+                with suppress(ValueError):  # an older model does not know its columns' types
+                    values = list(map(float, values))
             column = pa.array(values)
             return column.cast(found.arrow_type) if found else to_covariates(column, name)
         except (pa.ArrowException, ValueError, TypeError):

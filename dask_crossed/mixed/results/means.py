@@ -82,7 +82,9 @@ def differences(
         found = population.Expectation(np.where(is_known, estimates, np.nan), x)
         table = with_tests(inference, found, level, method, adjust=adjust, n_means=n_means)
         within = labels.iloc[j, len(of) :].reset_index(drop=True)
-        tables.append(_beside(pd.DataFrame({"contrast": names}).join(within, rsuffix=".1"), table))
+        tables.append(
+            _beside(pd.concat([pd.Series(names, name="contrast"), within], axis=1), table)
+        )
     whole = pd.concat(tables, ignore_index=True)
     rows = whole.iloc[:, : 1 + len(by)].itertuples(index=False)
     warn_of_gaps(whole["estimate"].notna().to_numpy(), "differences", list(map(_cell_name, rows)))

@@ -84,7 +84,7 @@ def expected_slope(inference: Inference, points: Points, rates: Points) -> Expec
     m = derivatives(family, eta, variances, 4)
     by_beta = rate(m, 1) * x.T + m[1] * x_rate.T
     by_gamma = (rate(m, 2) * points.squares.T + m[2] * rates.squares.T) / 2
-    moved = [rate(derivatives(f, eta, variances, 2), 0) - rate(m, 0) for f in _moved(family)]
+    moved = [rate(derivatives(f, eta, variances, 4), 0) - rate(m, 0) for f in _moved(family)]
     return Expectation(rate(m, 0), _joined(family, by_beta, by_gamma, moved))
 
 
