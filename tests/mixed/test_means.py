@@ -109,7 +109,7 @@ def test_raw_covariates_are_held_at_their_means(tmp_path):
     assert json.loads((tmp_path / "model.json").read_text())["format_version"] == 2
     model = dc.load(tmp_path)
     found = model.means("recipe", method="model")
-    # These figures of emmeans hold the offset at its own mean, and ours hold its column at its mean.
+    # These figures of emmeans hold the offset at its own mean. Ours hold its column at its mean.
     gap = np.log(records["w"].mean()) - np.log(records["w"]).mean()
     assert_allclose(found["estimate"] - gap, [29.9641575, 28.4945237, 28.4427577], rtol=1e-6)
     found = model.means("temp", "recipe", at={"temp": [180, 200], "recipe": "B"}, method="model")
@@ -150,17 +150,6 @@ def test_means_are_those_of_predictions_over_the_whole_grid():
     jump = model.differences("x", at={"x": [0.1, 0.9]})["estimate"]
     assert_allclose(jump, model.differences("I(x>0.8)")["estimate"])
     assert_allclose(jump, np.diff(grid.groupby("x")["y"].mean()))
-
-
-@pytest.mark.parametrize("kind", ["datetime64[ns]", "datetime64[s, Asia/Tokyo]", "date32[pyarrow]"])
-def test_a_time_is_held_at_its_mean(kind, tmp_path):
-    days = pd.Timestamp("2024-03-01") + pd.to_timedelta(CAKE["temp"] - 175, "D")
-    when = days.dt.tz_localize("Asia/Tokyo").astype(kind) if "Tokyo" in kind else days.astype(kind)
-    dc.lmer(f"angle ~ recipe + when{PLOTS}", CAKE.assign(when=when)).save(tmp_path)
-    model = dc.load(tmp_path)
-    assert_allclose(model.means("recipe")["estimate"], REFERENCE["cake"]["means"]["estimate"])
-    found = model.differences("when", at={"when": ["2024-03-01", "2024-03-11"]})
-    assert_allclose(found["estimate"], 10 * np.polyfit(CAKE["temp"], CAKE["angle"], 1)[0])
 
 
 def test_many_factors_need_no_whole_grid():

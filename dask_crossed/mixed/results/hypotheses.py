@@ -51,7 +51,7 @@ class _Block(NamedTuple):
         factors = [c.contrasts if v in margin else c.average for v, c in codings]
         lines: Floats = np.ones((1, 1))
         for factor in factors:
-            lines = np.kron(lines, factor)
+            lines = np.asarray(np.kron(lines, factor))
         # Every block must give the lines in one order, whatever that of its own variables.
         order = sorted(range(len(codings)), key=lambda i: codings[i][0])
         by_variable = lines.reshape(*map(len, factors), -1)
