@@ -80,7 +80,7 @@ def number_beside(value: float, error: float) -> str:
     """A figure with enough digits to reach its error."""
     if not (value and error and math.isfinite(value) and math.isfinite(error)):
         return number(value)
-    return number(value, int(min(max(math.log10(abs(value) / error) + 3, 4), 16)))
+    return number(value, int(min(math.log10(max(abs(value) / error, 10)) + 3, 16)))
 
 
 def interval(lower: float, upper: float) -> str:

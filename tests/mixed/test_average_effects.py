@@ -135,6 +135,15 @@ def test_switches_and_steps():
             model.average_effect(column, data)
 
 
+def test_a_level_without_a_click_has_intervals_that_say_little():
+    data = experiment(3, "binomial", 600, 30)
+    with pytest.warns(dc.CrossedWarning, match="separated"):
+        model = dc.glmer("y ~ arm + (1 | user)", data.assign(y=data["y"] * (data["arm"] != "a")))
+    never = model.means("arm", scale="response").iloc[0]
+    assert_allclose(never[["estimate", "lower", "upper"]].astype(float), [0, 0, 1], atol=1e-4)
+    assert "odds ratio" in model.summary(exponentiate=True)
+
+
 def test_residuals_are_binned_without_knowing_their_range():
     rng = np.random.default_rng(0)
     scores = pd.DataFrame({"prediction": 1e6 + np.sort(rng.normal(size=20_000))})

@@ -383,6 +383,8 @@ class Inference:
         check_choice("method", method, METHODS)
         if self.family and method == "model":
             return np.full(len(contrasts), math.inf)
+        if not contrasts.size:
+            return np.full(len(contrasts), math.nan)
         coefficients = self.coefficients
         lengths = np.linalg.norm(contrasts, axis=1, keepdims=True)
         unit = contrasts / np.where(lengths, lengths, np.nan)

@@ -66,6 +66,8 @@ def differences(
     """A row for each pair within each level of `by`, which has its own family of comparisons."""
     check_choice("adjust", adjust, ADJUSTMENTS)
     of, by = listed(of), listed(by)
+    if not of:
+        raise CrossedError("Say whose levels to compare, as in differences('arm').")
     grid = Grid(inference, of + by, at)
     labels, count = _labels(grid, of + by), int(np.prod(grid.shape[: len(of)]))
     cells = [_cell_name(row) for row in labels.iloc[:count, : len(of)].itertuples(index=False)]
@@ -174,7 +176,7 @@ def _pairs(cells: list[str], against: object, of: str) -> tuple[np.ndarray, np.n
     """The positions of each pair's later and earlier cell."""
     if len(cells) < 2:
         raise CrossedError(
-            f"There is only one value of {of or 'nothing'} to compare. Give several with at=, or "
+            f"There is only one value of {of} to compare. Give several with at=, or "
             "use average_effect for a slope."
         )
     if against is None:
