@@ -152,6 +152,38 @@ def test_means_are_those_of_predictions_over_the_whole_grid():
     assert_allclose(jump, np.diff(grid.groupby("x")["y"].mean()))
 
 
+@pytest.mark.parametrize("kind", ["datetime64[ns]", "datetime64[s, Asia/Tokyo]", "date32[pyarrow]"])
+def test_a_time_is_held_at_its_mean(kind, tmp_path):
+    days = pd.Timestamp("2024-03-01") + pd.to_timedelta(CAKE["temp"] - 175, "D")
+    when = days.dt.tz_localize("Asia/Tokyo").astype(kind) if "Tokyo" in kind else days.astype(kind)
+    dc.lmer(f"angle ~ recipe + when{PLOTS}", CAKE.assign(when=when)).save(tmp_path)
+    model = dc.load(tmp_path)
+    assert_allclose(model.means("recipe")["estimate"], REFERENCE["cake"]["means"]["estimate"])
+    found = model.differences("when", at={"when": ["2024-03-01", "2024-03-11"]})
+    assert_allclose(found["estimate"], 10 * np.polyfit(CAKE["temp"], CAKE["angle"], 1)[0])
+
+
+def test_variables_that_are_made_of_times_and_text():
+    when = pd.Timestamp("2024-03-01") + pd.to_timedelta(CAKE["rownames"] * 7, "h")
+    records = CAKE.assign(
+        when=when, text=when.sample(frac=1, random_state=0).dt.strftime("%F").values
+    )
+    fixed = (
+        "recipe + hour(when) + factor(weekday(when)) + as.Date(text) + cut(temp, c(0, 190, 300))"
+    )
+    model = dc.lmer(f"angle ~ {fixed}{PLOTS}", records)
+    beta, days = model.coefficients, pd.to_datetime(records["text"]) - pd.Timestamp(0)
+    wanted = beta["Intercept"] + beta.filter(like="weekday").sum() / 7 + beta.iloc[-1] / 2
+    wanted += beta["hour(when)"] * when.dt.hour.mean() + beta["as.Date(text)"] * days.dt.days.mean()
+    assert model.means("recipe")["estimate"][0] == pytest.approx(wanted)
+    at = {"when": "2024-03-05 10:00", "text": "2024-04-01", "temp": 180}
+    found = model.means("recipe", at=at)
+    assert_allclose(found["estimate"], model.predict(found.assign(**at), groups=[]))
+    assert len(model.differences("factor(weekday(when))")) == 21
+    effects = model.average_effect("recipe", records)["estimate"]
+    assert_allclose(effects, beta.filter(like="recipe"))
+
+
 def test_many_factors_need_no_whole_grid():
     rng = np.random.default_rng(0)
     records = pd.DataFrame(rng.choice(list("abcdef"), (400, 14))).add_prefix("f")

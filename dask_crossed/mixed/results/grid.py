@@ -20,11 +20,13 @@ from dask_crossed.formula.expressions import Scope, columns_used
 from dask_crossed.formula.factors import Factor, level_name
 from dask_crossed.formula.matrix import Columns
 from dask_crossed.formula.state import term_name
-from dask_crossed.formula.syntax import Name, Node
+from dask_crossed.formula.syntax import Call, Name, Node, walk
 from dask_crossed.mixed.results.inference import Inference
 from dask_crossed.sources.batches import to_covariates
 
 _MOST_POINTS = 100_000
+# The hour of the mean time is arbitrary, so variables made with these do not follow that mean.
+_CALENDAR = ("year", "month", "day", "weekday", "hour")
 
 
 class Variables:
@@ -148,6 +150,11 @@ class Grid:
     def _needs(self, node: Node) -> list[str]:
         """The axes that decide a variable; none if it must be held at its own mean."""
         variables, columns, name = self._variables, columns_of(node), term_name(node)
+        if any(isinstance(part, Call) and part.function in _CALENDAR for part in walk(node)):
+            is_asked = self._asked.issuperset(columns)
+            if name in variables.levels and (name in self._asked or not is_asked):
+                return [name]
+            return [] if self._asked.isdisjoint(columns) else columns
         if name in variables.levels and columns != [name]:
             # A calculated factor has its own axis, unless the grid settles its columns anyway.
             numbers = (
