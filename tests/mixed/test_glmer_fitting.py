@@ -258,3 +258,12 @@ def test_a_worker_that_dies_in_mid_search(client, frame, expected, monkeypatch, 
     model.save(tmp_path / "model")
     scores = dc.load(tmp_path / "model").predict(tmp_path / "clicks.parquet").compute()
     assert_allclose(scores, expected.predict(frame), atol=1e-6)
+
+
+@pytest.mark.parametrize("approximation", ["quadrature", "laplace"])
+def test_shards_that_have_no_level(approximation, monkeypatch):
+    data, formula = simulated(5, 600, 4, 3, family="ordinal"), "y ~ x + (x|a) + (1|b)"
+    whole = dc.glmer(formula, data, "ordinal", approximation=approximation)
+    monkeypatch.setattr(coding, "_MAX_SHARD", 60)
+    monkeypatch.setattr(coding, "_MIN_SHARD", 60)
+    assert_same(dc.glmer(formula, data, "ordinal", approximation=approximation), whole, 1e-4)

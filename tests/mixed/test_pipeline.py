@@ -187,3 +187,10 @@ def test_a_worker_that_dies_while_solving(client, frame, expected, sharded, monk
 def test_inside_tasks(client, frame, expected):
     for model in client.gather(client.map(lambda _: dc.lmer(FORMULA, frame), range(3))):
         assert_same(model, expected["direct"])
+
+
+def test_shards_that_have_no_level(frame, monkeypatch):
+    data, formula = frame.assign(a=frame["a"] % 4, b=frame["year"] % 3), "y ~ x + (1|a) + (1|b)"
+    whole = dc.lmer(formula, data)
+    monkeypatch.setattr(coding, "_MAX_SHARD", 300)
+    assert_same(dc.lmer(formula, data), whole)

@@ -108,7 +108,7 @@ class LevelRecords:
 
     def sums(self, values: Floats) -> Floats:
         """Z_aᵀ values, for (records,) or (records, columns): (levels, d, columns)."""
-        columns = writable(values.reshape(len(values), -1))
+        columns = writable(values[:, None] if values.ndim == 1 else values)
         out = np.zeros((len(self), self.widths[0], columns.shape[1]))
         add_to_levels(self._own_codes, self.own_z, columns, flat(out))
         return out
@@ -130,8 +130,8 @@ class LevelRecords:
 
     def means(self, values: Floats) -> Floats:
         """For each level, the mean of its records' values."""
-        means: Floats = np.diff(np.cumsum(values).take(self.starts[1:] - 1), prepend=0) / self.sizes
-        return means
+        _, totals = kernels.site_sums(self.starts, None, values, values, np.zeros(len(values)))
+        return totals[:, 0, 0] / self.sizes
 
     def largest(self, values: Floats) -> Floats:
         """For each level, the largest of its records' absolute values."""

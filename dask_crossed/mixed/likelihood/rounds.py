@@ -27,12 +27,14 @@ from dask_crossed.mixed.solvers.leverages import KnownLeverages, Leverages
 from dask_crossed.mixed.solvers.symmetric import square_root
 
 MAX_ROUNDS = 100
+# The first rounds only bring η near, so they need no quadrature.
+_ROUGH_ROUNDS = 2
 # The precision of a prior on the whitened β, about its start. It moves an ordinary estimate by far
 # less than the search's tolerance, and keeps one finite where the responses are separated.
 RIDGE = 1e-5
 # What is left after a round is taken to be the share of its move that the last two rounds showed,
 # and at least this.
-_LEAST_CONTRACTION = 0.15
+_LEAST_CONTRACTION = 0.05
 # A solve is this many times finer than the round needs to be.
 _SOLVE_MARGIN = 5
 # A move of η beyond this is damped, as the sites hold only near the η where they were made.
@@ -116,6 +118,7 @@ class Rounds:
         """
         # Laplace's rule takes Ω from the round before, so its first has that of another θ.
         n_stale = int(self.rule is Laplace and bool(len(self.reweigher.layout)))
+        n_stale = n_stale if self.n_taken else _ROUGH_ROUNDS
         self._mixer.forget_point()
         distances: list[float] = []
         while True:
@@ -150,6 +153,7 @@ class Rounds:
             root=root,
             about=about,
             leverages=self._leverages or rough,
+            is_rough=self.n_taken <= _ROUGH_ROUNDS,
         )
         equations, totals = self.reweigher.equations(renewal, renewal.working_columns)
         system = self.solver.solve(equations, self.parameters.by_group(covariance), accuracy)

@@ -6,8 +6,9 @@ a rule that gives the sites. Both rules find each absorbed level's effects afres
 shard that is lost is made again from its coded records alone.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from operator import add
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -16,14 +17,14 @@ from dask_crossed.arrays import Floats, frozen, slices
 from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.levels import LevelRecords, Posterior, Sites
 from dask_crossed.mixed.likelihood.quadrature import MAX_DIRECTIONS, Tilted, integrate
-from dask_crossed.mixed.records.coding import CodedShard, level_slices
+from dask_crossed.mixed.records.coding import CodedShard
 from dask_crossed.mixed.records.columns import WhiteColumns
+from dask_crossed.mixed.records.cross_products import RowMaker
 from dask_crossed.mixed.records.working_columns import WorkingColumns
 from dask_crossed.mixed.solvers.blocks import Woodbury, times
 from dask_crossed.mixed.solvers.kernels.records import take_from_records
 from dask_crossed.mixed.solvers.leverages import Leverages
 
-_CHUNK_RECORDS = 1 << 15
 # Steps in η for the central differences that give third derivatives.
 _STEP = 1e-3
 # Where the other groups give a level's records more than each of these mean leverages, its sites
@@ -93,8 +94,8 @@ class _Renewed(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Renewal:
-    """Turns a shard of coded records into one of the working model. A subclass has the rule.
+class Renewal(ABC):
+    """Turns coded records into those of the working model. A subclass has the rule.
 
     Attributes
     ----------
@@ -102,6 +103,9 @@ class Renewal:
         That of Γ_a.
     leverages
         Gives what the other groups add to each record's variance of η; None if there are none.
+    is_rough, is_final
+        Whether the fixed point is too far for more than tangent sites to pay; and whether it has
+        been found, so that the deviance is wanted.
     """
 
     name: ClassVar[str]
@@ -112,6 +116,7 @@ class Renewal:
     root: Floats
     about: Linearisation
     leverages: Leverages | None
+    is_rough: bool = False
     is_final: bool = False
 
     @property
@@ -119,43 +124,36 @@ class Renewal:
         return WorkingColumns(self.columns, self.n_responses, len(self.family.parameters))
 
     def __call__(self, coded: CodedShard) -> tuple[CodedShard, Totals]:
-        working, k = self.working_columns, len(self.family.parameters)
-        linear = self.columns.y.times(self.about.coefficients[:, None])
-        values = working.blank(coded.values)
-        totals = Totals(0 * self.root, np.zeros(k), np.zeros((k, k)), 0.0, np.zeros(2))
-        for some in level_slices(coded.starts, _CHUNK_RECORDS):
-            records = slice(coded.starts[some.start], coded.starts[some.stop])
-            given = coded.values[records]
-            fixed = linear(given)[:, 0] + self.columns.raw.offsets(given)
-            levels = self._level_records(coded, some, fixed)
-            renewed = self._renew(levels)
-            working.fill(
-                values[records],
-                weights=renewed.sites.weights,
-                responses=[*renewed.extra, renewed.sites.slope(fixed)],
-                scores=2 * levels.prior_weights[:, None] * renewed.scores,
-            )
-            more = self._totals(levels, renewed)
-            totals = Totals(*map(add, totals, more))
-        return replace(coded, values=values), totals
-
-    def _renew(self, levels: LevelRecords) -> _Renewed:
-        raise NotImplementedError
-
-    def _level_records(self, coded: CodedShard, some: slice, fixed: Floats) -> LevelRecords:
-        starts = coded.starts[some.start : some.stop + 1]
-        values = coded.values[starts[0] : starts[-1]]
-        y, prior_weights = self.columns.raw.observations(values)
+        """For a piece of a shard."""
+        columns, values = self.columns, coded.values
+        fixed = self._fixed_part(values)[:, 0] + columns.raw.offsets(values)
+        y, prior_weights = columns.raw.observations(values)
         levels = LevelRecords(
-            starts=starts - starts[0],
-            codes=coded.codes[starts[0] : starts[-1]],
-            z=self.columns.z(values) if self.columns.has_z else None,
-            widths=np.array(self.columns.widths),
+            starts=coded.starts,
+            codes=coded.codes,
+            z=columns.z(values) if columns.has_z else None,
+            widths=np.array(columns.widths),
             y=y,
             prior_weights=prior_weights,
             offset=fixed,
         )
-        return replace(levels, offset=fixed + _of_other_groups(levels, self.about.effects[:, -1]))
+        levels = replace(levels, offset=fixed + _of_other_groups(levels, self.about.effects[:, -1]))
+        renewed = self._renew(levels)
+        working = self.working_columns.values(
+            values,
+            weights=renewed.sites.weights,
+            responses=[*renewed.extra, renewed.sites.slope(fixed)],
+            scores=2 * prior_weights[:, None] * renewed.scores,
+        )
+        return replace(coded, values=working), self._totals(levels, renewed)
+
+    @cached_property
+    def _fixed_part(self) -> RowMaker:
+        return self.columns.y.times(self.about.coefficients[:, None])
+
+    @abstractmethod
+    def _renew(self, levels: LevelRecords) -> _Renewed:
+        """The rule."""
 
     def _noise_variances(self, levels: LevelRecords, sites: Sites, posterior: Posterior) -> Floats:
         """s_r: what the other groups add to the variance of each record's η."""
@@ -235,6 +233,11 @@ class Quadrature(Renewal):
     def _renew(self, levels: LevelRecords) -> _Renewed:
         eta = levels.mode(self.family, self.root, tolerance=0.15)
         sites = levels.tangent_sites(self.family, eta)
+        if self.is_rough:
+            scores = np.zeros((len(eta), len(self.family.parameters)))
+            return _Renewed(
+                sites, eta, scores, extra=[], absorbed_gradient=0 * self.root, deviance=0
+            )
         posterior, noise = self._gaussian(levels, sites)
         coupling = levels.means(sites.weights * noise)
         coupling += len(self.root) > MAX_DIRECTIONS  # as ε then has some of the level's own effects

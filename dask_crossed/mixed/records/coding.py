@@ -28,7 +28,7 @@ from dask_crossed.sources.source import Source, for_shuffling
 _MIN_SHARD, _MAX_SHARD = 150_000, 3_000_000
 # Sorting and preparing a shard holds it several times over.
 _SHARD_SHARE = 1 / 12
-_MIN_CHUNK = 256
+_PIECE_RECORDS, _MIN_CHUNK = 1 << 15, 256
 
 # Yields each batch's keys, for the absorbed group and then the others, and a row of values for
 # each record. It counts the batches in the tally.
@@ -67,6 +67,14 @@ class CodedShard:
     def __sizeof__(self) -> int:
         return sum(array.nbytes for array in vars(self).values())
 
+    def pieces(self) -> Iterator["CodedShard"]:
+        """Whole levels, with enough records to be worth the calls and few enough for the cache."""
+        for levels in level_slices(self.starts, _PIECE_RECORDS):
+            starts = self.starts[levels.start : levels.stop + 1]
+            records = slice(starts[0], starts[-1])
+            codes, values = self.codes[records], self.values[records]
+            yield CodedShard(self.labels[levels], starts - starts[0], codes, values)
+
     def chunks(
         self, widths: Sequence[int], n_columns: int, z: Floats | None
     ) -> Iterator[RecordChunk]:
@@ -83,9 +91,10 @@ class CodedShard:
 
 
 def level_slices(starts: Ints, n_records: int) -> list[slice]:
-    """Slices of whole levels with about so many records each."""
+    """Slices of whole levels with about so many records each. No levels give one empty slice."""
     edges = np.searchsorted(starts, np.arange(starts[0], starts[-1], n_records))
-    return [slice(*pair) for pair in pairwise(np.unique([*edges, len(starts) - 1]).tolist())]
+    ends = np.unique([*edges, len(starts) - 1]).tolist()
+    return [slice(*pair) for pair in pairwise(ends)] or [slice(0, 0)]
 
 
 class CodedShards(NamedTuple):

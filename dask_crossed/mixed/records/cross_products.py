@@ -4,7 +4,7 @@ The cross-products depend on the weights and the response. The structure, which 
 nest, does not, so reweighting leaves it alone.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import permutations
@@ -125,7 +125,7 @@ class _Made(NamedTuple):
 
 
 def _prepare(layout: EffectsLayout, columns: ModelColumns, coded: CodedShard) -> _Made:
-    shard, sums = weighted_shard(layout, columns, coded)
+    shard, sums = weighted_shard(layout, columns, coded, coded.pieces())
     return _Made(shard, (sums, _StructureSums.of(coded, layout, columns.widths[0])))
 
 
@@ -141,21 +141,32 @@ class BandedProducts(NamedTuple):
 
 
 def weighted_shard(
-    layout: EffectsLayout, columns: ModelColumns, coded: CodedShard
+    layout: EffectsLayout, columns: ModelColumns, coded: CodedShard, pieces: Iterable[CodedShard]
 ) -> tuple[Shard, BandedProducts]:
-    """All that depends on the weights and the response."""
+    """All that depends on the weights and the response.
+
+    The `pieces` are the shard's levels in order, with the values that the columns are made of.
+    """
     widths, width, n_levels = columns.widths, columns.width, len(coded.labels)
-    z = columns.z(coded.values) if columns.has_z else None
+    z = np.empty((len(coded.codes), sum(widths))) if columns.has_z else None
     own_grams, own_sums = (np.zeros((n_levels, widths[0], m)) for m in (widths[0], width))
     gram, sums = np.zeros((columns.y.n_sums, width)), np.zeros((layout.size, width))
     grams = np.zeros((layout.size, max(layout.widths, default=0)))
-    for chunk in coded.chunks(widths, width, z):
-        y = columns.y(values := coded.values[chunk.records])
-        columns.y.add_sums(values, y, y, gram)
-        for k, (codes, z_k) in enumerate(zip(chunk.codes, chunk.z, strict=True)):
-            add_to_levels(codes, z_k, y, sums if k else flat(own_sums[chunk.levels]))
-            ones = np.ones((len(y), 1)) if z_k is None else z_k
-            add_to_levels(codes, z_k, ones, grams if k else flat(own_grams[chunk.levels]))
+    first = 0
+    for piece in pieces:
+        own_z = None
+        if z is not None:
+            z[coded.starts[first] :][: len(piece.values)] = own_z = columns.z(piece.values)
+        for chunk in piece.chunks(widths, width, own_z):
+            y = columns.y(values := piece.values[chunk.records])
+            columns.y.add_sums(values, y, y, gram)
+            for k, (codes, z_k) in enumerate(zip(chunk.codes, chunk.z, strict=True)):
+                add_to_levels(codes, z_k, y, sums if k else flat(own_sums[first:][chunk.levels]))
+                ones = np.ones((len(y), 1)) if z_k is None else z_k
+                add_to_levels(
+                    codes, z_k, ones, grams if k else flat(own_grams[first:][chunk.levels])
+                )
+        first += len(piece.labels)
     shard = Shard(
         starts=coded.starts,
         codes=coded.codes,

@@ -1,7 +1,7 @@
 """The passes of a generalised model over its coded records, which give it new weights."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple, Self, TypeVar
@@ -23,7 +23,7 @@ from dask_crossed.mixed.solvers.equations import Equations
 from dask_crossed.mixed.solvers.shard import CHUNK_NUMBERS, Shard
 
 _T = TypeVar("_T")
-# Gives a shard of the working model's records, and totals that are added over the shards.
+# Gives a piece of a shard as the working model's records, and totals that are added up.
 Renew = Callable[[CodedShard], tuple[CodedShard, _T]]
 
 
@@ -110,7 +110,9 @@ class Reweigher:
 
     def records(self, renew: Renew[_T], columns: WorkingColumns) -> tuple[CodedShards, _T]:
         """The working model's records, for the closing pass."""
-        totals, kept = self._run(renew, self._coded.n * 8 * (columns.n_values + len(self.layout)))
+        totals, kept = self._run(
+            partial(_whole, renew), self._coded.n * 8 * (columns.n_values + len(self.layout))
+        )
         return self._coded._replace(parts=kept), totals
 
     def largest_move(self, step: Floats, above: float = 0.0) -> float:
@@ -139,9 +141,23 @@ def _apply(function: Callable[[CodedShard], _T], coded: CodedShard) -> _T:
 def _reweighed(
     layout: EffectsLayout, columns: WorkingColumns, renew: Renew[object], coded: CodedShard
 ) -> tuple[Shard, object]:
-    working, totals = renew(coded)
-    shard, products = weighted_shard(layout, columns, working)
-    return shard, (products, totals)
+    totals: list[object] = []
+    shard, products = weighted_shard(layout, columns, coded, _renewed(renew, coded, totals))
+    return shard, (products, add_up(totals))
+
+
+def _whole(renew: Renew[object], coded: CodedShard) -> tuple[CodedShard, object]:
+    totals: list[object] = []
+    values = np.concatenate([piece.values for piece in _renewed(renew, coded, totals)])
+    return replace(coded, values=values), add_up(totals)
+
+
+def _renewed(renew: Renew[object], coded: CodedShard, totals: list[object]) -> Iterator[CodedShard]:
+    """The working model's records, a piece at a time."""
+    for piece in coded.pieces():
+        working, more = renew(piece)
+        totals.append(more)
+        yield working
 
 
 def _rows(make: RowMaker, coded: CodedShard) -> Iterator[Floats]:
@@ -157,7 +173,7 @@ def _sums(columns: WhiteColumns, coded: CodedShard) -> _Sums:
     counted, is_fraction = y[weights > 0], y != np.round(y)
     successes = weights[is_fraction] * y[is_fraction]
     categories = np.clip(y, 0, MAX_CATEGORIES - 1).astype(np.intp)
-    lengths = (np.einsum("rp,rp->r", x, x).max() for x in _rows(columns.y, coded))
+    lengths = (np.einsum("rp,rp->r", x, x).max(initial=0) for x in _rows(columns.y, coded))
     return _Sums(
         weight=float(weights.sum()),
         total=float(weights @ y),
@@ -166,10 +182,10 @@ def _sums(columns: WhiteColumns, coded: CodedShard) -> _Sums:
         by_category=np.bincount(categories, weights, MAX_CATEGORIES).astype(float),
         n_fractions=len(successes),
         n_inexact=int((abs(successes - np.round(successes)) > 1e-3).sum()),
-        longest_row=_Largest(float(max(lengths, default=0.0)) ** 0.5),
+        longest_row=_Largest(float(max(lengths)) ** 0.5),
     )
 
 
 def _largest_move(columns: WhiteColumns, step: Floats, coded: CodedShard) -> _Largest:
-    moves = (abs(move).max() for move in _rows(columns.y.times(step[:, None]), coded))
-    return _Largest(float(max(moves, default=0.0)))
+    moves = (abs(move).max(initial=0) for move in _rows(columns.y.times(step[:, None]), coded))
+    return _Largest(float(max(moves)))

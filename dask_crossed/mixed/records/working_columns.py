@@ -9,6 +9,7 @@ import numpy as np
 from dask_crossed.arrays import Floats
 from dask_crossed.mixed.records.columns import WhiteColumns
 from dask_crossed.mixed.records.factored import DenseRows, FactoredRows
+from dask_crossed.mixed.solvers.kernels.records import scaled_beside
 
 
 @dataclass(frozen=True)
@@ -41,20 +42,17 @@ class WorkingColumns:
         start = self.given.raw.matrices.width
         return slice(start, start + self.n_responses)
 
-    def blank(self, values: Floats) -> Floats:
-        """With the variables of these given records, and the rest left to `fill`."""
-        out, start = np.empty((len(values), self.n_values)), self._responses.start
-        out[:, :start] = values[:, :start]
-        return out
-
-    def fill(
-        self, out: Floats, *, weights: Floats, responses: Sequence[Floats], scores: Floats
-    ) -> None:
-        """Here `responses` are times the weights."""
+    def values(
+        self, given: Floats, *, weights: Floats, responses: Sequence[Floats], scores: Floats
+    ) -> Floats:
+        """From the records' given values. Here `responses` are times the weights."""
+        out = np.empty((self.n_values, len(given))).T
+        out[:, : self._responses.start] = given[:, : self._responses.start]
         out[:, -1] = roots = np.sqrt(weights)
         for j, response in enumerate(responses, self._responses.start):
             out[:, j] = response / roots
         out[:, self._responses.stop : -1] = scores
+        return out
 
     @cached_property
     def y(self) -> "_WorkingRows":
@@ -62,7 +60,7 @@ class WorkingColumns:
 
     def z(self, values: Floats) -> Floats:
         if not self.given.has_z:
-            return np.repeat(values[:, -1:], len(self.widths), axis=1)
+            return np.column_stack([values[:, -1]] * len(self.widths))
         return self.given.z(values) * values[:, -1:]
 
     def scores(self, values: Floats) -> Floats:
@@ -79,8 +77,9 @@ class _WorkingRows:
 
     def __call__(self, values: Floats) -> Floats:
         x, responses = self.fixed(values), values[:, self.responses]
-        x *= values[:, -1:]
-        return np.hstack([x, responses]) if self.mix is None else x + responses @ self.mix
+        if self.mix is not None:
+            return np.asarray(x * values[:, -1:] + responses @ self.mix)
+        return scaled_beside(x, values[:, -1].copy(), np.ascontiguousarray(responses))
 
     def times(self, matrix: Floats) -> "_WorkingRows":
         of_fixed, mix = np.split(matrix, [self.responses.start - self.responses.stop])

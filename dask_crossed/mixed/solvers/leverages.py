@@ -50,7 +50,7 @@ class ProbedLeverages:
 
     def __call__(self, chunk: Shard, weights: Floats, variances: Floats) -> Floats:
         leverages = self.diagonal(chunk, weights, variances)
-        step = max(CHUNK_NUMBERS * len(chunk) // (self.columns.shape[1] * len(leverages)), 1)
+        step = max(CHUNK_NUMBERS * len(chunk) // (self.columns.shape[1] * len(leverages) + 1), 1)
         for start in range(0, len(chunk), step):
             some = chunk[start : start + step]
             moves = self._moves(some, weights, variances[start : start + step])

@@ -83,7 +83,7 @@ class Shard:
     def net_sums(self, combinations: Floats, effects: "Padded") -> Floats:
         """Z_aᵀ(Y combinations − B effects), level by level."""
         sums = flat(self.sums) @ combinations
-        return sums.reshape(*self.sums.shape[:2], -1) - self.gather(effects)
+        return sums.reshape(*self.sums.shape[:2], sums.shape[1]) - self.gather(effects)
 
 
 class Padded:

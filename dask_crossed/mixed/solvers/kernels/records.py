@@ -60,6 +60,19 @@ def take_from_records(codes: Codes, z: Floats | None, rows: Floats, out: Floats)
 
 
 @kernel
+def scaled_beside(rows: Floats, scales: Floats, more: Floats) -> Floats:
+    """``np.hstack([rows * scales[:, None], more])``, which NumPy is slow at with few columns."""
+    width = rows.shape[1]
+    out = np.empty((len(rows), width + more.shape[1]))
+    for r in range(len(rows)):
+        for j in range(width):
+            out[r, j] = rows[r, j] * scales[r]
+        for j in range(more.shape[1]):
+            out[r, np.uint64(width + j)] = more[r, j]
+    return out
+
+
+@kernel
 def signs(words: Ints, salts: Ints) -> Floats:
     """A random sign for each word and salt."""
     out = np.empty((len(words), len(salts)))
