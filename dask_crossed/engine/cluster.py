@@ -6,7 +6,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, NamedTuple
@@ -75,6 +75,25 @@ def size(client: Client) -> Size:
         client.submit(int, pure=False).result()
     limits = [w["memory_limit"] // w["nthreads"] for w in workers if w["memory_limit"]]
     return Size(sum(worker["nthreads"] for worker in workers), min(limits, default=None))
+
+
+def by_worker(client: Client, parts: Sequence[Delayed]) -> dict[str | None, list[int]]:
+    """The positions of these kept results, shared out among the workers that hold them now.
+
+    Those that no worker holds, as after a loss, are under None.
+    """
+    holders = client.who_has(parts)
+    shares: dict[str | None, list[int]] = {}
+    for i, part in enumerate(parts):
+        choices = sorted(holders.get(part.key, ()))
+        worker = min(choices, key=lambda w: len(shares.get(w, ())), default=None)
+        shares.setdefault(worker, []).append(i)
+    return shares
+
+
+def preferring(worker: str | None) -> AbstractContextManager[object]:
+    """Tasks made in this block go to that worker, or to another if it is lost or falls behind."""
+    return dask.annotate(workers=[worker], allow_other_workers=True) if worker else nullcontext()
 
 
 @contextmanager

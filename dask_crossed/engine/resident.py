@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 
 from dask.delayed import Delayed
 
-from dask_crossed.engine.cluster import large_inputs
+from dask_crossed.engine.cluster import by_worker, large_inputs, preferring
 from dask_crossed.engine.graph import add_up, constant, task, tree
 from dask_crossed.engine.runner import Runner
 
@@ -42,11 +42,33 @@ class Resident(Generic[_Part]):
         self.count_pass()
         if self._only:
             return function(*self._only)
-        shared = constant(f"{name}-input", function)
-        root = tree(name, add_up, [task(name, _apply, shared, part) for part in self.parts])
+        _, root = self.tasks(name, function)
         with large_inputs():
             total: _T = self.quiet_runner.fetch(root)
         return total
+
+    def tasks(
+        self,
+        name: str,
+        function: Callable[[_Part], _T],
+        term: Callable[[_T], object] | None = None,
+    ) -> tuple[list[Delayed], Delayed]:
+        """A task for each part's result, and one for the sum of the results or of a `term` of each.
+
+        Each worker adds up its own terms first, so it sends one sum however many parts it has.
+        """
+        client, shared = self.quiet_runner.client, constant(f"{name}-input", function)
+        everything: dict[str | None, list[int]] = {None: list(range(len(self.parts)))}
+        shares = by_worker(client, self.parts) if client else everything
+        results: dict[int, Delayed] = {}
+        sums = []
+        for worker, positions in shares.items():
+            with preferring(worker):
+                made = [task(name, _apply, shared, self.parts[i]) for i in positions]
+                terms = [task(f"{name}-term", term, result) for result in made] if term else made
+                sums.append(tree(f"{name}-sum", add_up, terms))
+            results.update(zip(positions, made, strict=True))
+        return [results[i] for i in sorted(results)], tree(f"{name}-total", add_up, sums)
 
 
 def _apply(function: Callable[[_Part], _T], part: _Part) -> _T:

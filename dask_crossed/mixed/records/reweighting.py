@@ -11,7 +11,7 @@ from dask.delayed import Delayed
 
 from dask_crossed.arrays import Floats
 from dask_crossed.engine.cluster import large_inputs
-from dask_crossed.engine.graph import add_up, constant, task, tree
+from dask_crossed.engine.graph import add_up, task
 from dask_crossed.engine.resident import Resident
 from dask_crossed.formula.responses import MAX_CATEGORIES
 from dask_crossed.mixed.records.coding import CodedShard, CodedShards, level_slices
@@ -125,17 +125,12 @@ class Reweigher:
         self, function: Callable[[CodedShard], tuple[object, object]], n_bytes: int
     ) -> tuple[Any, list[Delayed]]:
         """One pass, which keeps the first of each shard's results and adds up the second."""
-        runner, shared = self._records.quiet_runner, constant("renew-input", function)
+        runner = self._records.quiet_runner
         self._records.count_pass()
-        made = [task("renew", _apply, shared, part) for part in self._coded.parts]
-        totals = tree("renew", add_up, [task("renew", itemgetter(1), both) for both in made])
+        made, totals = self._records.tasks("renew", function, term=itemgetter(1))
         keep = [task("shard", itemgetter(0), both) for both in made]
         with large_inputs():
             return runner.run("", totals, keep=keep, bulky=runner.is_bulky(n_bytes))
-
-
-def _apply(function: Callable[[CodedShard], _T], coded: CodedShard) -> _T:
-    return function(coded)
 
 
 def _reweighed(
