@@ -13,6 +13,7 @@ from dask_crossed.engine.runner import Progress
 _PATIENCE_SECONDS = 1.5
 _TICK_SECONDS = 0.25
 _WIDTH = 24
+_BETWEEN_STAGES = ("working", 0, 0)
 
 
 @contextmanager
@@ -75,6 +76,8 @@ class _Bar:
         self._state = (title, done, total)
         if done in (0, total):
             self._redraw()
+        if total and done == total:  # what follows a stage may be long, and is no part of it
+            self._state = _BETWEEN_STAGES
 
     def close(self) -> None:
         self._closed.set()
@@ -90,7 +93,7 @@ class _Bar:
         elapsed = time.monotonic() - self._start
         if elapsed < self._patience:
             return
-        title += ", compiling (first use only)" * is_compiling()
+        title += ", compiling" * is_compiling()
         bar = f" [{'#' * (_WIDTH * done // total):<{_WIDTH}}] {done / total:4.0%}" if total else ""
         with self._lock:
             self._draw(f"{title}{bar}  {elapsed:.0f} s")
