@@ -122,8 +122,11 @@ class Source:
         if self.n_records is None:
             return [[fragment] for fragment in self.fragments]
         cut = replace(self, fragments=[part for whole in self.fragments for part in _cut(whole)])
-        count = math.ceil(self.n_records / (size or PARTITION_RECORDS))
-        return cut.partitions(max(at_least, count))
+        size, n_fragments = size or PARTITION_RECORDS, len(cut.fragments)
+        # Fragments come whole: two that are each nearly of that size must not share a partition.
+        each = max(size * n_fragments // max(self.n_records, 1), 1)
+        counts = math.ceil(self.n_records / size), math.ceil(n_fragments / each)
+        return cut.partitions(max(at_least, *counts))
 
     def _bound(
         self, function: Callable[..., object], partition: Partition

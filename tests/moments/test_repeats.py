@@ -15,7 +15,7 @@ from dask_crossed.levels import tally
 from dask_crossed.moments.passes import cells
 from dask_crossed.sources.columns import in_roles
 from dask_crossed.sources.opening import open_source
-from dask_crossed.sources.source import Fragment, most_records
+from dask_crossed.sources.source import Fragment, for_shuffling, most_records
 
 
 @pytest.mark.parametrize("repeats", ["auto", "replicates"])
@@ -116,3 +116,18 @@ def test_a_shard_of_cells_is_no_larger_than_a_shuffle_can_send(monkeypatch):
     )
     assert counts.n_cells == 12_000
     assert kept.fragments[0].n_records <= 1.01 * most_records(runner)
+
+
+def test_shards_of_cells_are_held_whole_and_read_one_to_a_task(monkeypatch):
+    """Small arrays fragment a worker's heap, and a task with two shards takes twice the room."""
+    for module in ("moments.passes.cells", "sources.source"):
+        monkeypatch.setattr(f"dask_crossed.{module}.PARTITION_RECORDS", 1000)
+    records = dc.simulate(900, 300, 8000, seed=1).compute()
+    log = pd.concat([records, records[:2000]]).sample(frac=1, random_state=0)
+    tables = pa.Table.from_pandas(log, preserve_index=False).to_batches(1000)
+    files = [Fragment(partial(list, [pa.table(table)]), 1000) for table in tables]
+    source = replace(open_source(log, in_roles((None,) * 3)), fragments=files).records("drop")
+    runner = Runner(None, threads=2, memory=2_000_000)
+    kept, _ = cells.count_cells(source, runner, False)
+    assert [len(runner.fetch(shard).batches) for shard in kept.needs] == [2] * 10
+    assert list(map(len, for_shuffling(kept, runner))) == [1] * 10

@@ -8,7 +8,6 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -117,8 +116,13 @@ def _merge(messages: Sequence[_Cells]) -> _Cells:
         is_suspect = is_suspect | (len(batch.numbers) > 1)
         single.append(_take(batch, np.flatnonzero(~is_suspect)))
         doubtful.append(_take(batch, np.flatnonzero(is_suspect)))
-    pooled = [_pooled(some)] if (some := list(filter(len, doubtful))) else []
-    kept = chain(pooled, filter(len, single))
+    # A shard comes in hundreds of small arrays. If it stayed so, they would be scattered over the
+    # heap, and a worker that spilled the shard to disk would get little of its memory back.
+    kept = [
+        join(some)
+        for join, parts in ((_pooled, doubtful), (_joined, single))
+        if (some := list(filter(len, parts)))
+    ]
     return _Cells(tally, [replace(batch, types=tally.types) for batch in kept])
 
 
@@ -136,10 +140,20 @@ def _decoded(keys: pa.Array) -> pa.Array:
     return keys.dictionary_decode() if pa.types.is_dictionary(keys.type) else keys
 
 
+def _labels(batches: Sequence[Batch]) -> tuple[pa.Array, ...]:
+    factors = zip(*(map(_decoded, batch.labels) for batch in batches), strict=True)
+    return tuple(map(pa.concat_arrays, factors))
+
+
+def _joined(batches: Sequence[Batch]) -> Batch:
+    """Single records, in one batch."""
+    values = np.concatenate([batch.numbers[0] for batch in batches])
+    return Batch(_labels(batches), batches[0].types, (values,), checksum=0)
+
+
 def _pooled(batches: Sequence[Batch]) -> Batch:
     """One entry for each cell."""
-    factors = zip(*(map(_decoded, batch.labels) for batch in batches), strict=True)
-    labels = tuple(map(pa.concat_arrays, factors))
+    labels = _labels(batches)
     codes, n_cells = cell_codes(list(map(Keys, labels)))
     member = np.empty(n_cells, np.int64)
     member[codes] = np.arange(len(codes))
