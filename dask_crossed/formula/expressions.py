@@ -191,7 +191,8 @@ class Scope:
         """That of a column, or of a conversion."""
         match bare(node):
             case Name(name):
-                return self.state.get(TIMES, {}).get(name) or times.kind_of(self.columns[name])
+                kind = self.state.get(TIMES, {}).get(name) or times.kind_of(self.columns[name])
+                return times.DATE if kind == times.MIDNIGHTS else kind
             case Call("as.Date"):
                 return times.DATE
             case Call("as.POSIXct"):
@@ -246,7 +247,10 @@ class Scope:
         match node:
             case Name(name):
                 self._check_was_time(name)
-                return _floats(name, self._as_fitted(name))
+                numbers = _floats(name, stored := self._as_fitted(name))
+                is_stamp = times.kind_of(stored) == times.TIMESTAMP
+                in_days = is_stamp and self._time_kind(node) == times.DATE
+                return numbers / times.SECONDS_A_DAY if in_days else numbers
             case Call() if node.function in TIME_FUNCTIONS:
                 return _floats("", self.levels(node))
             case Call("dummy"):
@@ -269,8 +273,10 @@ class Scope:
                 return np.asarray(is_listed[found.positions], float)
             case Operation("==" | "!=" as operator, operands):
                 sides = [self.levels(operand) for operand in operands]
-                if all(map(_is_numeric, sides)) or self._counts_time(operands, sides):
+                if all(map(_is_numeric, sides)):
                     both = [_floats("", side) for side in sides]
+                elif any(map(self._time_kind, operands)) and any(map(_is_numeric, sides)):
+                    both = list(map(self._vector, operands))
                 else:
                     coded = list(map(Coded.of, sides))
                     self._check_truths(node, *(side.values.to_pylist() for side in coded))
@@ -284,10 +290,6 @@ class Scope:
                 "one side, with as.Date or as.POSIXct."
             )
         return self._applied(function, list(map(self._vector, operands)))
-
-    def _counts_time(self, operands: Sequence[Node], sides: Sequence[pa.Array]) -> bool:
-        """Whether a time is compared with a number of days or seconds."""
-        return any(map(self._time_kind, operands)) and any(map(_is_numeric, sides))
 
     def _is_learnt(self) -> bool:
         """False during the first reading."""

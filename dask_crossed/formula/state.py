@@ -11,9 +11,9 @@ from dask_crossed.formula.distributions import Distribution
 from dask_crossed.formula.expressions import MEANINGS, TIMES, Scope, State, may_be_factor
 from dask_crossed.formula.factors import Factor, Seen
 from dask_crossed.formula.responses import Response
-from dask_crossed.formula.syntax import Call, Name, Node, children
+from dask_crossed.formula.syntax import Call, Name, Node, children, walk
 from dask_crossed.formula.terms import Formula
-from dask_crossed.formula.times import TimeKinds, kind_of
+from dask_crossed.formula.times import MIDNIGHTS, TimeKinds
 from dask_crossed.formula.transforms import transform_of
 
 # A transform within another needs a reading of its own.
@@ -24,6 +24,7 @@ CATEGORIES, CONSTANT_NAMES = "~ categories", "~ constants"
 
 # By node, and by column of a transform's argument. The kinds of time belong to no node.
 Findings: TypeAlias = Mapping[tuple[Node | Response | None, int], Distribution | Seen | TimeKinds]
+_TIMES = None, 0
 
 
 def term_name(node: Node) -> str:
@@ -54,16 +55,26 @@ def readings(formula: Formula) -> list[list[Node | Response]]:
 
 def examine(nodes: list[Node | Response], scope: Scope) -> Findings:
     """What some records tell about these nodes."""
-    kinds = {name: kind for name, column in scope.columns.items() if (kind := kind_of(column))}
+    known = scope.state.get(TIMES)
+    times = TimeKinds(known) if known else TimeKinds.of(scope.columns)
+    # Only all the records can show whether midnights are dates, or the first of some timestamps.
+    unsure = {Name(name) for name, kind in times.kinds.items() if kind == MIDNIGHTS and not known}
+    if unsure and any(unsure.intersection(_calculated(node)) for node in nodes):
+        return {_TIMES: TimeKinds(times.kinds, is_only_finding=True)}
     each = (((node, k), found) for node in nodes for k, found in enumerate(_examine(node, scope)))
-    return dict([*each, ((None, 0), TimeKinds(kinds))])
+    return dict([*each, (_TIMES, times)])
+
+
+def before_rereading(findings: Findings) -> State:
+    """The kinds of time, if the reading must be repeated with those known; and else nothing."""
+    times = findings[_TIMES]
+    return {TIMES: times.kinds} if isinstance(times, TimeKinds) and times.is_only_finding else {}
 
 
 def merge(one: Findings, other: Findings) -> Findings:
     """What two sets of records tell together."""
-    if not (one and other):
-        return one or other
-    return {key: found + other[key] for key, found in one.items()}  # type: ignore[operator]
+    shared = {key: one[key] + other[key] for key in one if key in other}  # type: ignore[operator]
+    return {**one, **other, **shared}
 
 
 def conclude(findings: Findings) -> State:
@@ -102,6 +113,13 @@ def _examine(node: Node | Response, scope: Scope) -> Iterator[Distribution | See
     tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_temporal
     is_factor = source is not node or not any(test(column.type) for test in tests)
     yield Seen.of(term_name(node), column) if is_factor else Seen(term_name(node), None)
+
+
+def _calculated(node: Node | Response) -> Iterator[Node]:
+    """All within a node, unless it is a column or a factor of one, whose units play no part."""
+    node = node.node if isinstance(node, Response) else node
+    if not isinstance(Factor.of(node, "").column, Name):
+        yield from walk(node)
 
 
 def _learns(node: Node) -> bool:

@@ -1,7 +1,7 @@
 """Dates, timestamps and durations: as numbers, from text, and their parts in the calendar."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
@@ -19,6 +19,9 @@ from dask_crossed.formula.syntax import Call, Node
 DATE, TIMESTAMP, DURATION = "date", "timestamp", "duration"
 # Timestamps whose zone differs between parts of the data.
 ANY_ZONE = f"{TIMESTAMP} *"
+# Timestamps without a zone that are all at midnight, as pandas keeps dates. They count days.
+MIDNIGHTS = "midnights"
+SECONDS_A_DAY = 86_400
 
 _PARTS = {
     "year": pc.year,
@@ -55,22 +58,44 @@ def kind_of(column: pa.Array) -> str | None:
 
 @dataclass(frozen=True)
 class TimeKinds:
-    """The kind of each column that holds times in some records."""
+    """The kind of each column that holds times in some records.
+
+    Attributes
+    ----------
+    is_only_finding
+        Whether nothing else was learnt from some of them, since their units were not yet known.
+    """
 
     kinds: dict[str, str]
+    is_only_finding: bool = False
+
+    @classmethod
+    def of(cls, columns: Mapping[str, pa.Array]) -> Self:
+        kinds = {name: kind for name, column in columns.items() if (kind := kind_of(column))}
+        for name, kind in kinds.items():
+            is_naive = kind == TIMESTAMP
+            # The first record alone rules out most columns.
+            if is_naive and _at_midnight(columns[name][:1]) and _at_midnight(columns[name]):
+                kinds[name] = MIDNIGHTS
+        return cls(kinds)
 
     def __add__(self, other: Self) -> Self:
         kinds = self.kinds | other.kinds
         for name, kind in self.kinds.items():
             if kind == kinds[name]:
                 continue
-            if not (_zone(kind) and _zone(kinds[name])):
+            both = {TIMESTAMP if each == MIDNIGHTS else each for each in (kind, kinds[name])}
+            if len(both) > 1 and not all(map(_zone, both)):
                 raise CrossedError(
-                    f"Column {name!r} holds a {kind} in one part of the data and a {kinds[name]} "
-                    "in another. Cast it to one type."
+                    f"Column {name!r} holds a {min(both)} in one part of the data and a "
+                    f"{max(both)} in another. Cast it to one type."
                 )
-            kinds[name] = ANY_ZONE
-        return type(self)(kinds)
+            kinds[name] = ANY_ZONE if len(both) > 1 else TIMESTAMP
+        return type(self)(kinds, self.is_only_finding or other.is_only_finding)
+
+
+def _at_midnight(stamps: pa.Array) -> bool:
+    return not (to_numbers(stamps) % SECONDS_A_DAY).any()
 
 
 def to_numbers(times: pa.Array) -> Floats:
@@ -85,7 +110,7 @@ def to_numbers(times: pa.Array) -> Floats:
 
 def from_numbers(numbers: Floats, kind: str) -> pa.Array:
     """The inverse of `to_numbers`. A date loses its fraction of a day."""
-    if kind == DATE:
+    if kind in (DATE, MIDNIGHTS):
         return pa.array((numbers // 1).astype("int32"), pa.date32())
     ticks = pa.array((numbers * _PER_SECOND["us"]).round().astype("int64"))
     zone = "UTC" if kind == ANY_ZONE else _zone(kind) or None
@@ -94,7 +119,7 @@ def from_numbers(numbers: Floats, kind: str) -> pa.Array:
 
 def converted(column: pa.Array, kind: str, name: str, format: str | None = None) -> pa.Array:
     """Times or text as times of this kind. Dates, and text without a zone, are in its zone."""
-    given = kind_of(column)
+    given, kind = kind_of(column), TIMESTAMP if kind == MIDNIGHTS else kind
     if given == kind or (kind == ANY_ZONE and given and _zone(given)):
         return column
     both_stamps = all(TIMESTAMP in (each or "") for each in (given, kind))

@@ -157,6 +157,32 @@ def test_dates_in_text_stay_a_factor_and_the_advice_works(frame, written, call, 
     assert model.deviance == pytest.approx(fit("date + (1 | date)", frame[1:]).deviance)
 
 
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "date",
+        "scale(date) + I(date == 19750) + I(date > '2024-02-01')",
+        "log(date - as.Date('2024-01-01')) + cut(date, c(0, 19750, Inf)) + weekday(date)",
+        "ns(date - min_date, df = 2)",
+    ],
+)
+def test_midnights_are_dates_as_pandas_keeps_them(frame, terms, tmp_path):
+    dates = frame.assign(min_date=datetime.date(2024, 1, 1))
+    stamps = dates.astype({"date": "datetime64[s]", "min_date": "datetime64[ns]"})
+    model, expected = reloaded(fit(terms, parts(split(stamps, 2))), tmp_path), fit(terms, dates)
+    assert_allclose(model.coefficients, expected.coefficients, rtol=1e-6)
+    for new in (stamps, dates):
+        assert_allclose(model.predict(new), expected.predict(dates))
+
+
+def test_one_time_of_day_makes_midnights_timestamps(frame):
+    stamps = pd.to_datetime(frame["date"]) + pd.to_timedelta(frame.index // 179, "h")
+    data = frame.assign(t=stamps, seconds=(stamps - pd.Timestamp(0)).dt.total_seconds())
+    found = fit("center(t)", parts(split(data, 3))).coefficients
+    assert_allclose(found, fit("center(seconds)", data).coefficients)
+    assert "factor(t)[T.2024-01-26 00:00:00]" in fit("factor(t)", data[:-1]).coefficients
+
+
 def test_other_spellings_of_time(frame):
     data = frame.assign(
         serial=45316 + frame["Days"],

@@ -68,7 +68,9 @@ def survey(source: Source, runner: Runner, inputs: Inputs) -> Survey:
     partitions = for_folding(source, runner)
     state = learning.first_state(inputs.formula)
     readings: list[_Found] = []
-    for nodes in learning.readings(inputs.formula):
+    waiting = learning.readings(inputs.formula)
+    while waiting:
+        nodes = waiting[0]
         read = partial(_read, source.names, inputs, state, nodes, None if readings else limit)
         parts = [source.tasks("survey", read, partition) for partition in partitions]
         merged = running_merge("survey", partial(_merge, limit), parts, runner.threads)
@@ -77,7 +79,9 @@ def survey(source: Source, runner: Runner, inputs: Inputs) -> Survey:
         readings[0].tally.check_same(found.tally)
         found.tally.check_any(found.n)
         _check_sizes(found, inputs, runner)
-        state = {**state, **learning.conclude(found.findings)}
+        if not (learnt := learning.before_rereading(found.findings)):
+            learnt, waiting = learning.conclude(found.findings), waiting[1:]
+        state = {**state, **learnt}
     first = readings[0]
     _warn_of_untidy_records(readings)
     checksums = {name: checksum % 2**64 for name, checksum in first.checksums.items()}
