@@ -10,7 +10,7 @@ import pyarrow as pa
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula import times
-from dask_crossed.formula.arguments import constant, constants
+from dask_crossed.formula.arguments import constants
 from dask_crossed.formula.derived import DERIVED_FACTORS, Cut, Dummy, Interaction
 from dask_crossed.formula.factors import FACTOR_FUNCTIONS, Coded, Factor, level_name
 from dask_crossed.formula.functions import OPERATORS, TESTS, application, applied
@@ -170,21 +170,25 @@ class Scope:
         return pa.array(values > 0 if may_be_factor(node) else values)
 
     def _as_fitted(self, name: str) -> pa.Array:
-        """Times are brought to the fit's kind and zone. Numbers are taken to be in its units."""
+        """Times are brought to the fit's kind and zone. Numbers might be in any unit."""
         column, kind = self.columns[name], self.state.get(TIMES, {}).get(name)
-        if kind is None or _is_numeric(column):
+        if kind and _is_numeric(column):
+            raise CrossedError(
+                f"Column {name!r} holds numbers here, but held times in the fit. Convert it to "
+                "dates, timestamps or durations, as it was then."
+            )
+        if not kind or (
+            kind == times.DURATION and not times.kind_of(column)
+        ):  # text is no duration
             return column
         return times.converted(column, kind, f"Column {name!r}")
 
     def _times(self, function: TimeFunction) -> pa.Array:
         """A function's argument. Text that has a format of its own is left to the function."""
         argument = bare(function.argument)
-        if isinstance(argument, Name) and (kind := self.state.get(TIMES, {}).get(argument.name)):
+        if isinstance(argument, Name) and (function.format or function.origin):
             column = self.columns[argument.name]
-            if _is_numeric(column):
-                return times.from_numbers(_floats(argument.name, column), kind)
-            if function.format and not times.kind_of(column):
-                return column
+            return self.levels(argument) if times.kind_of(column) else column
         return self.levels(argument)
 
     def _time_kind(self, node: Node) -> str | None:
@@ -205,13 +209,10 @@ class Scope:
         """The sides of a test on one scale, if it is one of times with times or with text."""
         if not (any(map(self._time_kind, operands)) or _orders_times(node)):
             return None
-        sides = []
-        for operand in map(bare, operands):
-            is_literal = isinstance(operand, Literal)
-            side = pa.array([constant(operand)]) if is_literal else self.levels(operand)
-            if _is_numeric(side) and (kind := self._time_kind(operand)):
-                side = times.from_numbers(_floats("", side), kind)
-            sides.append(side)
+        sides = [
+            pa.array([operand.value]) if isinstance(operand, Literal) else self.levels(operand)
+            for operand in map(bare, operands)
+        ]
         is_text = [not (_is_numeric(side) or times.kind_of(side)) for side in sides]
         if any(map(_is_numeric, sides)) and not (_orders_times(node) and any(is_text)):
             return None

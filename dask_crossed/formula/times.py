@@ -22,6 +22,7 @@ ANY_ZONE = f"{TIMESTAMP} *"
 # Timestamps without a zone that are all at midnight, as pandas keeps dates. They count days.
 MIDNIGHTS = "midnights"
 SECONDS_A_DAY = 86_400
+MILLISECONDS_A_DAY = 1000 * SECONDS_A_DAY
 
 _PARTS = {
     "year": pc.year,
@@ -101,20 +102,12 @@ def _at_midnight(stamps: pa.Array) -> bool:
 def to_numbers(times: pa.Array) -> Floats:
     """As in R: dates in days since 1970, timestamps in seconds since then, durations in seconds."""
     times = _plain(times)
-    times = times.cast(pa.date32(), safe=False) if pa.types.is_date(times.type) else times
     ticks = times.view(pa.int32() if times.type.bit_width == 32 else pa.int64()).to_numpy()
-    whole, rest = divmod(ticks, _PER_SECOND[getattr(times.type, "unit", "s")])
-    numbers: Floats = whole + rest / _PER_SECOND[getattr(times.type, "unit", "s")]
+    per_day = {pa.date32(): 1, pa.date64(): MILLISECONDS_A_DAY}
+    per_unit = per_day.get(times.type) or _PER_SECOND[times.type.unit]
+    whole, rest = divmod(ticks, per_unit)  # nanoseconds have more digits than a float
+    numbers: Floats = whole + rest / per_unit
     return numbers
-
-
-def from_numbers(numbers: Floats, kind: str) -> pa.Array:
-    """The inverse of `to_numbers`. A date loses its fraction of a day."""
-    if kind in (DATE, MIDNIGHTS):
-        return pa.array((numbers // 1).astype("int32"), pa.date32())
-    ticks = pa.array((numbers * _PER_SECOND["us"]).round().astype("int64"))
-    zone = "UTC" if kind == ANY_ZONE else _zone(kind) or None
-    return ticks.view(pa.duration("us") if kind == DURATION else pa.timestamp("us", zone))
 
 
 def converted(column: pa.Array, kind: str, name: str, format: str | None = None) -> pa.Array:
@@ -274,7 +267,8 @@ class TimeFunction:
     def _since(self, origin: str, days: pa.Array) -> pa.Array:
         start = to_numbers(converted(pa.array([origin]), DATE, "The origin"))
         try:
-            return from_numbers(start + _plain(days).cast(pa.float64()).to_numpy(), DATE)
+            since_1970 = start + _plain(days).cast(pa.float64()).to_numpy()
+            return pa.array(since_1970 // 1).cast(pa.int32()).view(pa.date32())
         except pa.ArrowException as error:
             raise CrossedError(f"{self.call} needs numbers of days: {first_line(error)}.") from None
 

@@ -129,6 +129,8 @@ def test_new_records_may_hold_times_in_other_forms(frame, tmp_path):
     assert_allclose(gaps, expected.where(frame["Days"] > 0))
     with pytest.raises(dc.CrossedError, match="time zone in both places"):
         model.predict(frame.assign(ts=frame["ts"].dt.tz_localize(None)))
+    with pytest.raises(dc.CrossedError, match="held times in the fit"):
+        model.predict(frame.assign(date=19750))
     with pytest.raises(dc.CrossedError, match="where the formula needs numbers"):
         fit("log(x)", frame).predict(frame.assign(x=frame["ts"]))
 
@@ -198,6 +200,16 @@ def test_other_spellings_of_time(frame):
         "I(date %in% c('2024-01-25', '2024-01-27'))": "I(Days %in% c(0, 2))",
     }.items():
         assert_allclose(fit(terms, data).coefficients, fit(plain, frame).coefficients, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "term", ["date", "scale(stamp)", "ts", "wait", "as.Date(text, '%d/%m/%Y')"]
+)
+def test_means_hold_a_time_at_its_mean(frame, term):
+    data = frame.assign(stamp=pd.to_datetime(frame["date"]))
+    model = fit(f"{term} + cut(x, c(0, 2, 6))", data)
+    each = [model.predict(data.assign(x=x), groups=[]).mean() for x in (1, 3)]
+    assert_allclose(model.means("cut(x, c(0, 2, 6))")["estimate"], each, rtol=1e-7)
 
 
 def test_a_column_keeps_its_name(frame, tmp_path):

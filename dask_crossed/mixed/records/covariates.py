@@ -7,6 +7,8 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
+from dask_crossed.formula.times import MILLISECONDS_A_DAY
+
 _NUMBER = "double"
 
 
@@ -62,11 +64,13 @@ class Covariate:
         return pa.timestamp("us", self.zone) if self.zone else pa.type_for_alias(self.kind)
 
     def column(self, figures: list[float]) -> pa.Array:
-        """These figures in the column's own type. Times are rounded to its unit."""
+        """These figures in the column's own type. Timestamps and durations are rounded to a µs."""
         if self.is_number:
             return pa.array(figures, pa.float64())
-        ticks = np.round(figures).astype(np.int32 if self.kind == "date32" else np.int64)
-        return pa.array(ticks).cast(self.arrow_type)
+        if self.kind == "date32":  # date64 counts milliseconds, so a mean keeps its part of a day
+            ticks = np.round(np.multiply(figures, MILLISECONDS_A_DAY)).astype(np.int64)
+            return pa.array(ticks).view(pa.date64())
+        return pa.array(np.round(figures).astype(np.int64)).cast(self.arrow_type)
 
 
 def covariates_of(columns: Mapping[str, pa.Array], names: Iterable[str]) -> list[Covariate]:
