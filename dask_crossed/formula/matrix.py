@@ -150,7 +150,7 @@ class Matrices:
         """The records' variables, followed by `spare` columns for the caller."""
         out = np.zeros((scope.size, self.width + spare))
         for node in self.formula.variables(with_groups):
-            if levels := self._levels(node):
+            if levels := self.levels(node):
                 factor = Factor.of(node, term_name(node))
                 out[:, self._places[node].start] = factor.codes(scope.levels(node), levels)
             else:
@@ -183,9 +183,6 @@ class Matrices:
 
     def levels(self, node: Node) -> list[str] | None:
         """A factor's, with the baseline first; None for a number."""
-        return self._levels(node)
-
-    def _levels(self, node: Node) -> list[str] | None:
         return self.state.get(str(node)) if may_be_factor(node) else None
 
     @cached_property
@@ -206,7 +203,7 @@ class Matrices:
 
         def is_margin(own: set[Node]) -> bool:
             return any(
-                own < other and all(map(self._levels, other - own)) for other in lone.values()
+                own < other and all(map(self.levels, other - own)) for other in lone.values()
             )
 
         return [term for term in terms if not (term in lone and is_margin(lone[term]))]
@@ -219,7 +216,7 @@ class Matrices:
         return as_in_r
 
     def _columns(self, terms: Terms) -> Columns:
-        levels = list(map(self._levels, terms.variables))
+        levels = list(map(self.levels, terms.variables))
         places = [self._places[node] for node in terms.variables]
         full = [len(x) if x else at.stop - at.start for x, at in zip(levels, places, strict=True)]
         # A term brings in the span of all its margins, so this refuses nothing that would fit.
@@ -247,7 +244,7 @@ class Matrices:
 
     def _part(self, node: Node, reduced: bool) -> _Part:
         name, at = term_name(node), self._places[node]
-        if levels := self._levels(node):
+        if levels := self.levels(node):
             names, lines = Factor.of(node, name).coding(levels, reduced)
             return _Part(names, at, lines)
         width = at.stop - at.start

@@ -21,12 +21,11 @@ from dask_crossed.formula.factors import Factor, level_name
 from dask_crossed.formula.matrix import Columns
 from dask_crossed.formula.state import term_name
 from dask_crossed.formula.syntax import Call, Name, Node, walk
+from dask_crossed.formula.times import CALENDAR_PARTS
 from dask_crossed.mixed.results.inference import Inference
 from dask_crossed.sources.batches import to_covariates
 
 _MOST_POINTS = 100_000
-# The hour of the mean time is arbitrary, so variables made with these do not follow that mean.
-_CALENDAR = ("year", "month", "day", "weekday", "hour")
 
 
 class Variables:
@@ -150,7 +149,8 @@ class Grid:
     def _needs(self, node: Node) -> list[str]:
         """The axes that decide a variable; none if it must be held at its own mean."""
         variables, columns, name = self._variables, columns_of(node), term_name(node)
-        if any(isinstance(part, Call) and part.function in _CALENDAR for part in walk(node)):
+        if any(isinstance(part, Call) and part.function in CALENDAR_PARTS for part in walk(node)):
+            # The hour of the mean time is arbitrary, so this follows only a time that is given.
             is_asked = self._asked.issuperset(columns)
             if name in variables.levels and (name in self._asked or not is_asked):
                 return [name]
