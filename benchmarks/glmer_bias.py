@@ -90,14 +90,14 @@ def own_truth(family):
 
 
 def study(name, scale, seed):
-    """The truth, and each replicate's estimates by each approximation."""
+    """The truth, a fit's table, the estimates by each approximation, and how many fits failed."""
     case, rng = CASES[name], np.random.default_rng([seed, list(CASES).index(name)])
     n, replicates = int(case.n * min(scale, 1)), max(round(case.replicates * scale), 2)
     intercept = intercept_for(case.family, case.mean, sum(case.variances) + case.slope + 0.25)
     names = "abc"[: len(case.variances)]
     terms = [f"({'x' if case.slope and group == 'a' else 1} | {group})" for group in names]
-    tables = {"quadrature": [], "laplace": []}
-    for _ in range(replicates):
+    tables, n_failed = {"quadrature": [], "laplace": []}, 0
+    for number in range(replicates):
         frame = pd.DataFrame(dict(zip(names, groups_of(case.pattern, n, rng), strict=True)))
         frame["x"] = rng.normal(size=n)
         slopes = 0.5 + effects(frame["a"].max() + 1, case.slope, rng)[frame["a"]]
@@ -106,12 +106,14 @@ def study(name, scale, seed):
             eta += effects(frame[group].max() + 1, variance, rng)[frame[group]]
         frame["y"] = responses(case.family, eta, rng)
         for approximation, found in tables.items():
+            if approximation == "laplace" and number >= max(replicates // 4, 2):
+                continue  # its bias shows in fewer
             with dask.config.set(scheduler="sync"):
                 formula, options = f"y ~ x + {' + '.join(terms)}", {"solver": "iterative"}
                 model = dc.glmer(
                     formula, frame, case.family, approximation=approximation, **options
                 )
-            assert model.convergence.converged, (name, approximation)
+            n_failed += not model.convergence.converged
             found.append(model.tidy().query("effect != 'correlation'"))
     first, *others = case.variances
     truth = [intercept] * (case.family != "ordinal") + [
@@ -120,7 +122,7 @@ def study(name, scale, seed):
         *[case.slope] * bool(case.slope),
     ]
     estimates = {key: np.array([t["estimate"] for t in found]) for key, found in tables.items()}
-    return np.array([*truth, *others, *own_truth(case.family)]), found[0], estimates
+    return np.array([*truth, *others, *own_truth(case.family)]), found[0], estimates, n_failed
 
 
 def main():
@@ -135,7 +137,7 @@ def main():
     with multiprocessing.get_context("spawn").Pool(args.processes) as pool:
         results = pool.starmap(study, [(name, args.scale, args.seed) for name in args.only], 1)
     lines, misses = [], []
-    for name, (truth, table, estimates) in zip(args.only, results, strict=True):
+    for name, (truth, table, estimates, n_failed) in zip(args.only, results, strict=True):
         ours, laplace = (estimates[key].mean(axis=0) for key in ("quadrature", "laplace"))
         errors = estimates["quadrature"].std(axis=0, ddof=1) / len(estimates["quadrature"]) ** 0.5
         shown = table["effect"].isin(["variance", "shape"]).to_numpy()
@@ -147,6 +149,7 @@ def main():
         lines.append([name, ", ".join(f"{x:g}" for x in truth[shown]), *figures, ", ".join(worst)])
         if (abs(ours - truth) > np.maximum(0.03 * abs(truth), 2.5 * errors)).any():
             misses.append(f"{name}: {ours.round(3)} ± {errors.round(3)} for {truth.round(3)}")
+        misses += [f"{name}: {n_failed} fits did not converge"] * bool(n_failed)
     header = ["variances, any shape", "quadrature", "its simulation error", "Laplace"]
     print_table(["data", *header, "worst coefficient: quadrature, Laplace"], lines)
     raise SystemExit("\n".join(misses) or 0)

@@ -132,3 +132,12 @@ def test_with_three_effects_the_smallest_direction_is_nearly_right():
         exact = level_likelihoods("binomial", frame, eta, z, vectors * abs(values) ** 0.5, count=23)
         gaps[approximation] = abs(model.deviance + 2 * exact.sum())
     assert gaps["quadrature"] < gaps["laplace"] / 3
+
+
+def test_laplace_reaches_glmmtmbs_huge_variance_on_rare_clicks():
+    """There its log-determinant curves far more in β than the working model does."""
+    model = dc.glmer(
+        "y ~ x + (1|a)", simulated(1, 4000, 1000, 2, (1, 0), -4.5), approximation="laplace"
+    )
+    assert model.deviance == pytest.approx(695.1378, abs=0.01)
+    assert model.variances["a"] == pytest.approx(34.870, rel=0.005)

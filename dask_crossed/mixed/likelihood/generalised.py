@@ -29,13 +29,14 @@ MAX_ITERATIONS = 100
 _EXACT_STEP = 1e-3
 # The rounds settle to this share of the step that led to them, and of the one that they propose.
 _SETTLED_SHARE, _TRUSTED_SHARE = 0.1, 0.4
+# Short steps that do not halve may be following the rounds' own error. Those shares then shrink by
+# a factor, down to a share of themselves.
+_SHORT_STEP, _REFINEMENT, _MOST_CARE = 3.0, 3, 0.03
 # The first steps are too rough to be trusted with a 0, so they keep a share of each variance.
 _ROUGH_STEPS, _KEPT_SHARE = 2, 0.1
 # In one step θ may grow by this multiple of itself, plus 1.
 _GROWTH = 2.0
 _MAX_HALVINGS = 6
-# Beyond this variance of η, nearly every level's responses are at one end of their range.
-_LARGEST_VARIANCE = 150.0
 # Rounds that end further than this from their fixed point have not found it.
 _UNSETTLED = 0.05
 
@@ -107,11 +108,12 @@ class GeneralisedSearch:
         last_step = PROBED_STEP if solver.n_probes else _EXACT_STEP
         secants: deque[_Secant] = deque(maxlen=2 * len(self.parameters))
         estimate, before, iteration = self._start(inspect), None, 1
+        care, size_before = 1.0, math.inf
         while True:
             latest = self._secants(before, estimate)
             hessian = _corrected(estimate.information, [*secants, *latest])
             step = self._newton_step(estimate, hessian, is_rough=iteration <= _ROUGH_STEPS)
-            needed = max(step.size, last_step) * flatness(estimate, hessian)
+            needed = max(step.size, last_step) * flatness(estimate, hessian) * care
             if estimate.error > _TRUSTED_SHARE * needed:
                 finer = self._at(estimate.theta, estimate, _SETTLED_SHARE * needed)
                 if finer.error < estimate.error / 2:
@@ -129,7 +131,9 @@ class GeneralisedSearch:
                     estimate, hessian, iteration - 1, failure or _unsolved(estimate)
                 )
             before, estimate = estimate, self._line_search(estimate, step, needed)
-            iteration += 1
+            if size_before / 2 < step.size < _SHORT_STEP:
+                care = max(care / _REFINEMENT, _MOST_CARE)
+            iteration, size_before = iteration + 1, step.size
 
     def _at(self, theta: Floats, start: Estimate, tolerance: float) -> Estimate:
         done = self.rounds.follow(theta, start.theta, start.about, tolerance)
@@ -205,7 +209,7 @@ class GeneralisedSearch:
         size = self.rounds.parameters.size
         if (
             min(estimate.theta[:size, :size].max(), step.target[:size, :size].max())
-            > _LARGEST_VARIANCE
+            > self.rounds.rule.largest_variance
         ):
             return "a variance grows without bound, as the levels alone fit the response exactly"
         if iteration > MAX_ITERATIONS or self.rounds.n_taken > 10 * MAX_ROUNDS:

@@ -6,9 +6,8 @@ the working model gives the deviance's gradient in θ.
 """
 
 import math
-from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from dask_crossed.arrays import Floats, slices
+from dask_crossed.mixed.likelihood.acceleration import Anderson, Continuation, Stiffness
 from dask_crossed.mixed.likelihood.deviance import Profile, Score, score
 from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.parameters import Parameters
@@ -34,20 +34,17 @@ _ROUGH_ROUNDS = 2
 RIDGE = 1e-5
 # What is left after a round is taken to be the share of its move that the last two rounds showed,
 # and at least this.
-_LEAST_CONTRACTION = 0.05
+_LEAST_CONTRACTION = 0.2
 # A solve is this many times finer than the round needs to be.
 _SOLVE_MARGIN = 5
 # A move of η beyond this is damped, as the sites hold only near the η where they were made.
 _TRUSTED_MOVE = 1.0
 # After so many rounds that each came nearer, the trusted move doubles with every further one.
-_STEADY_ROUNDS = 6
+_STEADY_ROUNDS = 5
 # Rounds that stop improving for so long, this near the fixed point, have reached their rounding.
 _STALLED_ROUNDS, _STALLED_DISTANCE = 4, 0.02
 # One level's own move counts as this share of itself.
 _OWN_SHARE = 0.03
-_MIXING_DEPTH, _PATH_DEPTH = 5, 4
-# Changes of a variance are relative to it, or to this if it is smaller.
-_PATH_SCALE = 0.1
 
 
 class Round(NamedTuple):
@@ -57,15 +54,16 @@ class Round(NamedTuple):
     ----------
     solution
         The linearisation that it leads to.
-    distance
-        How many standard errors that is from the one that it was made about; or, once the rounds
-        have settled, from the fixed point.
+    residual, distance
+        How many standard errors that is from the one that it was made about, by entry and in all.
+        Once the rounds have settled, `distance` is from the fixed point.
     """
 
     renewal: Renewal
     profile: Profile
     totals: Totals
     solution: Linearisation
+    residual: Floats
     distance: float
 
 
@@ -91,8 +89,10 @@ class Rounds:
     n_taken: int = 0
     _contraction: float = 1.0
     _leverages: Leverages | None = None
-    _mixer: "_Anderson" = field(default_factory=lambda: _Anderson())
-    _path: "_Path" = field(default_factory=lambda: _Path())
+
+    def __post_init__(self) -> None:
+        self._mixer, self._path = Anderson(), Continuation()
+        self._stiffness = Stiffness(len(self.centre))
 
     def start(self) -> tuple[Floats, Linearisation]:
         """Γ = I, and the fit with no effects."""
@@ -104,9 +104,9 @@ class Rounds:
 
     def follow(self, theta: Floats, start: Floats, about: Linearisation, tolerance: float) -> Round:
         """Settle at θ, given the fixed point at another."""
-        predicted = self._path.predicted(theta, start, about)
+        predicted = _unflat(self._path.predicted(theta, start, _flat(about)), about)
         done = self.settle(theta, self._damped(about, predicted) or predicted, tolerance)
-        self._path.add(theta, done.solution)
+        self._path.add(theta, _flat(done.solution))
         return done
 
     def settle(
@@ -120,6 +120,7 @@ class Rounds:
         n_stale = int(self.rule is Laplace and bool(len(self.reweigher.layout)))
         n_stale = n_stale if self.n_taken else _ROUGH_ROUNDS
         self._mixer.forget_point()
+        self._stiffness.forget_point()
         distances: list[float] = []
         while True:
             done = self.take(theta, about, tolerance / _SOLVE_MARGIN, tilt)
@@ -130,7 +131,7 @@ class Rounds:
             error = done.distance * self._contraction
             if fresh and (error <= tolerance or _has_stalled(fresh)):
                 return done._replace(distance=error)
-            about = self._next(done, _trusted_move(distances), is_stale=not fresh)
+            about = self._next(done, _trusted_move(fresh), is_stale=not fresh)
             del done  # and its shards, before the next are made
 
     def take(
@@ -145,12 +146,12 @@ class Rounds:
         self.announce(f"round {self.n_taken}")
         size, layout = self.parameters.size, self.reweigher.layout
         covariance = theta[:size, :size]
-        root, *roots = map(square_root, self.parameters.by_group(covariance))
+        absorbed_root, *roots = map(square_root, self.parameters.by_group(covariance))
         rough = KnownLeverages(about.variances, layout.positions()) if layout.size else None
         renewal = self.rule(
             columns=self.reweigher.columns,
             family=replace(self.family, parameters=np.diag(theta)[size:]),
-            root=root,
+            root=absorbed_root,
             about=about,
             leverages=self._leverages or rough,
             is_rough=self.n_taken <= _ROUGH_ROUNDS,
@@ -162,15 +163,20 @@ class Rounds:
         if self.rule is Laplace and layout.size:
             self._leverages = system.leverages()
 
-        p, residual = equations.n_fixed, profile.combinations[:, -1]
+        p = equations.n_fixed
+        root, step = profile.combinations[:p, :p], -profile.combinations[:p, -1]
         alone = [group.variances for group in woodbury_by_group(system.schur_diagonal, roots)]
-        solution = Linearisation(
-            coefficients=about.coefficients - residual[:p],
-            effects=np.column_stack([system.effects[:, p:-1], system.effects @ residual]),
-            variances=layout.banded(alone),
-        )
-        distance = _distance(_residual(profile, about, solution), p, layout.size)
-        return Round(renewal, profile, totals, solution, distance)
+        variances = layout.banded(alone)
+        residual = _residual(profile, about, variances)
+        distance = _distance(residual, p, layout.size)
+        is_telling = np.linalg.norm(residual[:p]) > distance / 2 and not renewal.is_rough
+        if self._stiffness.learn(about.coefficients, step, root, bool(is_telling)):
+            self._mixer = Anderson()
+        step = self._stiffness.shortened(step, root)
+        effects = system.effects[:, p:].copy()
+        effects[:, -1] -= system.effects[:, :p] @ step
+        solution = Linearisation(about.coefficients + step, effects, variances)
+        return Round(renewal, profile, totals, solution, residual, distance)
 
     def derivatives(self, done: Round) -> tuple[Score, Floats]:
         """The working model's score, and the deviance's gradient by each probe or just once."""
@@ -199,16 +205,14 @@ class Rounds:
         return penalty
 
     def _next(self, done: Round, trusted: float, is_stale: bool) -> Linearisation:
-        """The solution: damped if it is far, and otherwise mixed with the earlier ones."""
+        """The solution, mixed with the earlier ones, and damped if it is far."""
         about, solution = done.renewal.about, done.solution
-        if damped := self._damped(about, solution, trusted):
-            self._mixer = _Anderson()
-            return damped
-        if is_stale:
-            return solution
-        mixed = self._mixer.mix(_flat(solution), _residual(done.profile, about, solution))
-        proposal = _unflat(mixed, solution)
-        return self._damped(about, proposal, trusted) or proposal
+        damped = self._damped(about, solution, trusted)
+        if not is_stale:
+            mixed = self._mixer.mix(_flat(damped or solution), done.residual, is_far=bool(damped))
+            solution = _unflat(mixed, solution)
+            damped = None if damped else self._damped(about, solution, trusted)
+        return damped or solution
 
     def _damped(
         self, about: Linearisation, target: Linearisation, trusted: float = _TRUSTED_MOVE
@@ -239,10 +243,18 @@ def _has_stalled(distances: list[float]) -> bool:
 
 
 def _trusted_move(distances: list[float]) -> float:
-    """Under separation the rounds head steadily outwards, and need ever longer steps."""
-    rises = [k for k, (old, new) in enumerate(pairwise(distances), 1) if new >= old]
-    n_steady = len(distances) - max(rises, default=0)
-    return _TRUSTED_MOVE * 2.0 ** max(n_steady - _STEADY_ROUNDS, 0)
+    """It halves whenever a round comes no nearer than the last, and grows while they steadily do.
+
+    Under separation they all head outwards, and need ever longer steps.
+    """
+    trusted, n_steady = _TRUSTED_MOVE, 0
+    for old, new in pairwise(distances):
+        n_steady = n_steady + 1 if new < old else 0
+        if n_steady >= _STEADY_ROUNDS:
+            trusted *= 2
+        elif new >= max(old, 1):  # a rise of less than a standard error is no overshoot
+            trusted /= 2
+    return trusted
 
 
 def _flat(linearisation: Linearisation) -> Floats:
@@ -254,7 +266,7 @@ def _unflat(vector: Floats, like: Linearisation) -> Linearisation:
     return Linearisation(*(vector[at].reshape(part.shape) for at, part in pairs))
 
 
-def _residual(profile: Profile, about: Linearisation, solution: Linearisation) -> Floats:
+def _residual(profile: Profile, about: Linearisation, variances: Floats) -> Floats:
     """A round's move, with each entry in about the units of a standard error.
 
     The effects' move is taken at the old β, which makes it independent of β's own. A variance of η
@@ -262,8 +274,9 @@ def _residual(profile: Profile, about: Linearisation, solution: Linearisation) -
     counts as 1 at most: a heavier one is so nearly Gaussian that its site need not be exact.
     """
     system, equations = profile.system, profile.equations
-    p, step = equations.n_fixed, solution.coefficients - about.coefficients
-    moves = [system.effects[:, p:] - about.effects, (solution.variances - about.variances) / 2]
+    p = equations.n_fixed
+    step = -profile.combinations[:p, -1]
+    moves = [system.effects[:, p:] - about.effects, (variances - about.variances) / 2]
     precisions = [
         np.minimum(abs(np.einsum("laa->la", blocks)), equations.n / len(blocks)).ravel()
         for blocks in system.schur_diagonal
@@ -281,59 +294,3 @@ def _distance(residual: Floats, p: int, q: int) -> float:
     moves = abs(residual[p:])
     of_levels = max(moves.sum() / math.sqrt(max(q, 1)), _OWN_SHARE * moves.max(initial=0))
     return math.hypot(float(np.linalg.norm(residual[:p])), of_levels)
-
-
-class _Path:
-    """Predicts the fixed point at a new θ from those at the last few."""
-
-    def __init__(self) -> None:
-        self._points: deque[tuple[Floats, Floats]] = deque(maxlen=_PATH_DEPTH + 1)
-
-    def add(self, theta: Floats, about: Linearisation) -> None:
-        if self._points and np.array_equal(self._points[-1][0], theta):
-            self._points.pop()
-        self._points.append((theta, _flat(about)))
-
-    def predicted(self, theta: Floats, start: Floats, about: Linearisation) -> Linearisation:
-        """`about` is the fixed point at `start`."""
-        scales = (np.diag(start) + np.diag(theta) + _PATH_SCALE) ** -0.5
-        relative, secants = np.outer(scales, scales), list(pairwise(self._points))
-        steps = np.array([(relative * (new[0] - old[0])).ravel() for old, new in secants])
-        if not secants:
-            return about
-        # A long step is the less linear, so a ridge that grows with it prefers the short ones.
-        lengths = np.linalg.norm(steps, axis=1)
-        gram = steps @ steps.T + np.diag(lengths**2 * (1e-4 + lengths**2 / 4) + 1e-300)
-        shares = np.linalg.solve(gram, steps @ (relative * (theta - start)).ravel())
-        move = sum(
-            share * (new[1] - old[1]) for share, (old, new) in zip(shares, secants, strict=True)
-        )
-        return _unflat(_flat(about) + move, about)
-
-
-class _Anderson:
-    """Anderson's mixing (Walker and Ni, 2011). Its secants outlive a change of θ."""
-
-    def __init__(self) -> None:
-        self._secants: deque[tuple[Floats, Floats]] = deque(maxlen=_MIXING_DEPTH)
-        self._last: tuple[Floats, Floats] | None = None
-
-    def forget_point(self) -> None:
-        self._last = None
-
-    def mix(self, image: Floats, residual: Floats) -> Floats:
-        """The combination of this image and the earlier ones whose residual would be least."""
-        if self._last:
-            if np.linalg.norm(residual) > np.linalg.norm(self._last[1]):
-                self._secants.clear()  # they have misled
-            change = residual - self._last[1]
-            if scale := np.linalg.norm(change):
-                self._secants.append(((image - self._last[0]) / scale, change / scale))
-        self._last = image, residual
-        if not self._secants:
-            return image
-        images, changes = map(np.array, zip(*self._secants, strict=True))
-        # The ridge keeps nearly parallel secants from magnifying their errors.
-        gram = changes @ changes.T + 1e-3 * np.eye(len(changes))
-        mixed: Floats = image - np.linalg.solve(gram, changes @ residual) @ images
-        return mixed

@@ -110,6 +110,8 @@ class Renewal(ABC):
 
     name: ClassVar[str]
     n_responses: ClassVar[int] = 1
+    # A variance of η beyond this is taken to have no bound.
+    largest_variance: ClassVar[float]
 
     columns: WhiteColumns
     family: Family
@@ -195,6 +197,7 @@ class Laplace(Renewal):
 
     name = "laplace"
     n_responses = 2
+    largest_variance = 1e4  # as its error alone can take a variance into the hundreds
 
     def _renew(self, levels: LevelRecords) -> _Renewed:
         family, y = self.family, levels.y
@@ -229,6 +232,7 @@ class Quadrature(Renewal):
     """Each absorbed level is integrated over, starting from Laplace's sites. See `quadrature`."""
 
     name = "quadrature"
+    largest_variance = 150.0
 
     def _renew(self, levels: LevelRecords) -> _Renewed:
         eta = levels.mode(self.family, self.root, tolerance=0.15)
