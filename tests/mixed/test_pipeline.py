@@ -8,7 +8,6 @@ from collections import Counter
 import dask
 import dask.dataframe as dd
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pytest
 from mixed_oracle import with_effects
@@ -124,7 +123,7 @@ def test_missing_entries_and_weights(frame):
         (holes.assign(w=-1), {"weights": "w"}, "negative weight -1"),
         (holes, {"weights": holes["w"]}, "weights names a column"),
         (holes.assign(x=np.nan), {}, "after dropping 3,000"),
-        (holes.assign(x=pd.Timestamp(0)), {}, "needs numbers"),
+        (holes.assign(x=[[1]] * len(holes)), {}, "cannot serve in a formula"),
     ):
         with pytest.raises(dc.CrossedError, match=message):
             dc.lmer(FORMULA, data, **options)
