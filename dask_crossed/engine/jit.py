@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 _PACKAGE = __name__.partition(".")[0]
 _IMPORT = re.compile(rf"^from ({_PACKAGE}[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -57,7 +58,7 @@ def _stamp(module: str) -> str:
 
 def kernel(function: _Function, **options: object) -> _Function:
     """Compile on first use, with the GIL released, and cache on disk where that is possible."""
-    options |= {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     function.__qualname__ = cache_name(function.__module__, function.__qualname__)
     try:
         compiled = numba.njit(cache=True, **options)(function)
@@ -100,7 +101,11 @@ def reducing_kernel(function: _Function) -> _Function:
 
 
 def inline(function: _Function) -> _Function:
-    """Compile a small helper into the kernels that call it."""
+    """Compile a small helper into the kernels that call it.
+
+    Unlike a kernel, it gets no wrapper for Python, and no version of its own for each constant
+    that it is called with. Those would double the time to compile.
+    """
     # Without Numba's runtime, array arguments are not reference-counted on every call.
-    options = {"error_model": "numpy", "forceinline": True, "_nrt": False}
-    return cast(_Function, numba.njit(**options)(function))
+    options = {"error_model": "numpy", "forceinline": True, "_nrt": False, "no_cfunc_wrapper": True}
+    return cast(_Function, register_jitable(**options)(function))

@@ -85,8 +85,9 @@ def solve(
         runner.announce(f"iteration {len(at.alphas)}")
         return _relative_residuals(at) <= tol / _MARGIN
 
-    found = jacobi.solve(jacobi.cold_start(jacobi.right_side(absorbed.sums)), is_done, max_iter)
-    (ones, cross), _ = absorbed.gram - found.quadratic()
+    right = jacobi.right_side(absorbed.sums)
+    found = jacobi.solve(jacobi.cold_start(right.copy()), is_done, max_iter)
+    (ones, cross), _ = absorbed.gram - found.quadratic(right)
     mean = float(cross / ones) if ones > 0 else 0.0
     net = np.array([[-mean], [1.0]])
     effects = jacobi.effects(found.solution) @ net
@@ -123,8 +124,7 @@ def _count(coded: CodedShard) -> int:
 
 
 def _relative_residuals(at: Iterate) -> Floats:
-    sizes = np.linalg.norm(at.right, axis=0)
-    relative: Floats = np.linalg.norm(at.residual, axis=0) / np.where(sizes, sizes, 1)
+    relative: Floats = np.sqrt(at.sizes / np.where(at.right_sizes, at.right_sizes, 1))
     return relative
 
 

@@ -1,5 +1,8 @@
 """The iterative solver, on hard patterns and against the exact one."""
 
+import tracemalloc
+
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pytest
@@ -8,8 +11,8 @@ from numpy.testing import assert_allclose
 
 import dask_crossed as dc
 from dask_crossed.mixed.likelihood import search
-from dask_crossed.mixed.records import coding
-from dask_crossed.mixed.solvers import iterative
+from dask_crossed.mixed.records import coding, reading
+from dask_crossed.mixed.solvers import conjugate, iterative
 from dask_crossed.mixed.solvers.iterative import IterativeSolver
 
 
@@ -154,3 +157,79 @@ def test_every_kind_of_solve_must_converge(tolerance, monkeypatch):
     monkeypatch.setattr(iterative, tolerance, 0.0)
     with pytest.warns(dc.CrossedWarning, match="the equations were not solved"):
         dc.lmer(formula_for(groups), frame, solver="iterative")
+
+
+def test_batches_of_columns_and_records_on_disk_change_nothing(monkeypatch, tmp_path):
+    """As with millions of effects."""
+    monkeypatch.setattr(coding, "_MIN_SHARD", 1000)
+    monkeypatch.setattr(reading, "_MORE_PROBES", 20)
+    groups = with_few_levels(rng := np.random.default_rng(9))
+    frame, formula = with_effects(rng, groups), formula_for(groups)
+    whole = dc.lmer(formula, frame, solver="iterative")
+    monkeypatch.setattr(conjugate, "_BATCH_NUMBERS", 1)
+    monkeypatch.setattr(coding, "_CROWDED", 0)
+    with dask.config.set({"temporary-directory": str(tmp_path / "scratch"), "num_workers": 2}):
+        batched = dc.lmer(formula, frame, solver="iterative")
+    assert (tmp_path / "scratch").exists()
+    assert batched.convergence.passes > 1.5 * whole.convergence.passes
+    columns = ["estimate", "std_error"]
+    assert_allclose(batched.tidy()[columns], whole.tidy()[columns], rtol=1e-7)
+    assert batched.deviance == pytest.approx(whole.deviance, abs=1e-6)
+
+
+def test_a_search_that_finds_no_descent_ends_where_it_stood(monkeypatch):
+    monkeypatch.setattr(search, "_MAX_HALVINGS", 0)
+    groups = crossed(rng := np.random.default_rng(10), 2000)
+    with pytest.warns(dc.CrossedWarning, match="no step lowers the deviance"):
+        models = list(both(formula_for(groups), with_effects(rng, groups)))
+    for model in models:  # at Γ = I
+        assert_allclose(model.variances / model.variances.iloc[-1], 1)
+    assert_allclose(models[0].variances, models[1].variances, rtol=1e-4)
+
+
+@pytest.fixture
+def two_large_groups(monkeypatch):
+    """5,000 effects, solved as millions are."""
+    monkeypatch.setattr(reading, "_FEW_RECORDS", 0)
+    monkeypatch.setattr(conjugate, "_BATCH_NUMBERS", 1)
+    rng = np.random.default_rng(11)
+    groups = {"a": rng.integers(6000, size=20_000), "b": np.arange(20_000) % 5000}
+    return with_effects(rng, groups)
+
+
+def test_a_solve_holds_no_less_than_is_checked_and_not_much_more(two_large_groups, monkeypatch):
+    def traced(*given):
+        tracemalloc.start()
+        try:
+            system = solve(*given)
+            peaks.append(tracemalloc.get_traced_memory()[1])
+        finally:
+            tracemalloc.stop()
+        return system
+
+    dc.lmer(formula_for("ab"), two_large_groups)  # which loads the kernels
+    solve, peaks = IterativeSolver.solve, []
+    monkeypatch.setattr(IterativeSolver, "solve", traced)
+    probes = dc.lmer(formula_for("ab"), two_large_groups).convergence.probes
+    assert 1 < max(peaks) / iterative.least_bytes(5000, 3, probes) < 2
+
+
+@pytest.mark.parametrize("fit", [dc.lmer, dc.glmer])
+def test_what_cannot_fit_on_the_client_is_refused(fit, two_large_groups, monkeypatch):
+    frame = two_large_groups.assign(y=lambda records: 1 * (records["y"] > records["y"].median()))
+    message = r"5,000 effects of b, with 2 fixed columns and 6 probes, need over 2.06 MiB .* has "
+    monkeypatch.setattr(reading, "prepare", None)
+    monkeypatch.setattr(reading, "MEMORY_LIMIT", 2 << 20)
+    with pytest.raises(dc.CrossedError, match=message + "2.00 MiB"):
+        fit(formula_for("ab"), frame)
+    monkeypatch.setattr(reading, "shard_records", None)
+    monkeypatch.setattr(reading, "MEMORY_LIMIT", 1 << 20)
+    with pytest.raises(dc.CrossedError, match=message + "1.00 MiB"):
+        fit(formula_for("ab"), frame)
+
+
+def test_aliased_columns_take_no_room(two_large_groups, monkeypatch):
+    monkeypatch.setattr(reading, "MEMORY_LIMIT", iterative.least_bytes(5000, 3, 6))
+    with pytest.warns(dc.CrossedWarning, match="twice"):
+        model = dc.lmer(formula_for("ab") + " + twice", two_large_groups.eval("twice = 2 * x"))
+    assert model.convergence.converged

@@ -85,11 +85,24 @@ class Optimum(NamedTuple):
     failure: str | None
 
 
-class _Secant(NamedTuple):
-    """An earlier point, without the memory that its solution holds."""
+class _Earlier(NamedTuple):
+    """An earlier point, without the memory that its solution holds.
+
+    Attributes
+    ----------
+    deviance
+        NaN if it would take probes.
+    """
 
     covariance: Floats
-    gradient: Floats
+    score: Score
+    information: Floats
+    deviance: float
+    is_solved: bool
+
+
+class _NoDescentError(Exception):
+    """No part of a step is better than staying."""
 
 
 @dataclass
@@ -137,8 +150,10 @@ class Search:
             self.announce(f"iteration {iteration}")
             is_rough = iteration <= _ROUGH_STEPS
             step = _newton_step(point, secant, kept_share=_KEPT_SHARE * is_rough)
+            before = self._earlier(point)
             if step.size < _LOCAL_STEP and newton.add_probes(self.solver, point.monte_carlo_error):
-                point = _differentiated(self.profile(point.covariance, accuracy))
+                del point  # to make room for the next solve
+                point = _differentiated(self.profile(before.covariance, accuracy))
                 secant, size_before = None, math.inf
                 continue
             is_settled = not is_rough and ranks(step.target) == ranks(point.covariance)
@@ -149,27 +164,39 @@ class Search:
             if size_before / 2 < step.size < _STALL_RANGE * last_step:
                 finest = max(finest / _REFINEMENT, last_step / _FINEST_SHARE)
             accuracy = 0.0 if self._is_exact else max(finest, step.size / _SOLVE_MARGIN)
-            if not (reached := self._line_search(point, step, accuracy)):
+            del point
+            try:
+                point = self._line_search(before, step, accuracy)
+            except _NoDescentError:
                 stuck = "no step lowers the deviance, which is too flat or too rounded here"
                 is_rounding = step.size <= _ROUNDING_RANGE * last_step
+                point = _differentiated(self.profile(before.covariance, min(accuracy, finest)))
                 return _ended(point, iteration, None if is_rounding else stuck)
             shows_curvature = _SECANT_MARGIN * accuracy < step.size < _LOCAL_STEP
-            secant = _Secant(point.covariance, point.score.gradient) if shows_curvature else None
-            point, size_before = reached, step.size
+            secant, size_before = before if shows_curvature else None, step.size
         return _ended(point, MAX_ITERATIONS, f"it was still moving after {MAX_ITERATIONS} steps")
 
-    def _line_search(self, point: Point, step: Step, accuracy: float) -> Point | None:
+    def _earlier(self, point: Point) -> _Earlier:
+        return _Earlier(
+            covariance=point.covariance,
+            score=point.score,
+            information=point.information,
+            deviance=deviances(point.profile)[0] if self._is_exact else math.nan,
+            is_solved=point.profile.system.converged,
+        )
+
+    def _line_search(self, before: _Earlier, step: Step, accuracy: float) -> Point:
         """Halve the step until it is no worse than staying."""
         if_better = _by_deviance if self._is_exact else _by_slopes
         target, size = step
         for _ in range(_MAX_HALVINGS):
             try:
-                if reached := if_better(self.profile(target, accuracy), point, size):
+                if reached := if_better(self.profile(target, accuracy), before, size):
                     return reached
             except np.linalg.LinAlgError:
                 pass
-            target, size = (target + point.covariance) / 2, size / 2
-        return None
+            target, size = (target + before.covariance) / 2, size / 2
+        raise _NoDescentError
 
     def _best_on_boundary(self, inner: Optimum) -> Optimum:
         """The best of this optimum and those on the boundary, which small data can have too."""
@@ -199,25 +226,25 @@ def _ended(point: Point, iterations: int, failure: str | None) -> Optimum:
     return Optimum(point, values, iterations, failure or unsolved)
 
 
-def _newton_step(point: Point, secant: _Secant | None, kept_share: float) -> Step:
+def _newton_step(point: Point, secant: _Earlier | None, kept_share: float) -> Step:
     """In small samples the information is far from the true Hessian, so a secant corrects it."""
     parameters, current, gradient = point.profile.parameters, point.covariance, point.score.gradient
     hessian = point.hessian
     if secant:
         moved = parameters.vector(current - secant.covariance)
-        hessian = newton.bfgs(hessian, moved, gradient - secant.gradient)
+        hessian = newton.bfgs(hessian, moved, gradient - secant.score.gradient)
     unit = newton.natural_unit(point.score, point.profile.equations.n_levels)
     target = Quadratic(parameters, current, gradient, hessian, unit).minimum(kept_share * current)
     return Step(target, newton.standard_errors(parameters.vector(target - current), point.hessian))
 
 
-def _by_deviance(reached: Profile, before: Point, size: float) -> Point | None:
+def _by_deviance(reached: Profile, before: _Earlier, size: float) -> Point | None:
     """The point reached, unless its exact deviance is higher by more than rounding."""
-    is_better = deviances(reached)[0] <= deviances(before.profile)[0] + 1e-12 * reached.freedom
+    is_better = deviances(reached)[0] <= before.deviance + 1e-12 * reached.freedom
     return _differentiated(reached) if is_better else None
 
 
-def _by_slopes(reached: Profile, before: Point, size: float) -> Point | None:
+def _by_slopes(reached: Profile, before: _Earlier, size: float) -> Point | None:
     """The same for a probed deviance, which is too noisy to steer by."""
     parameters, change = reached.parameters, reached.covariance - before.covariance
     slopes = score(reached)
@@ -228,5 +255,5 @@ def _by_slopes(reached: Profile, before: Point, size: float) -> Point | None:
     half = parameters.by_term(before.score.level_precision / counts, np.sqrt)
     if abs(half @ change @ half).max() >= _SAME_INFORMATION:
         return Point(reached, slopes, information(reached, slopes))
-    reached.system.converged &= before.profile.system.converged  # whose information this is
+    reached.system.converged &= before.is_solved  # whose information this is
     return Point(reached, slopes, before.information)

@@ -29,6 +29,8 @@ _MIN_SHARD, _MAX_SHARD = 150_000, 3_000_000
 # Sorting and preparing a shard holds it several times over.
 _SHARD_SHARE = 1 / 12
 _PIECE_RECORDS, _MIN_CHUNK = 1 << 15, 256
+# About what the solver takes for each effect beyond the absorbed ones, and a total that is large.
+_BYTES_PER_EFFECT, _CROWDED = 1000, 10**9
 
 # Yields each batch's keys, for the absorbed group and then the others, and a row of values for
 # each record. It counts the batches in the tally.
@@ -158,14 +160,18 @@ def shard_records(
 ) -> Sharded:
     """Read the source once. The summaries of the shards are added up."""
     n_bytes = coding.n * (16 + 4 * len(coding.layout) + 8 * coding.n_values)
-    needed = max(coding.n / _MAX_SHARD, n_bytes / (runner.memory * _SHARD_SHARE))
+    # Large vectors that outweigh the records set the cost, as every shard makes one in every pass.
+    # Shards are then fewer, and make room by waiting on disk, which takes little time beside that.
+    is_crowded = _BYTES_PER_EFFECT * coding.layout.size > max(n_bytes, _CROWDED)
+    largest = 2 * _MAX_SHARD if is_crowded else _MAX_SHARD
+    needed = max(coding.n / largest, n_bytes / (runner.memory * _SHARD_SHARE))
     rounds = math.ceil(needed / runner.threads)
     count = max(min(rounds * runner.threads, coding.n // _MIN_SHARD), math.ceil(needed), 1)
     indexes = task("index-levels", _indexes, constant("labels", coding.labels))
     send = partial(_send, source.names, replace(coding, labels=()), count)
     partitions = for_shuffling(source, runner)
     sent = [source.tasks("code", partial(send, i), p, indexes) for i, p in enumerate(partitions)]
-    bulky = runner.is_bulky(n_bytes)
+    bulky = runner.is_bulky(n_bytes) or (is_crowded and not runner.client)
     inboxes = exchange("records", sent, count, runner, bulky=bulky)
     shards = [task("sort", partial(_sort, len(coding.layout), coding.n_values), i) for i in inboxes]
     tallies = tree("tally", add_up, [task("tally", _tally, inbox) for inbox in inboxes])

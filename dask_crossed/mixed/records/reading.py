@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 from dask.utils import format_bytes
+from distributed.system import MEMORY_LIMIT
 
 from dask_crossed.arrays import Floats
 from dask_crossed.engine.runner import Runner
@@ -19,7 +20,7 @@ from dask_crossed.mixed.records.survey import Survey, survey
 from dask_crossed.mixed.solvers.blocks import EffectsLayout
 from dask_crossed.mixed.solvers.direct import DirectSolver
 from dask_crossed.mixed.solvers.equations import Equations, Solver
-from dask_crossed.mixed.solvers.iterative import MAX_BORDER, IterativeSolver
+from dask_crossed.mixed.solvers.iterative import MAX_BORDER, IterativeSolver, least_bytes
 from dask_crossed.sources.labels import LabelType
 from dask_crossed.sources.source import Source
 
@@ -64,8 +65,7 @@ class ModelRecords:
         if self._is_direct(choice):
             return DirectSolver()
         words = [Keys(labels).words for labels in self.labels]
-        n_probes = _MORE_PROBES if self.coded.n <= _FEW_RECORDS else _FEWEST_PROBES
-        return IterativeSolver(self.coded.layout, words, seed, n_probes)
+        return IterativeSolver(self.coded.layout, words, seed, _first_probes(self.coded.n))
 
     def _is_direct(self, choice: str) -> bool:
         n, size, memory = self.coded.n, self.coded.layout.size, self.coded.runner.memory
@@ -90,11 +90,13 @@ def read(source: Source, runner: Runner, inputs: Inputs) -> tuple[ModelRecords, 
     raw = RawColumns(inputs, found.matrices, _solver_order(found))
     labels: list[pa.Array] = [found.labels[k] for k in raw.order[1:]]
     identification.check_size(raw.names, raw.term_widths)
+    layout = EffectsLayout(tuple(map(len, labels)), tuple(raw.widths[1:]))
+    _check_room(raw, layout, found.n, n_fixed=None)
 
     coding = Coding(
         read=raw.read,
         labels=labels,
-        layout=EffectsLayout(tuple(map(len, labels)), tuple(raw.widths[1:])),
+        layout=layout,
         n=found.n,
         n_values=raw.n_values,
         on_unknown_label=data_changed,
@@ -105,6 +107,7 @@ def read(source: Source, runner: Runner, inputs: Inputs) -> tuple[ModelRecords, 
     identification.check_levels(raw.names, raw.term_widths, n_levels, found.n, raw.is_linear)
 
     columns = WhiteColumns.of(raw, triangles, found.n)
+    _check_room(raw, layout, found.n, n_fixed=columns.width - raw.is_linear)
     equations, structure = prepare(coded, columns)
     records = ModelRecords(
         survey=found,
@@ -115,6 +118,30 @@ def read(source: Source, runner: Runner, inputs: Inputs) -> tuple[ModelRecords, 
         structure=structure,
     )
     return records, equations
+
+
+def _first_probes(n: int) -> int:
+    return _MORE_PROBES if n <= _FEW_RECORDS else _FEWEST_PROBES
+
+
+def _check_room(raw: RawColumns, layout: EffectsLayout, n: int, n_fixed: int | None) -> None:
+    """Refuse a model whose vectors alone would outgrow the client.
+
+    `n_fixed` is None before the records are coded, as any fixed column may yet prove aliased.
+    """
+    n_probes = _first_probes(n)
+    if least_bytes(layout.size, (n_fixed or 0) + 1, n_probes) <= MEMORY_LIMIT:
+        return
+    n_fixed = len(raw.matrices.fixed.names) if n_fixed is None else n_fixed
+    need = least_bytes(layout.size, n_fixed + 1, n_probes)
+    largest, *others = (group for group, _ in raw.names)
+    raise CrossedError(
+        f"The {layout.size:,} effects of {' and '.join(others)}, with {n_fixed:,} fixed columns "
+        f"and {n_probes} probes, need over {format_bytes(need)} on this machine, which has "
+        f"{format_bytes(MEMORY_LIMIT)}. Only the levels of the largest group, {largest}, are "
+        "shared among workers. Run the fit from a larger machine, use fewer fixed columns or "
+        "slopes, or fit without covariates by dask_crossed.fit."
+    )
 
 
 def _solver_order(found: Survey) -> list[int]:

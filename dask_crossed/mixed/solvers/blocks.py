@@ -26,7 +26,7 @@ def times(blocks: Floats, rows: Floats, transposed: bool = False) -> Floats:
 
 def outer_sums(left: Floats, right: Floats) -> Floats:
     """For each column, the sum over the levels of left rightᵀ: (columns, d, d)."""
-    return kernels.outer_sums(writable(left), writable(right))
+    return kernels.outer_sums(writable(left), writable(right)).transpose(2, 0, 1).copy()
 
 
 def outer_products(left: Floats, right: Floats) -> Floats:

@@ -5,7 +5,8 @@ C is its blocks C_l on the diagonal plus the off-diagonal part O. With Ψ_l a ro
 
     Ω = Ψ T⁻¹ Ψᵀ        T = I + ΨᵀOΨ
 
-Nothing divides by a variance, so one may be 0.
+Nothing divides by a variance, so one may be 0. Where the vectors are long, a few columns are solved
+at a time, so that the working arrays of a step and of its pass stay small beside the solution.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,13 +15,16 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from dask_crossed.arrays import Floats, Mask
+from dask_crossed.arrays import Floats, Ints, Mask, writable
 from dask_crossed.mixed.solvers.blocks import woodbury_by_group
 from dask_crossed.mixed.solvers.equations import Equations
+from dask_crossed.mixed.solvers.kernels.blocks import add_scaled
 from dask_crossed.mixed.solvers.symmetric import square_root
 
 # A squared relative residual below this is rounding.
 _ROUNDING = 1e-30
+# A batch of columns has at most so many numbers, but its rows fill whole cache lines of so many.
+_BATCH_NUMBERS, _LINE = 1 << 23, 8
 
 
 @dataclass
@@ -31,27 +35,32 @@ class Iterate:
     ----------
     off_diagonal
         OΨ solution: what the other levels' effects bring into each level's sums.
+    right_sizes, sizes
+        The squared length of each column of right, and of the residual.
+    error_bounds
+        A bound on each column's residualᵀT⁻¹residual.
+    explained
+        The diagonal of `quadratic`.
     alphas, betas
-        The coefficients of each iteration, NaN for a column that had ended.
+        The coefficients of each iteration, NaN for a column that did not move.
     """
 
-    right: Floats
     solution: Floats
     off_diagonal: Floats
     residual: Floats
+    right_sizes: Floats
+    sizes: Floats
+    error_bounds: Floats
+    explained: Floats
     alphas: list[Floats] = field(default_factory=list)
     betas: list[Floats] = field(default_factory=list)
     converged: bool = False
 
-    def quadratic(self, columns: slice = slice(None)) -> Floats:
-        """rightᵀT⁻¹right for these columns, with an error of second order."""
-        x = self.solution[:, columns]
-        product = self.right[:, columns].T @ x + x.T @ self.residual[:, columns]
+    def quadratic(self, right: Floats) -> Floats:
+        """rightᵀT⁻¹right, given the first columns of right, with an error of second order."""
+        x, residual = self.solution[:, : right.shape[1]], self.residual[:, : right.shape[1]]
+        product = right.T @ x + x.T @ residual
         return (product + product.T) / 2
-
-    def explained(self) -> Floats:
-        """The diagonal of `quadratic`."""
-        return column_products(self.solution, self.right + self.residual)
 
     def log_forms(self) -> Floats:
         """rightᵀ(log T − T + I)right by Lanczos quadrature, if the iteration started from 0.
@@ -64,7 +73,7 @@ class Iterate:
             diagonal = 1 / alphas + np.append(0, betas / alphas)[:-1]
             nodes, vectors = eigh_tridiagonal(diagonal, (np.sqrt(betas) / alphas)[:-1])
             forms.append(vectors[0] ** 2 @ np.log(nodes) - diagonal[0] + 1)
-        scaled: Floats = column_products(self.right, self.right) * np.array(forms)
+        scaled: Floats = self.right_sizes * np.array(forms)
         return scaled
 
 
@@ -107,51 +116,85 @@ class BlockJacobi:
         return self.layout.times(self._roots, sums, True)
 
     def off_diagonal(self, solution: Floats) -> Floats:
-        """OΨ solution: one pass."""
+        """OΨ solution: one pass for each batch."""
+        if len(batches := self._batches(solution.shape[1])) > 1:
+            product = np.empty(solution.shape)
+            for batch in batches:
+                product[:, batch] = self.off_diagonal(solution[:, batch])
+            return product
         effects = self.effects(solution)
         whole = np.pad(effects, ((self._skipped, 0), (0, 0))) if self._skipped else effects
-        product = self._equations.schur_product_less_grams(self.absorbed_root, whole)
-        return product[self._skipped :] + self.layout.times(self._absorbed_parts, effects)
-
-    def error_bound(self, residual: Floats) -> Floats:
-        """A bound on residualᵀT⁻¹residual, from the fact that no eigenvalue of S is below 1."""
-        bound: Floats = np.einsum("i,ij,ij->j", self._scales, residual, residual)
-        return bound
+        beyond = self._equations.schur_product_less_grams(self.absorbed_root, whole)
+        product = self.layout.times(self._absorbed_parts, effects)
+        product += beyond[self._skipped :]
+        return product
 
     def cold_start(self, right: Floats) -> Iterate:
-        zeros = np.zeros(right.shape)
-        return Iterate(right, solution=zeros, off_diagonal=zeros.copy(), residual=right.copy())
+        """From 0. The array `right` becomes the residual."""
+        return self.warm_start(right, np.zeros(right.shape), np.zeros(right.shape))
 
     def warm_start(self, right: Floats, guess: Floats, off_diagonal: Floats) -> Iterate:
-        """From a guess whose `off_diagonal` is known."""
-        residual = right - guess - self.right_side(off_diagonal)
-        return Iterate(right, guess.copy(), off_diagonal=off_diagonal.copy(), residual=residual)
+        """From a guess whose `off_diagonal` is known. The iterate takes over all three arrays."""
+        right_sizes, explained = column_products(right, right), column_products(guess, right)
+        residual = writable(right)
+        residual -= guess
+        residual -= self.right_side(off_diagonal)
+        return Iterate(
+            solution=writable(guess),
+            off_diagonal=writable(off_diagonal),
+            residual=residual,
+            right_sizes=right_sizes,
+            sizes=column_products(residual, residual),
+            error_bounds=self._error_bounds(residual),
+            explained=explained + column_products(guess, residual),
+        )
 
     def solve(self, at: Iterate, is_done: Callable[[Iterate], Mask], max_steps: int) -> Iterate:
         """Improve each column until it is done, and at least once. Each step is one pass.
 
         A guess that was left as it is would give the search its last gradient again.
         """
-        direction = at.residual.copy()
-        size = column_products(at.residual, at.residual)
-        rounding = _ROUNDING * column_products(at.right, at.right)
-        active = size > 0
-        while active.any() and len(at.alphas) < max_steps:
-            some = slice(None) if active.all() else np.flatnonzero(active)
-            moving = np.ascontiguousarray(direction[:, some])
-            off_diagonal = self.off_diagonal(moving)
-            image = moving + self.right_side(off_diagonal)
-            alpha, beta = np.full((2, len(size)), np.nan)
-            alpha[some] = size[some] / column_products(moving, image)
-            at.solution[:, some] += alpha[some] * moving
-            at.off_diagonal[:, some] += alpha[some] * off_diagonal
-            at.residual[:, some] -= alpha[some] * image
-            before = size
-            size = column_products(at.residual, at.residual)
-            beta[some] = size[some] / before[some]
-            direction[:, some] = at.residual[:, some] + beta[some] * moving
-            at.alphas.append(alpha)
-            at.betas.append(beta)
-            active &= ~is_done(at) & (size > rounding)
-        at.converged = not active.any()
+        active, at.converged = np.flatnonzero(at.sizes > 0), True
+        for batch in self._batches(len(active)):
+            columns = active[batch]
+            direction = at.residual.take(columns, axis=1)
+            for _ in range(max_steps):
+                direction = self._step(at, columns, direction)
+                goes_on = (~is_done(at) & (at.sizes > _ROUNDING * at.right_sizes))[columns]
+                if not goes_on.any():
+                    break
+                if not goes_on.all():
+                    columns, direction = columns[goes_on], direction.compress(goes_on, axis=1)
+            else:
+                at.converged = False
         return at
+
+    def _step(self, at: Iterate, columns: Ints, direction: Floats) -> Floats:
+        """Move these columns along their directions, and return the next directions."""
+        off_diagonal = self.off_diagonal(direction)
+        image = self.right_side(off_diagonal)
+        image += direction
+        before = at.sizes[columns]
+        alpha, beta = np.full((2, len(at.sizes)), np.nan)
+        alpha[columns] = before / column_products(direction, image)
+        add_scaled(at.solution, columns, alpha[columns], direction)
+        add_scaled(at.off_diagonal, columns, alpha[columns], off_diagonal)
+        add_scaled(at.residual, columns, -alpha[columns], image)
+        following = at.residual.take(columns, axis=1, out=image, mode="clip")
+        at.sizes[columns] = column_products(following, following)
+        at.error_bounds[columns] = self._error_bounds(following)
+        at.explained[columns] += alpha[columns] * before
+        beta[columns] = at.sizes[columns] / before
+        at.alphas.append(alpha)
+        at.betas.append(beta)
+        add_scaled(following, np.arange(len(columns)), beta[columns], direction)
+        return following
+
+    def _error_bounds(self, residual: Floats) -> Floats:
+        """From the fact that no eigenvalue of S is below 1."""
+        bounds: Floats = np.einsum("i,ij,ij->j", self._scales, residual, residual)
+        return bounds
+
+    def _batches(self, n_columns: int) -> list[slice]:
+        step = max(_BATCH_NUMBERS // self.layout.size // _LINE, 1) * _LINE
+        return [slice(first, first + step) for first in range(0, n_columns, step)]

@@ -10,13 +10,12 @@ Groups with few levels are not left to probes, which would be slow and noisy on 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, orth
 
-from dask_crossed.arrays import Floats, Ints, Mask
+from dask_crossed.arrays import Floats, Ints, Mask, writable
 from dask_crossed.mixed.solvers.blocks import (
     EffectsLayout,
     LevelVariances,
@@ -25,10 +24,10 @@ from dask_crossed.mixed.solvers.blocks import (
     outer_sums,
     times,
 )
-from dask_crossed.mixed.solvers.conjugate import BlockJacobi, Iterate, column_products
+from dask_crossed.mixed.solvers.conjugate import BlockJacobi, Iterate
 from dask_crossed.mixed.solvers.direct import Cholesky
 from dask_crossed.mixed.solvers.equations import Equations
-from dask_crossed.mixed.solvers.kernels.records import signs
+from dask_crossed.mixed.solvers.kernels.records import Signs, signs
 from dask_crossed.mixed.solvers.leverages import KnownLeverages, ProbedLeverages
 from dask_crossed.mixed.solvers.shard import Padded, Shard
 
@@ -39,6 +38,15 @@ MAX_BORDER = 64
 _ROUGH = 1e-3
 # The squared relative residual at which Lanczos quadrature has converged.
 _QUADRATURE = 1e-6
+
+
+def least_bytes(n_effects: int, n_columns: int, n_probes: int) -> int:
+    """What a solve surely holds at once, for so many columns of Y. Passes take more besides.
+
+    It has the iterate's three arrays and a temporary for each column and probe, BᵀY, BᵀMY and OΨu,
+    and a few numbers of the preconditioner.
+    """
+    return 8 * n_effects * (6 * n_columns + 5 * n_probes + 6)
 
 
 class IterativeSolver:
@@ -54,8 +62,8 @@ class IterativeSolver:
         self.n_probes = n_probes
         self._layout, self._words, self._seed = layout, words, seed
         self._n_bordering = sum(start <= MAX_BORDER for start in layout.starts[1:])
-        self._warm_start: _WarmStart | None = None
-        self._probes = np.empty((0, 0))
+        self._warm_start = _WarmStart()
+        self._probes: Signs = np.empty((0, 0), np.int8)
 
     def solve(
         self, equations: Equations, covariances: Sequence[Floats], accuracy: float
@@ -63,7 +71,7 @@ class IterativeSolver:
         if self._probes.shape[1] != self.n_probes:
             probed = range(self._n_bordering, len(self._layout))
             self._probes = np.concatenate([self._signs(group) for group in probed])
-        system = _IterativeSystem(
+        return _IterativeSystem(
             equations,
             covariances,
             n_bordering=self._n_bordering,
@@ -71,10 +79,8 @@ class IterativeSolver:
             warm_start=self._warm_start,
             accuracy=accuracy,
         )
-        self._warm_start = system.warm_start
-        return system
 
-    def _signs(self, group: int) -> Floats:
+    def _signs(self, group: int) -> Signs:
         # Probe by probe, so that adding probes keeps the earlier ones.
         random = np.random.default_rng([self._seed, group])
         salts = random.integers(2**63, size=(self.n_probes, self._layout.widths[group]))
@@ -120,8 +126,11 @@ class _ProbedPropagation:
         return _Hutchinson(*np.split(rows, [self.n_probes, 2 * self.n_probes], axis=2))
 
 
-class _WarmStart(NamedTuple):
+@dataclass
+class _WarmStart:
     """What a solution leaves for the next: it changes little with the covariances.
+
+    A solve empties it once it has its first guess, to make room, and fills it when it ends.
 
     Attributes
     ----------
@@ -133,9 +142,9 @@ class _WarmStart(NamedTuple):
         The diagonal of YᵀV⁻¹Y.
     """
 
-    net_sums: Floats
-    probes: Floats
-    sizes: Floats
+    net_sums: Floats | None = None
+    probes: Floats | None = None
+    sizes: Floats | float = np.inf
 
 
 class _Bordered(NamedTuple):
@@ -143,6 +152,25 @@ class _Bordered(NamedTuple):
 
     gram: Floats
     sums: Floats
+
+
+class _Solved(NamedTuple):
+    """For [Z_F Y], allowing for the probed groups' effects and not yet for the border's.
+
+    Attributes
+    ----------
+    probes, off_diagonal
+        T⁻¹u and OΨT⁻¹u.
+    probes_off_diagonal
+        OΨu.
+    """
+
+    gram: Floats
+    effects: Floats
+    net_sums: Floats
+    probes: Floats
+    off_diagonal: Floats
+    probes_off_diagonal: Floats
 
 
 class _IterativeSystem:
@@ -154,70 +182,82 @@ class _IterativeSystem:
         covariances: Sequence[Floats],
         *,
         n_bordering: int,
-        probes: Floats,
-        warm_start: _WarmStart | None,
+        probes: Signs,
+        warm_start: _WarmStart,
         accuracy: float,
     ) -> None:
         self._equations, self._probes, self._accuracy = equations, probes, accuracy
         self._border = equations.layout[:n_bordering]
         self._border_covariances = covariances[1 : 1 + n_bordering]
         self._jacobi = BlockJacobi(equations, covariances, n_bordering)
-        self._absorbed = equations.absorb(self._jacobi.absorbed_root)
         self.schur_diagonal = self._jacobi.schur_diagonal
-        bordered = self._bordered()
-        solved = self._solve(bordered, warm_start)
-        self.converged = solved.converged
-        self._eliminate_border(bordered, solved)
+        solved = self._solve(self._bordered(), warm_start)
+        self._solved_probes = solved.probes
+        self._eliminate_border(solved)
+        self._propagate(solved)
+        warm_start.net_sums, warm_start.probes = solved.net_sums, solved.probes
+        warm_start.sizes = np.diag(self.gram)
 
     def _bordered(self) -> _Bordered:
-        size, absorbed = self._border.size, self._absorbed
+        size, absorbed = self._border.size, self._equations.absorb(self._jacobi.absorbed_root)
+        self._absorbed_log_determinant = absorbed.log_determinant
         columns = np.eye(self._equations.layout.size, size)
-        sums = np.hstack([self.schur_product(columns) if size else columns, absorbed.sums])
+        sums = np.hstack([self.schur_product(columns), absorbed.sums]) if size else absorbed.sums
         gram = np.vstack([sums[:size], np.hstack([absorbed.sums[:size].T, absorbed.gram])])
         return _Bordered(gram, sums[size:])
 
-    def _solve(self, bordered: _Bordered, warm_start: _WarmStart | None) -> Iterate:
+    def _solve(self, bordered: _Bordered, warm_start: _WarmStart) -> _Solved:
         """Solve for the columns [Z_F Y] and for the probes together."""
         jacobi, probes, equations = self._jacobi, self._probes, self._equations
         width, border = len(bordered.gram), self._border.size
         ceiling = np.full(width, np.inf)
-        if warm_start:
-            ceiling[border:] = warm_start.sizes
+        ceiling[border:] = warm_start.sizes
         # An error in a column of Z_F is multiplied by that column's effect.
         amplification = np.ones(width)
         amplification[:border] += sum(map(np.trace, self._border_covariances))
 
         def is_done(at: Iterate) -> Mask:
             # The squared errors that would move an estimate by about a standard error.
-            left = np.minimum(np.diag(bordered.gram) - at.explained()[:width], ceiling)
+            left = np.minimum(np.diag(bordered.gram) - at.explained[:width], ceiling)
             if equations.is_scale_known:
                 left[border + equations.n_fixed :] = equations.n
             units = left / amplification / equations.n
             units = np.append(units, np.full(probes.shape[1], len(probes)))
-            return np.asarray(jacobi.error_bound(at.residual) <= self._accuracy**2 * units)
+            return np.asarray(at.error_bounds <= self._accuracy**2 * units)
 
-        return jacobi.solve(self._first_iterate(bordered.sums, warm_start), is_done, MAX_STEPS)
+        at, probes_off_diagonal = self._first_iterate(bordered.sums, warm_start)
+        self.converged = jacobi.solve(at, is_done, MAX_STEPS).converged
+        gram = bordered.gram - at.quadratic(jacobi.right_side(bordered.sums))
+        solution, off_diagonal = at.solution, at.off_diagonal
+        del at  # and its residual
+        return _Solved(
+            gram=gram,
+            effects=jacobi.effects(solution[:, :width]),
+            net_sums=bordered.sums - off_diagonal[:, :width],
+            probes=solution[:, width:].copy(),
+            off_diagonal=off_diagonal[:, width:],
+            probes_off_diagonal=probes_off_diagonal,
+        )
 
-    def _first_iterate(self, sums: Floats, warm_start: _WarmStart | None) -> Iterate:
-        """One pass, which also multiplies the probes themselves by OΨ."""
-        jacobi, width = self._jacobi, sums.shape[1]
-        right = np.hstack([jacobi.right_side(sums), self._probes])
-        guess = right.copy()
-        guess[:, :width] = jacobi.right_side(warm_start.net_sums) if warm_start else 0
-        if warm_start:
+    def _first_iterate(self, sums: Floats, warm_start: _WarmStart) -> tuple[Iterate, Floats]:
+        """One pass, which also gives OΨu."""
+        jacobi, probes, width = self._jacobi, self._probes, sums.shape[1]
+        end = width + probes.shape[1]
+        guess = np.hstack([np.zeros(sums.shape), probes, probes])
+        if warm_start.net_sums is not None and warm_start.probes is not None:
+            guess[:, :width] = jacobi.right_side(warm_start.net_sums)
             guess[:, width : width + warm_start.probes.shape[1]] = warm_start.probes
-        products = jacobi.off_diagonal(np.hstack([guess, self._probes]))
-        self._probes_off_diagonal = products[:, right.shape[1] :].copy()
-        return jacobi.warm_start(right, guess, products[:, : right.shape[1]])
+            warm_start.net_sums = warm_start.probes = None
+        products = jacobi.off_diagonal(guess)
+        # Views would keep the whole arrays alive.
+        guess = guess[:, :end].copy()
+        products, of_probes = products[:, :end].copy(), products[:, end:].copy()
+        right = np.hstack([jacobi.right_side(sums), probes])
+        return jacobi.warm_start(right, guess, products), of_probes
 
-    def _eliminate_border(self, bordered: _Bordered, solved: Iterate) -> None:
-        jacobi, width = self._jacobi, len(bordered.gram)
-        f, y = slice(self._border.size), slice(self._border.size, width)  # the columns Z_F and Y
-        # So far these allow for the probed groups' effects, and not for the border's.
-        gram = bordered.gram - solved.quadratic(slice(width))
-        effects = jacobi.effects(solved.solution[:, :width])
-        net_sums = bordered.sums - solved.off_diagonal[:, :width]
-
+    def _eliminate_border(self, solved: _Solved) -> None:
+        jacobi, (gram, effects, net_sums, *_) = self._jacobi, solved
+        f, y = slice(self._border.size), slice(self._border.size, None)  # the columns Z_F and Y
         self._factor = Cholesky(self._border, gram[f, f], self._border_covariances)
         own_effects, own_sums = self._factor.solve(gram[f, y])
         self.gram = gram[y, y] - gram[y, f] @ own_effects
@@ -225,15 +265,22 @@ class _IterativeSystem:
         makers = [group.residual_makers for group in jacobi.groups]
         probed_sums = jacobi.layout.times(makers, net_sums[:, y] - net_sums[:, f] @ own_effects)
         self.sums = np.vstack([own_sums, probed_sums])
+        self._border_effects = effects[:, f].copy()
 
-        self._border_effects, self._border_sums = effects[:, f], net_sums[:, f]
-        self._solved_off_diagonal = solved.off_diagonal[:, width:]
-        self.warm_start = _WarmStart(net_sums, solved.solution[:, width:], np.diag(self.gram))
+    def _propagate(self, solved: _Solved) -> None:
+        """For each probed group, what the other levels' errors bring into its levels' sums."""
+        border = solved.net_sums[:, : self._border.size] @ self._factor.root()
+        columns = writable(solved.off_diagonal), solved.probes_off_diagonal, border
+        by_group = zip(*map(self._jacobi.layout.split, columns), strict=True)
+        rests = [_Hutchinson(*group) for group in by_group]
+        self._propagated = [rest.by_level() for rest in rests]
+        self._probed_traces = [
+            times(own.residual_makers, own.grams).sum(axis=0) - rest.summed(own.residual_makers)
+            for own, rest in zip(self._jacobi.groups, rests, strict=True)
+        ]
 
     def propagation(self) -> _ProbedPropagation:
-        return _ProbedPropagation(
-            Padded(self._columns(self.warm_start.probes)), self._probes.shape[1]
-        )
+        return _ProbedPropagation(Padded(self._columns(self._solved_probes)), self._probes.shape[1])
 
     def leverages(self) -> ProbedLeverages:
         layout, shapes = (
@@ -244,7 +291,7 @@ class _IterativeSystem:
         blocks += [group.variances for group in self._jacobi.groups]
         return ProbedLeverages(
             diagonal=KnownLeverages(layout.banded(blocks), layout.positions()),
-            columns=self._columns(self.warm_start.probes - self._probes),
+            columns=self._columns(self._solved_probes - self._probes),
             n_probes=self._probes.shape[1],
         )
 
@@ -262,26 +309,23 @@ class _IterativeSystem:
 
     def whole_gram(self, gram: Floats, sums: Floats) -> Floats:
         def is_done(at: Iterate) -> Mask:
-            size = column_products(at.residual, at.residual)
-            return size <= _ROUGH * (np.diag(gram) - at.explained())
+            return at.sizes <= _ROUGH * (np.diag(gram) - at.explained)
 
         jacobi = self._jacobi
         border_sums, probed_sums = np.split(sums, [self._border.size])
-        solved = jacobi.solve(jacobi.cold_start(jacobi.right_side(probed_sums)), is_done, MAX_STEPS)
+        right = jacobi.right_side(probed_sums)
+        solved = jacobi.solve(jacobi.cold_start(right.copy()), is_done, MAX_STEPS)
         self.converged &= solved.converged
         border_sums = border_sums - self._border_effects.T @ probed_sums
         border_effects, _ = self._factor.solve(border_sums)
-        return gram - solved.quadratic() - border_sums.T @ border_effects
+        return gram - solved.quadratic(right) - border_sums.T @ border_effects
 
     def traces(self) -> list[Floats]:
-        return self._factor.traces() + [
-            times(own.residual_makers, own.grams).sum(axis=0) - rest.summed(own.residual_makers)
-            for own, rest in zip(self._jacobi.groups, self._propagated, strict=True)
-        ]
+        return self._factor.traces() + self._probed_traces
 
     def level_variances(self) -> list[LevelVariances]:
         groups = zip(self._jacobi.groups, self._propagated, strict=True)
-        probed = [own.level_variances(rest.by_level()) for own, rest in groups]
+        probed = [own.level_variances(rest) for own, rest in groups]
         return self._factor.level_variances() + probed
 
     def log_determinants(self) -> Floats:
@@ -291,22 +335,13 @@ class _IterativeSystem:
         constants = block_diag(*(flat(group.grams) for group in jacobi.groups))
         deflated = orth(jacobi.right_side(constants))
         right = np.hstack([deflated, self._probes - deflated @ (deflated.T @ self._probes)])
-        limits = _QUADRATURE * column_products(right, right)
         solved = jacobi.solve(
             jacobi.cold_start(right),
-            lambda at: jacobi.error_bound(at.residual) <= limits,
+            lambda at: at.error_bounds <= _QUADRATURE * at.right_sizes,
             MAX_STEPS,
         )
         self.converged &= solved.converged
         measured, probed = np.split(solved.log_forms(), [deflated.shape[1]])
-        exact = self._absorbed.log_determinant + self._factor.log_determinant
+        exact = self._absorbed_log_determinant + self._factor.log_determinant
         exact += sum(group.log_determinant for group in jacobi.groups) + float(measured.sum())
         return exact + probed
-
-    @cached_property
-    def _propagated(self) -> list[_Hutchinson]:
-        """For each probed group, what the other levels' errors bring into its levels' sums."""
-        border = self._border_sums @ self._factor.root()
-        columns = self._solved_off_diagonal, self._probes_off_diagonal, border
-        by_group = zip(*map(self._jacobi.layout.split, columns), strict=True)
-        return [_Hutchinson(*group) for group in by_group]

@@ -111,6 +111,8 @@ class Padded:
     def array(self) -> Floats:
         padded = Padded.zeros(*self.vectors.shape)
         padded.vectors[:] = self.vectors
+        if padded.vectors.flags.c_contiguous:  # then one copy serves as both
+            self.vectors = padded.vectors
         return padded.array
 
     def __reduce__(self) -> tuple[object, ...]:

@@ -10,11 +10,11 @@ from dask.delayed import Delayed
 
 from dask_crossed.arrays import Floats
 from dask_crossed.engine.cluster import large_inputs
-from dask_crossed.engine.graph import add_up, constant, task, tree
+from dask_crossed.engine.graph import add_up, constant, running_merge, task
 from dask_crossed.levels.index import Keys, route
 from dask_crossed.levels.kept import Levels
 from dask_crossed.levels.places import fits_in_one_shard
-from dask_crossed.levels.tables import LevelTable, Tables, join
+from dask_crossed.levels.tables import LevelTable, Tables
 from dask_crossed.mixed.likelihood.deviance import Profile
 from dask_crossed.mixed.records.coding import CodedShards
 from dask_crossed.mixed.records.cross_products import ModelColumns
@@ -27,7 +27,6 @@ from dask_crossed.mixed.uncertainty.scores import LevelScorer, LevelSums, with_r
 from dask_crossed.mixed.uncertainty.shard_scores import (
     RecordScores,
     ScoreSums,
-    ShardResult,
     ShardScorer,
 )
 
@@ -59,32 +58,49 @@ class Closing:
 
     def run(self) -> tuple[Sandwich, Levels]:
         """The sandwich's sums, and the level tables in the formula's order."""
-        equations, runner = self.profile.equations, self.coded.runner
-        order, scorer = self.records.columns.raw.places, self._shard_scorer()
-        shared = constant("closing", scorer)
-        pairs = zip(self.coded.parts, equations.shards.parts, strict=True)
-        closed = [task("close", ShardScorer.__call__, shared, *pair) for pair in pairs]
-
-        others = self._other_tables()
-        own = TableLayout(
-            self.columns.widths[0], equations.n_fixed, scorer.parent_columns.n_columns
-        )
-        widths = [len(own.names), *(table.values.shape[1] for table in others)]
-        n_bytes = 8 * (widths[0] + 2) * equations.n_absorbed + sum(t.__sizeof__() for t in others)
-        tables = _tables(closed, others, order, fits_in_one_shard(n_bytes, runner))
-        scores = tree("scores", add_up, [task("scores", attrgetter("scores"), c) for c in closed])
+        sandwich, own, width = self._close_shards()
+        order, others = self.records.columns.raw.places, self._other_tables()
+        widths = [width, *(table.values.shape[1] for table in others)]
+        n_bytes = self._absorbed_bytes(width) + sum(table.__sizeof__() for table in others)
+        runner, types = self.coded.runner, self.records.label_types
+        tables = _tables(own, others, order, fits_in_one_shard(n_bytes, runner))
         with large_inputs():
-            found, kept = runner.run("errors", scores, keep=tables, watch=closed, bulky=True)
+            kept = runner.run("", constant("nothing", None), keep=tables, bulky=True).kept
+        return sandwich, Levels.kept(types, tuple(widths[k] for k in order), kept, runner, n_bytes)
 
+    def _close_shards(self) -> tuple[Sandwich, list[Delayed], int]:
+        """The sandwich's sums, each shard's table of absorbed levels, and how wide those are."""
+        found, tables, width = self._pass()
         sandwich = Sandwich(
             parameters=self.profile.parameters,
-            n_levels=equations.n_levels,
+            n_levels=self.profile.equations.n_levels,
             groups=[found.absorbed, *self._other_sums(found)],
             records=self._profiled(found.records),
             nested=self.records.structure.nested,
         )
-        types = self.records.label_types
-        return sandwich, Levels.kept(types, tuple(widths[k] for k in order), kept, runner, n_bytes)
+        return sandwich, tables, width
+
+    def _pass(self) -> tuple[ScoreSums, list[Delayed], int]:
+        """The scorer's vectors are let go at its end, before the other groups need the room."""
+        equations, runner, scorer = self.profile.equations, self.coded.runner, self._shard_scorer()
+        n_parent_effects = scorer.parent_columns.n_columns
+        width = len(TableLayout(self.columns.widths[0], equations.n_fixed, n_parent_effects).names)
+        shared = constant("closing", scorer)
+        pairs = zip(self.coded.parts, equations.shards.parts, strict=True)
+        closed = [task("close", ShardScorer.__call__, shared, *pair) for pair in pairs]
+        scores = [task("scores", attrgetter("scores"), part) for part in closed]
+        with large_inputs():
+            found, tables = runner.run(
+                "errors",
+                running_merge("scores", add_up, scores, runner.threads),
+                keep=[task("level-tables", attrgetter("table"), part) for part in closed],
+                watch=closed,
+                bulky=not fits_in_one_shard(self._absorbed_bytes(width), runner),
+            )
+        return found, tables, width
+
+    def _absorbed_bytes(self, width: int) -> int:
+        return 8 * (width + 2) * self.profile.equations.n_absorbed
 
     @cached_property
     def _scorers(self) -> list[LevelScorer]:
@@ -172,16 +188,18 @@ class Closing:
 
 
 def _tables(
-    closed: Sequence[Delayed], others: Sequence[LevelTable], order: list[int], whole: bool
+    own: Sequence[Delayed], others: Sequence[LevelTable], order: list[int], whole: bool
 ) -> list[Delayed]:
-    """The other groups' levels join the shards that their labels hash to."""
-    shares = [[t.take(at) for at in route(Keys(t.labels).words, len(closed))] for t in others]
-    shards = [
-        task("level-tables", partial(_beside, [share[i] for share in shares], order), part)
-        for i, part in enumerate(closed)
+    """Unless the tables stay whole, the other groups' levels join the shards that they hash to."""
+    if whole:
+        return [task("level-tables", partial(_beside, others, order), own)]
+    shares = [[t.take(at) for at in route(Keys(t.labels).words, len(own))] for t in others]
+    return [
+        task("level-tables", partial(_beside, [share[i] for share in shares], order), [part])
+        for i, part in enumerate(own)
     ]
-    return [task("level-tables", join, shards)] if whole else shards
 
 
-def _beside(others: Sequence[LevelTable], order: list[int], closed: ShardResult) -> Tables:
-    return tuple((closed.table, *others)[k] for k in order)
+def _beside(others: Sequence[LevelTable], order: list[int], own: Sequence[LevelTable]) -> Tables:
+    tables = LevelTable.concat(own), *others
+    return tuple(tables[k] for k in order)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dask_crossed.arrays import Floats
+from dask_crossed.arrays import Floats, Ints
 from dask_crossed.engine.jit import kernel, reducing_kernel
 
 
@@ -54,8 +54,16 @@ def multiply(blocks: Floats, rows: Floats, transposed: bool) -> Floats:
 
 
 @kernel
+def add_scaled(out: Floats, columns: Ints, weights: Floats, vectors: Floats) -> None:
+    """``out[:, columns] += weights * vectors``, with no temporary."""
+    for i in range(len(out)):
+        for j in range(len(columns)):
+            out[i, np.uint64(columns[j])] += weights[j] * vectors[i, j]
+
+
+@kernel
 def outer_sums(left: Floats, right: Floats) -> Floats:
-    """Σ_levels left rightᵀ, column by column."""
+    """Σ_levels left rightᵀ, column by column: (d, d, columns)."""
     n, d, m = left.shape
     out = np.zeros((d, d, m))
     for i in range(n):
@@ -63,7 +71,7 @@ def outer_sums(left: Floats, right: Floats) -> Floats:
             for b in range(d):
                 for j in range(m):
                     out[a, b, j] += left[i, a, j] * right[i, b, j]
-    return out.transpose(2, 0, 1).copy()
+    return out
 
 
 @reducing_kernel

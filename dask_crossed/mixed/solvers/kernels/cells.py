@@ -91,7 +91,7 @@ def schur_complement(
     starts: Ints, codes: Codes, z: Floats | None, widths: Ints, variances: Floats, out: Floats
 ) -> None:
     """Add BᵀB − Σ K_iᵀA_iK_i to `out`."""
-    d, size, columns = widths[0], len(out), np.cumsum(widths)
+    d, size = widths[0], len(out)
     places = np.zeros(size, np.int32)
     touched = np.empty(size, np.int32)
     cells = np.empty((size, d))
@@ -106,12 +106,16 @@ def schur_complement(
                 for v in range(count):
                     out[row, np.uint64(touched[v])] -= scaled * cells[v, b]
     for r in range(starts[0], starts[-1]):
+        left = d
         for j in range(codes.shape[1]):
+            right = d
             for k in range(codes.shape[1]):
                 for a in range(widths[j + 1]):
                     for b in range(widths[k + 1]):
-                        weight = 1.0 if z is None else z[r, columns[j] + a] * z[r, columns[k] + b]
+                        weight = 1.0 if z is None else z[r, left + a] * z[r, right + b]
                         out[codes[r, j] + a, codes[r, k] + b] += weight
+                right += widths[k + 1]
+            left += widths[j + 1]
 
 
 @kernel

@@ -8,6 +8,8 @@ from dask_crossed.engine.jit import kernel
 from dask_crossed.engine.machine import AHEAD, prefetch
 from dask_crossed.levels.kernels.hashing import mix
 
+Signs = NDArray[np.int8]
+
 
 @kernel
 def sorted_places(codes: Codes, n_levels: int) -> tuple[Ints, Ints]:
@@ -15,7 +17,8 @@ def sorted_places(codes: Codes, n_levels: int) -> tuple[Ints, Ints]:
     starts = np.zeros(n_levels + 1, np.int64)
     for code in codes:
         starts[np.uint64(code + 1)] += 1
-    starts = np.cumsum(starts)
+    for level in range(n_levels):
+        starts[level + 1] += starts[level]
     filled = starts.copy()
     places = np.empty(len(codes), np.int64)
     for r in range(len(codes)):
@@ -73,11 +76,11 @@ def scaled_beside(rows: Floats, scales: Floats, more: Floats) -> Floats:
 
 
 @kernel
-def signs(words: Ints, salts: Ints) -> Floats:
+def signs(words: Ints, salts: Ints) -> Signs:
     """A random sign for each word and salt."""
-    out = np.empty((len(words), len(salts)))
+    out = np.empty((len(words), len(salts)), np.int8)
     for i in range(len(words)):
         word = mix(words[i])
         for j in range(len(salts)):
-            out[i, j] = 1.0 if mix(word ^ np.uint64(salts[j])) >> np.uint64(63) else -1.0
+            out[i, j] = 1 if mix(word ^ np.uint64(salts[j])) >> np.uint64(63) else -1
     return out
