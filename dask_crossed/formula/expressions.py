@@ -223,7 +223,7 @@ class Scope:
     def _finite(self, node: Node, values: Floats) -> Floats:
         if not np.isfinite(values).all():
             record = int(np.flatnonzero(~np.isfinite(values).all(axis=1))[0])
-            names = dict(columns_used(node, True))
+            names = [name for name in dict(columns_used(node, True)) if name in self.columns]
             where = ", ".join(f"{name} is {self.columns[name][record]}" for name in names)
             raise CrossedError(
                 f"{node} is {'undefined' if may_be_factor(node) else 'not finite'}"

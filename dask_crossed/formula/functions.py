@@ -109,6 +109,12 @@ def hides_nan(node: Node) -> bool:
     return any(_function(part) in _PARTIAL for operand in tested for part in walk(operand))
 
 
+def has_steps(node: Node) -> bool:
+    """Whether a node's own function jumps, as rounding does."""
+    steps = (np.floor, np.ceil, np.round, np.sign, np.mod, np.floor_divide)
+    return _function(node) in steps
+
+
 def _function(node: Node) -> Callable[..., Any] | None:
     """The NumPy function of an operator or a call, if it has one."""
     if isinstance(node, Call) and (name := _plain_name(node)) in _FUNCTIONS:

@@ -32,7 +32,6 @@ _PARTS = {
     "hour": pc.hour,
 }
 _OPTIONS = {"as.Date": ("format", "origin"), "as.POSIXct": ("tz", "format")}
-CALENDAR_PARTS = tuple(_PARTS)
 TIME_FUNCTIONS = (*_OPTIONS, *_PARTS)
 
 _CLOCK = pa.timestamp("us")

@@ -135,6 +135,18 @@ def test_switches_and_steps():
             model.average_effect(column, data)
 
 
+def test_jumps_are_found_though_no_record_is_on_one():
+    data = experiment(2, "gaussian", 200, 20)
+    data = data.assign(u=np.sin(data["x"] * 99), v=np.cos(data["x"] * 77))
+    model = dc.lmer("y ~ floor(x) + round(u, 1) + ifelse(v > 0, v, 0) + (1 | user)", data)
+    for column in ("x", "u"):
+        with pytest.raises(dc.CrossedError, match=r"\) jumps"):
+            model.average_effect(column, data)
+    with pytest.warns(dc.CrossedWarning, match="leaves out any jump.*v > 0"):
+        found = model.average_effect("v", data)
+    assert_allclose(found["estimate"], model.coefficients.iloc[-1] * (data["v"] > 0).mean())
+
+
 def test_a_level_without_a_click_has_intervals_that_say_little():
     data = experiment(3, "binomial", 600, 30)
     with pytest.warns(dc.CrossedWarning, match="separated"):

@@ -120,7 +120,7 @@ def test_raw_covariates_are_held_at_their_means(tmp_path):
         ({"tmp": 1}, "not among"),
         ({"temp": "hot"}, "own type"),
         ({"temp": []}, "one or more"),
-        ({"recipe": "D"}, "level 'D'"),
+        ({"recipe": "D"}, "level 'D' of recipe.*Choose from 'A'"),
         ([180], "a dict"),
     ):
         with refused(message):
@@ -182,6 +182,82 @@ def test_variables_that_are_made_of_times_and_text():
     assert len(model.differences("factor(weekday(when))")) == 21
     effects = model.average_effect("recipe", records)["estimate"]
     assert_allclose(effects, beta.filter(like="recipe"))
+
+
+@cache
+def timed():
+    hours = np.random.default_rng(0).integers(8000, size=270)
+    when = pd.Series(pd.Timestamp("2024-01-01") + pd.to_timedelta(hours, "h"))
+    return CAKE.assign(
+        when=when,
+        text=when.dt.strftime("%F"),
+        wait=pd.to_timedelta(hours, "s"),
+        d=(when - pd.Timestamp(0)).dt.days,
+        h=when.dt.hour,
+        m=when.dt.month,
+    )
+
+
+@pytest.mark.parametrize(
+    ("terms", "plain"),
+    [
+        ("ns(as.Date(text), df=3) + I(text > '2024-03-01')", "ns(d, df=3) + I(d > 19783)"),
+        ("poly(hour(when), 2) + I(hour(when) > 17)", "poly(h, 2) + I(h > 17)"),
+        ("cos(month(as.Date(text))) + offset(log1p(hour(when)))", "cos(m) + offset(log1p(h))"),
+    ],
+)
+def test_a_reading_of_a_time_is_held_as_its_own_column_would_be(terms, plain):
+    model, other = (dc.lmer(f"angle ~ recipe + {x}{PLOTS}", timed()) for x in (terms, plain))
+    centre = timed()[["d", "h", "m"]].mean().to_dict()
+    found = model.means("recipe")
+    assert_allclose(found["estimate"], other.predict(found.assign(**centre), groups=[]), 1e-6)
+    if "poly" in terms:
+        found = model.means("hour(when)", "recipe", at={"hour(when)": [8, 20]})
+        new = found.assign(h=found["hour(when)"])
+        assert_allclose(found["estimate"], other.predict(new, groups=[]), 1e-6)
+    saved = model._estimates.columns.covariates
+    saved[:] = [covariate for covariate in saved if "(" not in covariate.name]
+    with refused("no mean of .*at="):
+        model.means("recipe")
+
+
+def test_questions_about_times():
+    model = dc.lmer(f"angle ~ when + log1p(wait) + temp{PLOTS}", timed())
+    for at in ({"when": 19783}, {"wait": [3600.0]}):
+        with refused("has a number for .*Give a time"):
+            model.means("temp", at=at)
+    for text in ("19783", "2024-03-01 10:00+09:00"):
+        with refused("own type"):
+            model.means("temp", at={"when": text})
+    with refused("does not take times.*differences"):
+        model.average_effect("when", timed())
+    with refused(r"^To compare models, use dask_crossed.compare.{,150}$"):
+        model.anova(model)
+    with refused("only one value of temp.*at="):
+        model.plot("means", of="temp")
+    days = ["2024-06-01", "2024-01-01", "2024-01-11"]
+    figure = model.plot("means", of="when", at={"when": days, "wait": np.timedelta64(1, "h")})
+    assert_allclose(np.diff(figure.axes[0].lines[0].get_xydata()[:, 0]), [10, 142])
+
+
+def test_nested_factors_are_named_and_the_remedy_works():
+    records = CAKE.assign(inner=CAKE["recipe"].astype(str) + CAKE["temp"].astype(str))
+    model = dc.lmer(f"angle ~ recipe / inner{PLOTS}", records)
+    for ask in (model.anova, lambda: model.means("recipe")):
+        with pytest.warns(dc.CrossedWarning, match="Nesting.*make b a group"):
+            assert ask().iloc[0].isna().any()
+    records["inner"] = records.groupby("recipe")["temp"].rank("dense")
+    found = dc.lmer(f"angle ~ recipe / factor(inner){PLOTS}", records).means("recipe")
+    assert_allclose(found["estimate"], CAKE.groupby("recipe")["angle"].mean())
+
+
+def test_the_names_of_many_levels_do_not_overlap():
+    records = CAKE.assign(state=[f"State {k % 48}" for k in range(270)])
+    figure = dc.lmer(f"angle ~ state{PLOTS}", records).plot("means", of="state")
+    figure.draw_without_rendering()
+    ends = [label.get_window_extent().intervalx for label in figure.axes[0].get_xticklabels()]
+    assert len(ends) == 48
+    assert (np.diff(np.ravel(ends)) > 0).all()
 
 
 def test_many_factors_need_no_whole_grid():

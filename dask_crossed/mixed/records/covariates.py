@@ -1,13 +1,21 @@
-"""Where each covariate lies, as its column holds it before any transform."""
+"""Where each covariate lies, before any transform.
 
-from collections.abc import Iterable, Mapping
+A covariate is a column, or a *reading* of one: what a function of time such as ``hour(ts)`` or
+``as.Date(text)`` makes of it. A reading needs its own mean, since text has none, and the hour of
+the mean time is arbitrary.
+"""
+
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import pyarrow as pa
 
-from dask_crossed.formula.times import MILLISECONDS_A_DAY
+from dask_crossed.formula.expressions import Scope
+from dask_crossed.formula.syntax import Name, Node, bare, children
+from dask_crossed.formula.terms import Formula
+from dask_crossed.formula.times import MILLISECONDS_A_DAY, TimeFunction
 
 _NUMBER = "double"
 
@@ -73,9 +81,33 @@ class Covariate:
         return pa.array(np.round(figures).astype(np.int64)).cast(self.arrow_type)
 
 
-def covariates_of(columns: Mapping[str, pa.Array], names: Iterable[str]) -> list[Covariate]:
-    """Those of these columns that have a mean."""
-    return [found for name in names if (found := Covariate.of(name, columns[name]))]
+def column_read(node: Node) -> str | None:
+    """The column of which this node is a reading, if it is one."""
+    if not (function := TimeFunction.of(node)):
+        return None
+    argument = bare(function.argument)
+    return argument.name if isinstance(argument, Name) else column_read(argument)
+
+
+def leaves(node: Node) -> Iterator[Node]:
+    """The names and the outermost readings in an expression."""
+    if isinstance(node, Name) or column_read(node):
+        yield node
+    else:
+        yield from (leaf for child in children(node) for leaf in leaves(child))
+
+
+def readings(formula: Formula) -> dict[str, Node]:
+    """Those of a formula's variables and offsets, by their text."""
+    nodes = (*formula.variables(), *formula.offsets)
+    return {str(leaf): leaf for node in nodes for leaf in leaves(node) if column_read(leaf)}
+
+
+def covariates_of(formula: Formula, scope: Scope) -> list[Covariate]:
+    """Those of a formula's columns and readings that have a mean."""
+    columns = {name: scope.columns[name] for name in formula.columns(with_response=False)}
+    columns |= {name: scope.levels(node) for name, node in readings(formula).items()}
+    return [found for name, column in columns.items() if (found := Covariate.of(name, column))]
 
 
 def merged_covariates(parts: Iterable[Covariate]) -> list[Covariate]:

@@ -144,8 +144,7 @@ def _read(
             checksums.update(_checksums(inputs, records, words))
             copies = copies.with_records(list(words.values()))
             misses |= near_misses(tested, scope)
-            more = covariates_of(records.columns, inputs.formula.columns(with_response=False))
-            covariates = merged_covariates([*covariates, *more])
+            covariates = merged_covariates([*covariates, *covariates_of(inputs.formula, scope)])
     return _Found(
         n=n,
         tally=tally,

@@ -12,7 +12,11 @@ from dask_crossed.arrays import Floats
 from dask_crossed.choices import METHODS
 from dask_crossed.engine.graph import no_records
 from dask_crossed.errors import CrossedError, check_choice, warn
+from dask_crossed.formula.derived import Dummy
+from dask_crossed.formula.expressions import TIMES, time_columns
 from dask_crossed.formula.factors import level_name
+from dask_crossed.formula.functions import TESTS, has_steps
+from dask_crossed.formula.syntax import Name, Operation, walk
 from dask_crossed.mixed.records.inputs import variable_columns
 from dask_crossed.mixed.results import population
 from dask_crossed.mixed.results.estimability import is_estimable
@@ -62,6 +66,8 @@ def average_effect(
             "with it as a column."
         )
     levels = _levels(variables, name)
+    if levels is None:
+        _check_slope(inference, name)
     wanted = variable_columns(columns, formula, inference.matrices.state)
     frame = as_frame(data, wanted)
     found = frame_columns(no_records(frame), wanted)
@@ -88,19 +94,37 @@ def _levels(variables: Variables, name: str) -> pa.Array | None:
     """The values to compare; None for a slope."""
     if name in variables.levels:
         return variables.typed(name, variables.levels[name])
-    found, matrices = variables.covariates.get(name), variables.matrices
-    if found and found.pair == [0, 1]:
-        return found.column(found.pair)
-    if any(matrices.levels(n) and name in columns_of(n) for n in matrices.formula.variables()):
-        raise _no_slope(name, "the model jumps as it changes")
-    return None
+    found = variables.covariates.get(name)
+    is_switch = found and found.is_number and found.pair == [0, 1]
+    return pa.array([0.0, 1.0]) if is_switch else None
+
+
+def _check_slope(inference: Inference, name: str) -> None:
+    """By the formula, since a jump shows in the records only if one of them sits on it."""
+    matrices, formula = inference.matrices, inference.matrices.formula
+    nodes = (*formula.variables(None if inference.family else []), *formula.offsets)
+    nodes = tuple(node for node in nodes if name in columns_of(node))
+    parts = [part for node in nodes for part in walk(node) if Name(name) in walk(part)]
+    if name in matrices.state.get(TIMES, ()) or any(name in time_columns(p) for p in parts):
+        raise _compare_instead(name, f"average_effect does not take times, such as {name}")
+    steps = [*filter(matrices.levels, nodes), *(p for p in parts if has_steps(p) or Dummy.of(p))]
+    if steps:
+        raise _no_slope(name, f"{steps[0]} jumps as it changes")
+    # A test may make only a bend, as in ifelse(x > 3, x - 3, 0).
+    if tests := [p for p in parts if isinstance(p, Operation) and p.operator in TESTS]:
+        warn(
+            f"The slope of {name} leaves out any jump that the model makes at {tests[0]}. To "
+            "include one, use differences with at=."
+        )
 
 
 def _no_slope(name: str, why: str) -> CrossedError:
-    return CrossedError(
-        f"{name} has no slope, since {why}. Compare two of its values, with "
-        f"differences({name!r}, at={{{name!r}: [..., ...]}})."
-    )
+    return _compare_instead(name, f"{name} has no slope, since {why}")
+
+
+def _compare_instead(name: str, why: str) -> CrossedError:
+    call = f"differences({name!r}, at={{{name!r}: [..., ...]}})"
+    return CrossedError(f"{why}. Compare two of its values, with {call}.")
 
 
 def _sum(change: "_Change", wanted: Wanted, found: Wanted, frame: pd.DataFrame) -> _Sums:

@@ -10,6 +10,10 @@ from dask_crossed.arrays import Floats, Mask
 from dask_crossed.errors import CrossedError
 from dask_crossed.mixed.results.inference import Inference
 
+ON_NESTING = (
+    "Nesting leaves empty cells too: if each level of b lies within one of a, make b a group, with "
+    "a + (1 | b). If every a has equally many, you can instead number them from 1 within each."
+)
 # The share of a line's length that may lie in the null space through rounding.
 _ROUNDING = 1e-6
 

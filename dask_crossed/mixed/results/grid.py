@@ -1,7 +1,8 @@
 """The reference grid: the made-up records over which adjusted means are averaged.
 
-It has an axis for each factor, with all its levels, and one for each number, with its mean. The
-whole grid may be vast, so each term is averaged over just the axes that it depends on.
+It has an axis for each factor, with all its levels, and one for each number, with its mean. A
+reading of a time, such as ``hour(ts)``, counts as a column of its own. The whole grid may be vast,
+so each term is averaged over just the axes that it depends on.
 """
 
 import math
@@ -20,12 +21,21 @@ from dask_crossed.formula.expressions import Scope, columns_used
 from dask_crossed.formula.factors import Factor, level_name
 from dask_crossed.formula.matrix import Columns
 from dask_crossed.formula.state import term_name
-from dask_crossed.formula.syntax import Call, Name, Node, walk
-from dask_crossed.formula.times import CALENDAR_PARTS
+from dask_crossed.formula.syntax import Call, Name, Node
+from dask_crossed.mixed.records.covariates import column_read, leaves, readings
 from dask_crossed.mixed.results.inference import Inference
 from dask_crossed.sources.batches import to_covariates
 
 _MOST_POINTS = 100_000
+_MOST_LISTED = 10
+
+
+class _ScopeWithReadings(Scope):
+    """A reading that is among the columns is taken from there."""
+
+    def levels(self, node: Node) -> pa.Array:
+        is_held = column_read(node) and str(node) in self.columns
+        return self.columns[str(node)] if is_held else super().levels(node)
 
 
 class Variables:
@@ -35,6 +45,8 @@ class Variables:
     ----------
     levels
         Those of each factor: under its column's name, or if it is calculated under its own text.
+    conversions
+        For a column of text, the reading that makes times of it.
     """
 
     def __init__(self, inference: Inference) -> None:
@@ -42,20 +54,28 @@ class Variables:
         saved = inference.estimates.columns
         self.covariates = {c.name: c for c in saved.covariates} if saved else {}
         self.levels: dict[str, list[str]] = {}
-        self._spellings: dict[str, str] = {}
+        self.readings = readings(matrices.formula)
+        self.conversions = {
+            text: name
+            for name, node in self.readings.items()
+            if (text := column_read(node)) and text not in self.covariates
+            if any(node == Call(function, (Name(text),)) for function in ("as.Date", "as.POSIXct"))
+        }
+        self._spellings = {_squeezed(name): name for name in self.readings}
         for node in matrices.formula.variables():
             if levels := matrices.levels(node):
                 column = Factor.of(node, "").column
-                name = column.name if isinstance(column, Name) else term_name(node)
+                name = term_name(column if column in leaves(column) else node)
                 self.levels.setdefault(name, levels)
                 self._spellings[_squeezed(term_name(node))] = name
         fixed = [*matrices.formula.fixed.variables, *matrices.formula.offsets]
         self.fixed = list(dict.fromkeys(name for node in fixed for name in self.names(node)))
 
     def names(self, node: Node) -> list[str]:
-        """The columns that a variable is made of, and its own name if it is a calculated factor."""
+        """A variable's columns and readings, and its own name if it is a calculated factor."""
         own = [term_name(node)] if term_name(node) in self.levels else []
-        return list(dict.fromkeys([*columns_of(node), *own]))
+        read = (str(leaf) for leaf in leaves(node) if column_read(leaf))
+        return list(dict.fromkeys([*columns_of(node), *read, *own]))
 
     def find(self, given: object, among: Sequence[str]) -> str:
         """A variable's name, from that or from the text of its term."""
@@ -91,7 +111,7 @@ class Grid:
         self.shown = [variables.find(name, variables.fixed) for name in shown]
         if len(set(self.shown)) < len(shown):
             raise CrossedError(f"{list(shown)} names a variable twice. Give each once.")
-        known = [*variables.fixed, *variables.levels, *self._matrices.formula.columns(False)]
+        known = [*variables.levels, *variables.readings, *self._matrices.formula.columns(False)]
         given = {variables.find(name, known): values for name, values in (at or {}).items()}
         self._axes = {name: self._chosen(name, values) for name, values in given.items()}
         for name in self.shown:
@@ -122,7 +142,7 @@ class Grid:
         """Each cell's mean offset."""
         total = np.zeros(len(self.cells))
         for node in self._matrices.formula.offsets:
-            scope, pick = self._spanned(columns_of(node))
+            scope, pick = self._spanned(self._inputs(node))
             total += pick(scope.column(node)[:, None])[:, 0]
         return total
 
@@ -148,24 +168,31 @@ class Grid:
 
     def _needs(self, node: Node) -> list[str]:
         """The axes that decide a variable; none if it must be held at its own mean."""
-        variables, columns, name = self._variables, columns_of(node), term_name(node)
-        if any(isinstance(part, Call) and part.function in CALENDAR_PARTS for part in walk(node)):
-            # The hour of the mean time is arbitrary, so this follows only a time that is given.
-            is_asked = self._asked.issuperset(columns)
-            if name in variables.levels and (name in self._asked or not is_asked):
-                return [name]
-            return [] if self._asked.isdisjoint(columns) else columns
-        if name in variables.levels and columns != [name]:
-            # A calculated factor has its own axis, unless the grid settles its columns anyway.
-            numbers = (
-                n for n in self._matrices.formula.fixed.variables if not self._matrices.levels(n)
-            )
+        variables, inputs, name = self._variables, self._inputs(node), term_name(node)
+        if name in variables.levels and inputs != [name]:
+            # A calculated factor has its own axis, unless the grid settles its inputs anyway.
+            matrices = self._matrices
+            numbers = (n for n in matrices.formula.fixed.variables if not matrices.levels(n))
+            held = {*variables.covariates, *variables.readings}
             settled = {*self._asked, *variables.levels}
-            settled |= {c for n in numbers for c in columns_of(n) if c in variables.covariates}
-            return columns if name not in self._asked and settled.issuperset(columns) else [name]
-        known = {*self._asked, *variables.levels, *variables.covariates}
-        has_own_mean = self._inference.estimates.columns and known.isdisjoint(columns)
-        return [] if has_own_mean else columns
+            settled |= held.intersection(axis for n in numbers for axis in self._inputs(n))
+            return inputs if name not in self._asked and settled.issuperset(inputs) else [name]
+        known = {*self._asked, *variables.levels, *variables.covariates, *variables.readings}
+        has_own_mean = self._inference.estimates.columns and known.isdisjoint(inputs)
+        return [] if has_own_mean else inputs
+
+    def _inputs(self, node: Node) -> list[str]:
+        """A variable's columns and readings. A reading follows a column that is set or a factor."""
+        variables, columns, inputs = self._variables, columns_of(node), []
+        for leaf in leaves(node):
+            name = term_name(leaf)
+            if (column := column_read(leaf) or name) not in columns:
+                continue  # an option, such as contr.sum
+            if column in self._asked or column in variables.levels:
+                inputs.append(name if name in self._asked else column)
+            else:
+                inputs.append(variables.conversions.get(name, name))
+        return list(dict.fromkeys(inputs))
 
     def _spanned(self, names: Iterable[str]) -> tuple[Scope, Callable[[Floats], Floats]]:
         """Every point of these axes, and what turns figures for those into the cells' means."""
@@ -182,7 +209,11 @@ class Grid:
         def pick(figures: Floats) -> Floats:
             return np.asarray(figures.reshape(count, -1, figures.shape[1]).mean(axis=1)[rows])
 
-        return self._matrices.scope(columns, len(points)), pick
+        if not self._variables.readings:
+            return self._matrices.scope(columns, len(points)), pick
+        conversions = self._variables.conversions.items()
+        texts = {text: columns[name] for text, name in conversions if name in columns}
+        return _ScopeWithReadings(texts | columns, len(points), self._matrices.state), pick
 
     def _axis(self, name: str) -> pa.Array:
         if name in self._axes:
@@ -206,13 +237,28 @@ class Grid:
             raise CrossedError(f"at needs one or more values for {name}, and none that is missing.")
         if levels := variables.levels.get(name):
             names = list(map(level_name, values))
-            Factor(name, Name(name)).codes(pa.array(names), levels)  # which refuses a new level
+            if new := [level for level in names if level not in levels]:
+                some = ", ".join(map(repr, levels[:_MOST_LISTED]))
+                raise CrossedError(
+                    f"at asks for the level {new[0]!r} of {name}, which the fit did not have. "
+                    f"Choose from {some}{', ...' * (len(levels) > _MOST_LISTED)}."
+                )
             return variables.typed(name, names)
-        found = variables.covariates.get(name)
+        found, types = variables.covariates.get(name), pd.api.types
+        has_numbers = any(types.is_integer(value) or types.is_float(value) for value in values)
+        if found and not found.is_number and has_numbers:
+            example = "pd.Timedelta(hours=1)" if "duration" in found.kind else "'2024-01-31'"
+            raise CrossedError(
+                f"at has a number for {name}, which held times in the fit, and nothing says in "
+                f"which unit. Give a time, such as {example}."
+            )
         try:
             if found and found.kind.startswith("timestamp"):
-                times = map(pd.Timestamp, values)
+                times = list(map(pd.Timestamp, values))
+                if not found.zone and any(time.tz for time in times):
+                    raise ValueError("the fit's times had no zone")
                 values = [time if time.tz else time.tz_localize(found.zone) for time in times]
+            values = [pd.Timedelta(x) if isinstance(x, np.timedelta64) else x for x in values]
             if not found and all(isinstance(value, str) for value in values):
                 with suppress(ValueError):  # an older model does not know its columns' types
                     values = list(map(float, values))

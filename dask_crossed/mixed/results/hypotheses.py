@@ -21,7 +21,7 @@ from dask_crossed.formula.constraints import Constraints, Hypothesis, read_hypot
 from dask_crossed.formula.matrix import INTERCEPT, Columns
 from dask_crossed.formula.state import term_name
 from dask_crossed.intervals import quantile
-from dask_crossed.mixed.results.estimability import estimable_part
+from dask_crossed.mixed.results.estimability import ON_NESTING, estimable_part
 from dask_crossed.mixed.results.inference import Inference, WaldTest
 
 
@@ -69,7 +69,8 @@ def anova(inference: Inference, method: str) -> pd.DataFrame:
     if reduced:
         warn(
             "Empty cells or aliased columns leave only some constraints to test in "
-            f"{', '.join(reduced)}. A term with none is NaN. Merge levels, or drop a term."
+            f"{', '.join(reduced)}. A term with none is NaN. Merge levels, or drop a term. "
+            f"{ON_NESTING}"
         )
     index = pd.Index(list(tests), name="term")
     return pd.DataFrame(list(tests.values()), index, WaldTest._fields)

@@ -14,7 +14,7 @@ from dask_crossed.errors import CrossedError, check_choice, warn
 from dask_crossed.formula.factors import level_name
 from dask_crossed.intervals import quantile
 from dask_crossed.mixed.results import population
-from dask_crossed.mixed.results.estimability import is_estimable
+from dask_crossed.mixed.results.estimability import ON_NESTING, is_estimable
 from dask_crossed.mixed.results.estimates import distinct
 from dask_crossed.mixed.results.expectations import averaged
 from dask_crossed.mixed.results.grid import Grid
@@ -140,7 +140,7 @@ def warn_of_gaps(is_known: Mask, what: str, names: Sequence[str]) -> None:
             f"{len(lost)} of the {len(names)} {what} cannot be estimated, and "
             f"{'are' if lost[1:] else 'is'} NaN: {'; '.join(lost[:5])}{'; ...' * bool(lost[5:])}. "
             "The cause is an empty cell or an aliased column. Keep to levels that have records "
-            "together, merge levels, or drop a term."
+            f"together, merge levels, or drop a term. {ON_NESTING}"
         )
 
 

@@ -285,6 +285,11 @@ class MixedFit:
         pandas.DataFrame
             By `term`: `statistic, n_constraints, df, p_value`.
         """
+        if not isinstance(method, str):
+            raise CrossedError(
+                "To compare models, use dask_crossed.compare(first, second). anova tests the terms "
+                "of one model, and takes only a method: 'robust' or 'model'."
+            )
         check_choice("method", method, METHODS)
         return hypotheses.anova(self._inference, method)
 

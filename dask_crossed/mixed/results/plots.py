@@ -1,5 +1,6 @@
 """Figures of a mixed fit, drawn from small summaries."""
 
+import math
 import textwrap
 from typing import TYPE_CHECKING, Any
 
@@ -30,6 +31,11 @@ _MOST_NAMED = 30
 _MOST_BANDS = 25
 # About so many characters fit along an axis.
 _AXIS_CHARACTERS = 55
+# The inches that an upright label needs along an axis, and the most that a figure is widened to.
+_LABEL_WIDTH, _WIDEST = 0.17, 24
+_MOST_SLANTED = 15
+# The axes take at least this share of a figure's width.
+_AXES_SHARE = 0.75
 
 
 def coefficients(inference: Inference, ax: "Axes | None") -> "Figure":
@@ -140,20 +146,32 @@ def means(inference: Inference, table: pd.DataFrame, n_of: int, ax: "Axes | None
         for some in (labels.iloc[:, :n_of], labels.iloc[:, n_of:])
     )
     places, ticks = pd.factorize(along)
-    is_number = n_of == 1 and pd.api.types.is_float_dtype(labels.dtypes.iloc[0])
-    figure, (axes,) = panels(ax, 1, 6.4, 4)
+    scale = _on_a_scale(labels.iloc[:, 0]) if n_of == 1 else None
+    if scale is not None and len(ticks) == 1:
+        name = labels.columns[0]
+        raise CrossedError(
+            f"There is only one value of {name} to plot. Give several, with "
+            f"at={{{name!r}: [..., ...]}}."
+        )
+    width = _LABEL_WIDTH * len(ticks) / _AXES_SHARE if scale is None else 0
+    figure, (axes,) = panels(ax, 1, min(max(width, 6.4), _WIDEST), 4)
     series = list(table.groupby(colours, sort=False))
     handles = []
-    for k, (_, some) in enumerate(series):
+    for k, (_, rows) in enumerate(series):
         dodge = 0.4 * ((k + 0.5) / len(series) - 0.5)
-        x = labels.iloc[some.index, 0] if is_number else places[some.index] + dodge
+        x = pd.Series(places + dodge) if scale is None else scale
+        x = x[rows.index].sort_values()
+        some = rows.loc[x.index]
         arms = abs(some[["lower", "upper"]].to_numpy().T - some["estimate"].to_numpy())
-        handles.append(axes.errorbar(x, some["estimate"], arms, fmt="o-" if is_number else "o"))
-    if not is_number:
-        is_crowded = len(ticks) * (2 + max(map(len, ticks))) > _AXIS_CHARACTERS
-        slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if is_crowded else {}
-        axes.set_xticks(range(len(ticks)), list(map(literal, ticks)), **slant)
-        axes.set_xlim(-0.5, len(ticks) - 0.5)
+        style = "o" if scale is None else "o-"
+        handles.append(axes.errorbar(x.to_numpy(), some["estimate"], arms, fmt=style))
+    if scale is None:
+        _name_levels(axes, list(ticks))
+    elif scale.dtype.kind == "M":
+        from matplotlib.dates import ConciseDateFormatter
+
+        locator = axes.xaxis.get_major_locator()
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     if by := ", ".join(labels.columns[n_of:]):
         names = [literal(name) for name, _ in series]
         axes.legend(handles, names, title=literal(by), frameon=False, loc=(1.02, 0.4))
@@ -162,6 +180,27 @@ def means(inference: Inference, table: pd.DataFrame, n_of: int, ax: "Axes | None
     axes.set_title(f"Adjusted means of {response}")
     axes.grid(axis="y", alpha=0.3)
     return figure
+
+
+def _on_a_scale(labels: pd.Series) -> pd.Series | None:
+    """Numbers, or times as their own clocks show them; None for levels."""
+    kind = pd.api.types.infer_dtype(labels)
+    if kind in ("date", "datetime", "datetime64"):
+        return pd.to_datetime(labels).dt.tz_localize(None)
+    return labels if kind == "floating" else None
+
+
+def _name_levels(axes: "Axes", names: list[str]) -> None:
+    """Slanted if they are crowded, upright if they are many, and no more of them than fit."""
+    slant: dict[str, Any] = {}
+    if len(names) > _MOST_SLANTED:
+        slant = {"rotation": 90, "fontsize": "small"}
+    elif len(names) * (2 + max(map(len, names))) > _AXIS_CHARACTERS:
+        slant = {"rotation": 45, "ha": "right"}
+    inches = axes.bbox.width / axes.figure.dpi
+    step = math.ceil(len(names) * _LABEL_WIDTH / inches)
+    axes.set_xticks(range(0, len(names), step), list(map(literal, names[::step])), **slant)
+    axes.set_xlim(-0.5, len(names) - 0.5)
 
 
 def _effect_name(term: str) -> str:
