@@ -4,14 +4,19 @@ import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 
-from dask_crossed.formula.times import how_to_read, looks_like_date
+from dask_crossed.formula.times import MONTH, how_to_read, looks_like_date
 
 # What R, NumPy, databases and spreadsheets write for a missing entry.
 _MISSING = re.compile(r"|NA|<NA>|N/A|n/a|NaN|nan|NaT|NULL|null|\\N|#(N/A|[A-Z]+(/0)?[!?])")
+# What people type for one. Only among plain numbers is it unlikely to be meant as a level.
+_MARKER = re.compile(
+    r"[?.*_/\-–—]+|unk(nown)?|miss(ing)?|n[./]?[ad]\.?|nan|null|nil|not (available|known)", re.I
+)
+_MONTH_OF_YEAR = re.compile(rf"{MONTH}( \d{{4}}|-\d\d(\d\d)?)", re.I)
 _NUMBER = r"[+\-−(]?[.,]?\d[\d.,'’\s]*(e[+-]?\d+)?[)-]?"
 _CURRENCY = r"[A-Z]{0,2}[$¢£¥€₹₩₽]"
 _AMOUNT = re.compile(rf"[-−(]?{_CURRENCY}\s?{_NUMBER}|{_NUMBER}\s?(%|{_CURRENCY})\)?")
-_MEASURE = re.compile(rf"([A-Z]{{3}}\s)?{_NUMBER}(\s?°?[^\W\d]{{1,7}}(/\w+)?)?", re.I)
+_MEASURE = re.compile(rf"((?!{MONTH})[A-Z]{{3}}\s)?{_NUMBER}(\s?°?[^\W\d]{{1,7}}(/\w+)?)?", re.I)
 _CODE = re.compile(r"0\d+")
 # Up to this many numbers, such as 10mg and 20mg, are likely meant as levels.
 _FEW_LEVELS = 10
@@ -29,12 +34,20 @@ def plain_spelling(level: str) -> str:
 def on_type(column: str, levels: Sequence[str]) -> str | None:
     """If the texts look like dates or numbers: that, with an example, and the remedy."""
     missing = [level for level in levels if _MISSING.fullmatch(level.strip())]
+    words = [level for level in levels if not (_is_float(level) or level in missing)]
+    if all(_MARKER.fullmatch(word.strip()) for word in words):
+        missing += words
     present = [level for level in levels if level not in set(missing)]
     if not present:
         return None
-    dates = list(filter(looks_like_date, present))
+    dates = [x for x in present if looks_like_date(x) or _MONTH_OF_YEAR.fullmatch(x.strip())]
     if len(dates) >= _MOST * len(present):
-        clock = f", or as.POSIXct({column}) for seconds" if ":" in dates[0] else ""
+        has_clock = ":" in dates[0]
+        clock = (
+            f". For seconds, write {how_to_read(column, dates, with_clock=True)}"
+            if has_clock
+            else ""
+        )
         return (
             f"It holds dates as text, such as {dates[0]!r}. For a number of days, write "
             f"{how_to_read(column, dates)}{clock}."

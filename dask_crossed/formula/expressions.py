@@ -1,7 +1,7 @@
 """What a term reads, and its values on some records."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,7 +13,7 @@ from dask_crossed.formula import times
 from dask_crossed.formula.arguments import constants
 from dask_crossed.formula.derived import DERIVED_FACTORS, Cut, Dummy, Interaction
 from dask_crossed.formula.factors import FACTOR_FUNCTIONS, Coded, Factor, level_name
-from dask_crossed.formula.functions import OPERATORS, TESTS, application, applied
+from dask_crossed.formula.functions import OPERATORS, TESTS, application, applied, in_one_unit
 from dask_crossed.formula.syntax import (
     COMPARISONS,
     Call,
@@ -33,6 +33,8 @@ State: TypeAlias = Mapping[str, Any]
 MEANINGS = "~"
 # And that of the kind of each column that held times, if any did.
 TIMES = "~ times"
+# And that of the offsets from UTC in each column of text that was read as times of day.
+OFFSETS = "~ offsets"
 
 # The texts and numbers that R takes to equal a truth value.
 _TRUTH_SPELLINGS = {True: {"TRUE", "1"}, False: {"FALSE", "0"}}
@@ -165,7 +167,7 @@ class Scope:
             case Call("interaction", arguments):
                 return Interaction.of(node)(list(map(self.levels, arguments)))
         if function_of_time := TimeFunction.of(node):
-            return function_of_time(self._times(function_of_time))
+            return self._of_time(function_of_time)
         values = self.column(node)
         return pa.array(values > 0 if may_be_factor(node) else values)
 
@@ -177,11 +179,26 @@ class Scope:
                 f"Column {name!r} holds numbers here, but held times in the fit. Convert it to "
                 "dates, timestamps or durations, as it was then."
             )
-        if not kind or (
-            kind == times.DURATION and not times.kind_of(column)
-        ):  # text is no duration
+        # Text is no duration.
+        if not kind or (kind == times.DURATION and not times.kind_of(column)):
             return column
         return times.converted(column, kind, f"Column {name!r}")
+
+    def _of_time(self, function: TimeFunction) -> pa.Array:
+        column, argument = self._times(function), bare(function.argument)
+        if function.call.function == "as.POSIXct":
+            fitted = self._fitted_offsets(argument)
+            if function.tz or (fitted and None not in fitted):  # no clock is needed
+                return replace(function, tz=function.tz or "UTC")(column)
+        return function(self._by_fitted_clock(argument, column, function.format))
+
+    def _fitted_offsets(self, node: Node) -> list[int | None]:
+        return self.state.get(OFFSETS, {}).get(node.name, []) if isinstance(node, Name) else []
+
+    def _by_fitted_clock(self, node: Node, column: pa.Array, format: str | None = None) -> pa.Array:
+        """Where a column was fitted as text, its times as that text would show them."""
+        fitted = self._fitted_offsets(node)
+        return times.at_offsets(column, fitted, str(node), format) if fitted else column
 
     def _times(self, function: TimeFunction) -> pa.Array:
         """A function's argument. Text that has a format of its own is left to the function."""
@@ -192,7 +209,7 @@ class Scope:
         return self.levels(argument)
 
     def _time_kind(self, node: Node) -> str | None:
-        """That of a column, or of a conversion."""
+        """That of a column or a conversion, which sums and the like keep. Overridden in `saved`."""
         match bare(node):
             case Name(name):
                 kind = self.state.get(TIMES, {}).get(name) or times.kind_of(self.columns[name])
@@ -201,12 +218,18 @@ class Scope:
                 return times.DATE
             case Call("as.POSIXct"):
                 return times.TIMESTAMP
-            case Operation("-", (inner,)):
-                return self._time_kind(inner)
-        return None
+        return next(filter(None, map(self._time_kind, in_one_unit(bare(node)))), None)
+
+    def _check_units(self, node: Node, operands: Sequence[Node]) -> None:
+        kinds = set(map(self._time_kind, operands)) - {None}
+        if times.DATE in kinds and len(kinds) > 1:
+            raise CrossedError(
+                f"{node} mixes dates, which count days, with times that count seconds. Convert "
+                "one side's column, with as.Date or as.POSIXct."
+            )
 
     def _compared_times(self, node: Node, operands: Sequence[Node]) -> list[Floats] | None:
-        """The sides of a test on one scale, if it is one of times with times or with text."""
+        """The two sides of a test on one scale, if it is one of times with times or with text."""
         if not (any(map(self._time_kind, operands)) or _orders_times(node)):
             return None
         sides = [
@@ -214,10 +237,18 @@ class Scope:
             for operand in map(bare, operands)
         ]
         is_text = [not (_is_numeric(side) or times.kind_of(side)) for side in sides]
+        pairs = list(zip(map(bare, operands), sides, strict=True))
+        if any(is_text) and any(_is_numeric(x) and self._time_kind(part) for part, x in pairs):
+            raise CrossedError(
+                f"{node} compares a calculation with text. Put the text within as.Date() for days, "
+                "or as.POSIXct() for seconds."
+            )
         if any(map(_is_numeric, sides)) and not (_orders_times(node) and any(is_text)):
             return None
         if any(is_text) and times.DURATION in map(times.kind_of, sides):
             return None
+        if not all(map(times.has_zone, sides)):
+            sides = [self._by_fitted_clock(*pair) for pair in pairs]
         return [np.broadcast_to(x, self.size) for x in times.comparable(sides, str(node))]
 
     def _finite(self, node: Node, values: Floats) -> Floats:
@@ -237,7 +268,7 @@ class Scope:
         return transform(read(node.arguments[0]), self.state.get(str(node), []))
 
     def _argument(self, node: Node) -> Floats:
-        """The columns that a columnwise transform takes."""
+        """The columns that a columnwise transform takes. Overridden in `saved`."""
         return self.numbers(node) if transform_of(node) else self.column(node)[:, None]
 
     def _vector(self, node: Node) -> Floats:
@@ -266,13 +297,15 @@ class Scope:
                 return np.asarray(OPERATORS[operator](*both), float)
             case Operation("%in%", (column, values)):
                 items = (Literal(value, "") for value in constants(values))
-                if both := self._compared_times(node, (column, *items)):
-                    return np.isin(both[0], [side[0] for side in both[1:]]).astype(float)
+                pairs = [self._compared_times(node, (column, item)) for item in items]
+                if pairs and all(pairs):
+                    return np.asarray(np.any([np.equal(*x) for x in pairs if x], axis=0), float)
                 found, listed = Coded.of(self.levels(column)), constants(values)
                 self._check_truths(node, found.values.to_pylist(), listed)
                 is_listed = np.isin(found.names(), list(map(level_name, listed)))
                 return np.asarray(is_listed[found.positions], float)
             case Operation("==" | "!=" as operator, operands):
+                self._check_units(node, operands)
                 sides = [self.levels(operand) for operand in operands]
                 if all(map(_is_numeric, sides)):
                     both = [_floats("", side) for side in sides]
@@ -284,16 +317,12 @@ class Scope:
                     both = [np.array(side.names(), object)[side.positions] for side in coded]
                 return np.asarray(OPERATORS[operator](*both), float)
         function, operands = application(node)
-        kinds = set(map(self._time_kind, operands)) - {None}
-        if times.DATE in kinds and len(kinds) > 1:
-            raise CrossedError(
-                f"{node} mixes dates, which count days, with times that count seconds. Convert "
-                "one side, with as.Date or as.POSIXct."
-            )
+        is_comparison = isinstance(node, Operation) and node.operator in COMPARISONS
+        self._check_units(node, operands if is_comparison else in_one_unit(node))
         return self._applied(function, list(map(self._vector, operands)))
 
     def _is_learnt(self) -> bool:
-        """False during the first reading."""
+        """False during the first reading. Overridden in `saved`."""
         return MEANINGS in self.state
 
     def _check_was_time(self, name: str) -> None:
@@ -303,6 +332,7 @@ class Scope:
             raise _not_numbers(name, self.columns[name])
 
     def _applied(self, function: Callable[..., Any], operands: Sequence[Floats]) -> Floats:
+        """A method so that `saved` can override it."""
         return applied(function, operands)
 
     def _check_truths(self, node: Node, *sides: Sequence[object]) -> None:

@@ -1,5 +1,6 @@
 """Fixed factors: their levels, the order of those, and their contrasts."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -31,6 +32,11 @@ def level_name(value: object) -> str:
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def _plain_band(name: str) -> str:
+    """Pandas spells one band as (1, 2] or as (1.0, 2.0], by the type of its breaks."""
+    return re.sub(r"\.0(?=[,)\]])", "", name) if re.fullmatch(r"[(\[]\S+, \S+[)\]]", name) else name
 
 
 class Coded(NamedTuple):
@@ -166,12 +172,15 @@ class Factor:
         """Each record's position among the levels."""
         found = Coded.of(column)
         known = {name: i for i, name in enumerate(levels)}
-        if new := [name for name in found.names() if name not in known]:
+        if not known.keys() >= set(names := found.names()):
+            bands = {_plain_band(name): name for name in levels}
+            names = [x if x in known else bands.get(_plain_band(x), x) for x in names]
+        if new := [name for name in names if name not in known]:
             raise CrossedError(
                 f"{self.term} has the level {new[0]!r}, which the fit did not: it had "
                 f"{_some(levels)}. Leave those records out, or fit it as a group, with (1 | ...)."
             )
-        codes: Floats = np.array([known[name] for name in found.names()], float)[found.positions]
+        codes: Floats = np.array([known[name] for name in names], float)[found.positions]
         return codes
 
     def coding(self, levels: Sequence[str], reduced: bool) -> FactorColumns:

@@ -58,6 +58,8 @@ _PARTIAL = (
     np.mod,
     np.floor_divide,
 )
+# The functions whose value is in the unit of their arguments.
+_KEEP_UNIT = (np.negative, np.positive, np.minimum, np.maximum, np.abs, np.floor, np.ceil)
 _OTHER_CALLS = (
     *TRANSFORMS,
     *FACTOR_FUNCTIONS,
@@ -113,6 +115,18 @@ def has_steps(node: Node) -> bool:
     """Whether a node's own function jumps, as rounding does."""
     steps = (np.floor, np.ceil, np.round, np.sign, np.mod, np.floor_divide)
     return _function(node) in steps
+
+
+def in_one_unit(node: Node) -> tuple[Node, ...]:
+    """The operands that must be in one unit, which is then that of the node's value too."""
+    match node:
+        case Sum(_, operands):
+            return operands
+        case Call("I" | "mean" | "sd" | "center" | "round", arguments):
+            return arguments[:1]
+    if (function := _function(node)) is np.where:
+        return application(node)[1][1:]
+    return application(node)[1] if function in _KEEP_UNIT else ()
 
 
 def _function(node: Node) -> Callable[..., Any] | None:

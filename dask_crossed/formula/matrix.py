@@ -130,7 +130,7 @@ class Matrices:
         The fixed columns; and for each group, the columns of each of its terms.
     """
 
-    _scope_type = Scope
+    _scope_type = Scope  # overridden in `saved`
 
     def __init__(self, formula: Formula, state: State) -> None:
         self.formula, self.state = formula, state
@@ -191,6 +191,7 @@ class Matrices:
         return dict(zip(variables, slices(map(self._width, variables)), strict=True))
 
     def _width(self, node: Node) -> int:
+        """A method so that `saved` can override it."""
         return width_of(node, self.state)
 
     def _distinct_terms(self, terms: Sequence[Terms]) -> Sequence[Terms]:

@@ -1,19 +1,19 @@
 """Learning a formula's state from all the records: factor levels, means, polynomials, ranges."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, TypeAlias
 
 import pyarrow as pa
 
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.derived import Dummy, Interaction
-from dask_crossed.formula.distributions import Distribution
-from dask_crossed.formula.expressions import MEANINGS, TIMES, Scope, State, may_be_factor
+from dask_crossed.formula.expressions import MEANINGS, OFFSETS, TIMES, Scope, State, may_be_factor
 from dask_crossed.formula.factors import Factor, Seen
 from dask_crossed.formula.responses import Response
+from dask_crossed.formula.sketches import Distribution
 from dask_crossed.formula.syntax import Call, Name, Node, children, walk
 from dask_crossed.formula.terms import Formula
-from dask_crossed.formula.times import MIDNIGHTS, TimeKinds
+from dask_crossed.formula.times import MIDNIGHTS, Offsets, TimeKinds
 from dask_crossed.formula.transforms import transform_of
 
 # A transform within another needs a reading of its own.
@@ -22,9 +22,11 @@ MAX_READINGS = 3
 # The keys in a state of the response's categories, and of names such as pi that are no columns.
 CATEGORIES, CONSTANT_NAMES = "~ categories", "~ constants"
 
-# By node, and by column of a transform's argument. The kinds of time belong to no node.
-Findings: TypeAlias = Mapping[tuple[Node | Response | None, int], Distribution | Seen | TimeKinds]
-_TIMES = None, 0
+# By node, and by column of a transform's argument. Kinds of time and offsets belong to no node.
+Findings: TypeAlias = Mapping[
+    tuple[Node | Response | None, int], Distribution | Seen | TimeKinds | Offsets
+]
+_TIMES, _OFFSETS = (None, 0), (None, 1)
 
 
 def term_name(node: Node) -> str:
@@ -53,8 +55,8 @@ def readings(formula: Formula) -> list[list[Node | Response]]:
     return [[node for node in waits if waits[node] == reading] for reading in range(count)]
 
 
-def examine(nodes: list[Node | Response], scope: Scope) -> Findings:
-    """What some records tell about these nodes."""
+def examine(nodes: list[Node | Response], scope: Scope, time_columns: Collection[str]) -> Findings:
+    """What some records tell about these nodes, and about the columns that are taken for times."""
     known = scope.state.get(TIMES)
     times = TimeKinds(known) if known else TimeKinds.of(scope.columns)
     # Only all the records can show whether midnights are dates, or the first of some timestamps.
@@ -62,7 +64,9 @@ def examine(nodes: list[Node | Response], scope: Scope) -> Findings:
     if unsure and any(unsure.intersection(_calculated(node)) for node in nodes):
         return {_TIMES: TimeKinds(times.kinds, is_only_finding=True)}
     each = (((node, k), found) for node in nodes for k, found in enumerate(_examine(node, scope)))
-    return dict([*each, (_TIMES, times)])
+    new = () if MEANINGS in scope.state else time_columns
+    offsets = Offsets.of({name: x for name, x in scope.columns.items() if name in new})
+    return dict([*each, (_TIMES, times), (_OFFSETS, offsets)])
 
 
 def before_rereading(findings: Findings) -> State:
@@ -84,6 +88,8 @@ def conclude(findings: Findings) -> State:
         if node is None:
             if isinstance(found, TimeKinds) and found.kinds:
                 state[TIMES] = found.kinds
+            elif isinstance(found, Offsets) and any(found.shown.values()):
+                state[OFFSETS] = {name: sorted(x, key=str) for name, x in found.shown.items()}
         elif isinstance(node, Response):
             if isinstance(found, Seen) and found.values is not None:
                 state[CATEGORIES] = node.levels(found)

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -41,9 +42,10 @@ _TIME_OF_DAY = r"[ T]\d\d?:\d\d.*$"
 _YEAR_FIRST = r"^\d{4}[-/.]\d\d?[-/.]\d\d?([ T]\d\d?:\d\d.*)?$"
 _WITH_MONTH_NAMES = ("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y")
 _IN_FIGURES = r"\d\d?[-/]\d\d?[-/]\d\d(\d\d)?|\d\d?\.\d\d?\.\d{4}|\d{4}[-/.]\d\d?[-/.]\d\d?"
-_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_OF_MONTHS = ("%b %Y", "%B %Y", "%b-%Y", "%b-%y")
+MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE_LIKE = re.compile(
-    rf"({_IN_FIGURES}|(\d\d?[ -]{_MONTH}|{_MONTH} \d\d?,?)[ -]\d\d(\d\d)?)([ T]\d\d?:\d\d.*)?", re.I
+    rf"({_IN_FIGURES}|(\d\d?[ -]{MONTH}|{MONTH} \d\d?,?)[ -]\d\d(\d\d)?)([ T]\d\d?:\d\d.*)?", re.I
 )
 
 
@@ -95,6 +97,61 @@ class TimeKinds:
         return type(self)(kinds, self.is_only_finding or other.is_only_finding)
 
 
+@dataclass(frozen=True)
+class Offsets:
+    """For each column of times in text, its offsets from UTC in seconds; None stands for none."""
+
+    shown: dict[str, set[int | None]]
+
+    @classmethod
+    def of(cls, columns: Mapping[str, pa.Array]) -> Self:
+        return cls({name: _offsets(column) for name, column in columns.items() if _is_text(column)})
+
+    def __add__(self, other: Self) -> Self:
+        both = {
+            name: self.shown[name] | other.shown[name] for name in self.shown.keys() & other.shown
+        }
+        return type(self)(self.shown | other.shown | both)
+
+
+def _offsets(column: pa.Array) -> set[int | None]:
+    """Those of text with a time of day, or of timestamps with a zone."""
+    if _is_text(column):
+        texts = pc.utf8_trim_whitespace(_plain(column).unique().cast(pa.large_string()))
+        ahead = _split_zone(texts.filter(pc.match_substring(texts, ":")))[1]
+    elif _zone(kind_of(column) or ""):
+        clock, utc = _clock_and_utc(column, "")
+        ahead = pc.subtract(clock, utc).cast(pa.duration("s"))
+    else:
+        return set()
+    return set(ahead.cast(pa.int64()).unique().to_pylist())
+
+
+def at_offsets(
+    column: pa.Array, fitted: Sequence[int | None], name: str, format: str | None = None
+) -> pa.Array:
+    """Times by the clock of the text that was fitted. Several offsets do not tell its zone."""
+    if _offsets(column) <= {*fitted, None}:
+        return column
+    if len(fitted) > 1 or fitted[0] is None:
+        had = " and ".join("no offset" if x is None else f"UTC{x / 3600:+g}" for x in fitted)
+        raise CrossedError(
+            f"Column {name!r} has offsets from UTC that the fit did not. Its text had {had}, which "
+            "names no time zone to convert them to. Convert these records to that text's zone, "
+            "and drop the zone if it had no offset; or name the zone in the fit, as in "
+            "hour(as.POSIXct(x, tz = 'America/New_York'))."
+        )
+    clock, utc = _clock_and_utc(column, name, format)
+    return pc.coalesce(pc.add(utc, pa.scalar(fitted[0], pa.duration("s"))), clock)
+
+
+def has_zone(column: pa.Array) -> bool:
+    """Whether all these times are instants, which no zone would change."""
+    if not _is_text(column):
+        return bool(_zone(kind_of(column) or ""))
+    return bool(pc.all(pc.match_substring_regex(_plain(column), _ZONED)).as_py())
+
+
 def _at_midnight(stamps: pa.Array) -> bool:
     return not (to_numbers(stamps) % SECONDS_A_DAY).any()
 
@@ -124,15 +181,28 @@ def converted(column: pa.Array, kind: str, name: str, format: str | None = None)
     if kind == DATE:
         return pc.floor_temporal(local_clock(column, name, format), unit="day").cast(pa.date32())
     if not _zone(kind):
-        return local_clock(column, name, format)
+        clock, utc = _clock_and_utc(column, name, format)
+        if utc.null_count < len(utc):
+            raise CrossedError(
+                f"{name} holds {column.filter(utc.is_valid())[0].as_py()!r}, where a {kind} "
+                "without a zone is needed. Convert it; a timestamp must have a time zone in both "
+                "places, or in neither."
+            )
+        return clock
     return _in_zone(_plain(column), "UTC" if kind == ANY_ZONE else _zone(kind), name, format)
 
 
 def comparable(sides: Sequence[pa.Array], name: str) -> list[Floats]:
-    """Times, or texts that spell them, as numbers on one scale."""
-    kinds = [kind for kind in map(kind_of, sides) if kind and kind != DATE]
-    common = max(kinds, key=len, default=TIMESTAMP)
-    return [to_numbers(converted(side, common, name)) for side in sides]
+    """Two sides' times, or texts that spell them, as numbers on one scale."""
+    if kinds := [kind for kind in map(kind_of, sides) if kind and kind != DATE]:
+        return [to_numbers(converted(side, max(kinds, key=len), name)) for side in sides]
+    # Where both have an offset they are instants. Otherwise one is in the zone of the other.
+    both = [_clock_and_utc(side, name) for side in sides]
+    left, right = (utc.is_valid().to_numpy(zero_copy_only=False) for _, utc in both)
+    return [
+        np.where(left & right, to_numbers(pc.coalesce(utc, clock)), to_numbers(clock))
+        for clock, utc in both
+    ]
 
 
 def local_clock(column: pa.Array, name: str, format: str | None = None) -> pa.Array:
@@ -145,13 +215,24 @@ def local_clock(column: pa.Array, name: str, format: str | None = None) -> pa.Ar
     return _parsed(column, name, format)[0]
 
 
+def _clock_and_utc(
+    column: pa.Array, name: str, format: str | None = None
+) -> tuple[pa.Array, pa.Array]:
+    """The local clock; and that of UTC, which is null where a time has no zone."""
+    if not (kind := kind_of(column)):
+        return _parsed(column, name, format)
+    clock = local_clock(column, name)
+    return clock, _plain(column).view(clock.type) if _zone(kind) else pa.nulls(
+        len(clock), clock.type
+    )
+
+
 def _in_zone(column: pa.Array, zone: str, name: str, format: str | None) -> pa.Array:
     if _zone(kind_of(column) or ""):
         return column.cast(pa.timestamp(column.type.unit, zone))
-    is_text = kind_of(column) is None
-    clock, utc = _parsed(column, name, format) if is_text else (local_clock(column, name), None)
+    clock, utc = _clock_and_utc(column, name, format)
     local = pc.assume_timezone(clock, zone, ambiguous="earliest", nonexistent="latest")
-    return local if utc is None else pc.coalesce(utc.view(local.type), local)
+    return pc.coalesce(utc.view(local.type), local)
 
 
 def looks_like_date(field: str) -> bool:
@@ -159,16 +240,21 @@ def looks_like_date(field: str) -> bool:
     return bool(_DATE_LIKE.fullmatch(field.strip()))
 
 
-def how_to_read(name: str, examples: Sequence[str]) -> str:
-    """The call that reads these texts as dates; both calls, if the day may come first or second."""
+def how_to_read(name: str, examples: Sequence[str], with_clock: bool = False) -> str:
+    """The call that reads these texts as times; both calls, if the day may come first or second."""
     mark = next((mark for mark in "/.-" if mark in examples[0]), " ")
     orders = (f"{first}{mark}{year}" for year in ("%Y", "%y") for first in _day_and_month(mark))
+    function, keyword, clock = "as.Date", "", ""
+    if with_clock:
+        function, keyword = "as.POSIXct", "format = "
+        clock = " %H:%M:%S" if examples[0].count(":") > 1 else " %H:%M"
     calls = []
-    for format in (None, *orders):
+    for format in (None, *(order + clock for order in orders), *_OF_MONTHS):
         with suppress(CrossedError):
             _parsed(pa.array(examples), name, format)
-            calls.append(f"as.Date({name}, {format!r})" if format else f"as.Date({name})")
-    return " or ".join(calls) or f"as.Date({name}, format), with a format such as '%d/%m/%Y'"
+            calls.append(f"{function}({name}{f', {keyword}{format!r}' if format else ''})")
+    any_format = f"{function}({name}, {keyword}...), with a format such as '%d/%m/%Y{clock}'"
+    return " or ".join(calls) or any_format
 
 
 def _day_and_month(mark: str) -> tuple[str, ...]:
@@ -184,9 +270,8 @@ def _parsed(column: pa.Array, name: str, format: str | None) -> tuple[pa.Array, 
         raise CrossedError(f"{name} has type {column.type}, which holds no dates.") from None
     coded = spelt.dictionary_encode()
     texts = pc.utf8_trim_whitespace(coded.dictionary)
-    zoned = pc.extract_regex(texts, _ZONED)
-    bare, sign, hours, minutes = zoned.flatten()
-    clock = _clocks(pc.coalesce(bare, texts), format)
+    bare, ahead = _split_zone(texts)
+    clock = _clocks(bare, format)
     if clock.null_count:
         example = texts.filter(clock.is_null())[0].as_py()
         raise CrossedError(
@@ -195,10 +280,16 @@ def _parsed(column: pa.Array, name: str, format: str | None) -> tuple[pa.Array, 
             "how dates are written, as in as.Date(x, '%d/%m/%Y'), or as.Date(x, origin="
             "'1899-12-30') for a spreadsheet's day numbers."
         )
+    return clock.take(coded.indices), pc.subtract(clock, ahead).take(coded.indices)
+
+
+def _split_zone(texts: pa.Array) -> tuple[pa.Array, pa.Array]:
+    """The texts without their offsets; and how far each is ahead of UTC, or null."""
+    bare, sign, hours, minutes = pc.extract_regex(texts, _ZONED).flatten()
     hours, minutes = (pc.utf8_lpad(part, 1, "0").cast(pa.int64()) for part in (hours, minutes))
     ahead = pc.multiply(pc.add(pc.multiply(hours, 60), minutes), 60)
     ahead = pc.if_else(pc.equal(sign, "-"), pc.negate(ahead), ahead).cast(pa.duration("s"))
-    return clock.take(coded.indices), pc.subtract(clock, ahead).take(coded.indices)
+    return pc.coalesce(bare, texts), ahead
 
 
 def _clocks(texts: pa.Array, format: str | None) -> pa.Array:
@@ -275,6 +366,11 @@ class TimeFunction:
 
 def _zone(kind: str) -> str:
     return kind.partition(" ")[2]
+
+
+def _is_text(column: pa.Array) -> bool:
+    stored = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    return stored in (pa.string(), pa.large_string())
 
 
 def _plain(column: pa.Array) -> pa.Array:

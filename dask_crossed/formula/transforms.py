@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.arguments import constant, numbers, options, whole_number
-from dask_crossed.formula.distributions import Distribution
+from dask_crossed.formula.sketches import Distribution
 from dask_crossed.formula.syntax import Call, Node
 
 _MAX_DEGREE = 20

@@ -41,8 +41,8 @@ def near_misses(tested: dict[str, set[str]], scope: Scope) -> NearMisses:
     return frozenset(found)
 
 
-def text_warnings(findings: Findings, misses: NearMisses, n_records: int) -> dict[str, str]:
-    """By column. A column that seems no factor, and has a level for each record, is refused."""
+def text_warnings(findings: Findings, misses: NearMisses, n_records: int) -> list[str]:
+    """One a column. A column that seems no factor, and has a level for each record, is refused."""
     messages = {
         name: f"In column {name!r}, {' '.join(on_spellings(pair))}"
         for name, *pair in sorted(misses)
@@ -52,7 +52,7 @@ def text_warnings(findings: Findings, misses: NearMisses, n_records: int) -> dic
             for name, seen, is_explicit in _columns(node, found):
                 if message := _on_factor(name, seen, is_explicit, n_records):
                     messages[name.name] = message
-    return messages
+    return list(messages.values())
 
 
 def _columns(node: Node, seen: Seen) -> Iterator[tuple[Name, Seen, bool]]:

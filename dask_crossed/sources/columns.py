@@ -1,5 +1,6 @@
 """Which columns are wanted, and where they are."""
 
+import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
@@ -137,6 +138,8 @@ def find(name: Hashable, names: Sequence[Hashable], where: str = "") -> int:
     exact = [i for i, other in enumerate(names) if other == name]
     matches = exact or [i for i, other in enumerate(names) if fold(other) == fold(name)]
     if len(matches) == 1:
+        if not exact:
+            _check_no_twin(name, names[matches[0]], names)
         return matches[0]
     if matches:
         raise CrossedError(
@@ -149,6 +152,17 @@ def find(name: Hashable, names: Sequence[Hashable], where: str = "") -> int:
     raise CrossedError(
         f"There is no column {name!r}{where}.{hint} The columns are {_listing(names)}."
     )
+
+
+def _check_no_twin(name: Hashable, match: Hashable, names: Sequence[Hashable]) -> None:
+    """DuckDB reads the columns hwy and HWY as hwy and HWY_1, so HWY must not be taken for hwy."""
+    for other in names:
+        numbered = re.fullmatch(r"(.*)_\d+", str(other))
+        if numbered and numbered[1] != match and fold(numbered[1]) == fold(name):
+            raise CrossedError(
+                f"There is no column {name!r}, which could mean {match!r} or {other!r}: DuckDB "
+                "numbers names that differ only by case. Write the one that you mean."
+            )
 
 
 def _listing(names: Sequence[Hashable]) -> str:

@@ -177,7 +177,7 @@ class Matcher:
         known = [label.decode().replace("\\", "") for label in self.spelling.timestamps]
         spelt, is_zoned = pa.array(known, pa.large_string()), _is_zoned(labels.type)
         zones = pc.match_substring_regex(spelt, _HAS_ZONE).unique().to_pylist()
-        times = converted(spelt, f"{TIMESTAMP} UTC" if is_zoned else TIMESTAMP, self.name)
+        times = converted(spelt, f"{TIMESTAMP} UTC" if any(zones) else TIMESTAMP, self.name)
         if zones != [is_zoned] or not len(times.unique()) == len(times) <= _MOST_TIMESTAMPS:
             raise self._refusal(labels.type, f" (the fit has the label {min(known)!r})")
         given = labels.cast(times.type)

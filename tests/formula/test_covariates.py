@@ -14,8 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import DATA, parts, split
 
 import dask_crossed as dc
-from dask_crossed.formula.distributions import MAX_BINS, Histogram
+from dask_crossed.formula.doubts import on_type
 from dask_crossed.formula.saved import GUARD
+from dask_crossed.formula.sketches import MAX_BINS, Histogram
 from dask_crossed.levels.tally import Copies
 
 FROM_R = json.loads((DATA / "covariates.json").read_text())
@@ -133,6 +134,77 @@ def test_new_records_may_hold_times_in_other_forms(frame, tmp_path):
         model.predict(frame.assign(date=19750))
     with pytest.raises(dc.CrossedError, match="where the formula needs numbers"):
         fit("log(x)", frame).predict(frame.assign(x=frame["ts"]))
+
+
+@pytest.mark.parametrize(
+    "terms", ["hour(t)", "(1 | as.Date(t))", "I(t >= '2024-03-29 12:00')", "hour(as.POSIXct(t))"]
+)
+def test_text_with_one_offset_converts_new_records(frame, terms, tmp_path):
+    data = frame.assign(t=frame["ts"].dt.tz_convert("Asia/Tokyo").astype(str))
+    model = reloaded(fit(terms, parts(split(data, 2))), tmp_path)
+    moved = frame["ts"].dt.tz_convert("America/New_York")
+    for t in (moved, moved.astype(str)):
+        assert_allclose(model.predict(frame.assign(t=t)), model.predict(data))
+
+
+@pytest.mark.parametrize("terms", ["hour({})", "(1 | as.Date({}))"])
+def test_text_that_names_no_zone_refuses_other_offsets(frame, terms, tmp_path):
+    data, utc = frame.assign(t=frame["ts"].astype(str)), frame["ts"].dt.tz_convert("UTC")
+    data.to_csv(tmp_path / "a.csv")
+    model = fit(terms.format("t"), tmp_path / "a.csv")
+    expected = model.predict(data)
+    assert_allclose(model.predict(frame.assign(t=frame["ts"])), expected)
+    with pytest.raises(dc.CrossedError, match=r"had UTC\+1 and UTC\+2.*as.POSIXct"):
+        model.predict(frame.assign(t=utc))
+    named = fit(terms.format(f"as.POSIXct(t, tz = '{ZONE}')"), data)
+    assert_allclose(named.predict(frame.assign(t=utc)), expected, rtol=1e-6)
+    naive = frame["ts"].dt.tz_localize(None)
+    for t, message in ((naive, "time zone in both places"), (naive.astype(str), "had no offset")):
+        with pytest.raises(dc.CrossedError, match=message):
+            fit(terms.format("t"), frame.assign(t=t)).predict(data)
+
+
+def test_texts_with_offsets_are_compared_as_instants(frame):
+    data = frame.assign(t=frame["ts"].dt.tz_convert("America/New_York").astype(str))
+    is_late = frame["ts"] >= pd.Timestamp("2024-03-29T03:00:00Z")
+    found = fit("I(t >= '2024-03-29T03:00:00Z')", data)
+    assert found.deviance == pytest.approx(fit("late", frame.assign(late=is_late)).deviance)
+    assert_allclose(found.predict(frame.assign(t=frame["ts"])), found.predict(data))
+
+
+def test_bands_match_whatever_the_type_of_their_breaks(frame):
+    whole, floats = (frame.assign(band=pd.cut(frame["Days"], [-1, 4, top])) for top in (10, 10.0))
+    for fitted, new in ((whole, floats), (floats, whole)):
+        model = fit("band", fitted)
+        assert_array_equal(model.predict(new), model.predict(fitted))
+
+
+@pytest.mark.parametrize("marker", ["?", ".", "-", "unknown", "Missing"])
+def test_a_marker_among_few_numbers_is_doubted(marker):
+    assert f"{marker!r} is no plain number" in on_type("x", ["4", "6", marker])
+    assert on_type("x", ["low", "high", marker]) is None
+
+
+@pytest.mark.parametrize(
+    ("texts", "call"),
+    [
+        (["Apr 2013", "Jun 2013"], "as.Date(x, '%b %Y')"),
+        (["31/01/2024 10:00"], "as.POSIXct(x, format = '%d/%m/%Y %H:%M')"),
+        (["2024-01-31 10:00"], "as.POSIXct(x)"),
+    ],
+)
+def test_the_advice_on_times_names_a_format_that_fits(texts, call):
+    assert call in on_type("x", texts)
+
+
+def test_filters_on_dates_in_a_text_file(frame, tmp_path):
+    frame.to_csv(path := tmp_path / "a.csv")
+    for value in ("01/02/2024", "2024-02-01"):
+        with pytest.warns(dc.CrossedWarning, match="filter on 'text' compares dates as text"):
+            dc.read(path, columns=["x"], filters=[("text", ">=", value)])
+    with pytest.raises(dc.CrossedError, match=r"Write it as text.*'2024-02-01'"):
+        dc.read(path, columns=["x"], filters=[("date", ">=", pd.Timestamp("2024-02-01"))]).compute()
+    assert len(dc.read(path, columns=["x"], filters=[("date", ">=", "2024-02-01")]).compute()) == 54
 
 
 @pytest.mark.parametrize(
@@ -318,6 +390,11 @@ def test_levels_that_are_meant_get_no_warning(frame):
         ("hour(wait)", "holds|has type"),
         ("hour(as.POSIXct(ts, 'Mars'))", "Mars"),
         ("I(ts - date)", "mixes dates"),
+        ("I(ts - (date + 7))", "mixes dates"),
+        ("I(ts > date + 7)", "mixes dates"),
+        ("I(ts + 1 == pmax(date, 0))", "mixes dates"),
+        ("ifelse(x > 1, ts, date - 1)", "mixes dates"),
+        ("I(date + 7 == '2024-02-01')", "within as.Date"),
         ("I(date > '2024-02-30')", "not a date"),
         ("I(x > 'Days')", "backticks"),
         ("cut(Days, c(0, 5, 9))", "no band for 0"),

@@ -58,7 +58,7 @@ def model_matrices(text, frame):
     formula, state = Formula.parse(text), {}
     columns = {name: pa.array(frame[name].to_numpy()) for name in frame}
     for nodes in learning.readings(formula):
-        state |= learning.conclude(learning.examine(nodes, Scope(columns, len(frame), state)))
+        state |= learning.conclude(learning.examine(nodes, Scope(columns, len(frame), state), ()))
     matrices = Matrices(formula, state)
     values = matrices.values(matrices.scope(columns, len(frame)))
     return [terms(values) for terms in (matrices.fixed, *matrices.random[0])]

@@ -263,6 +263,14 @@ def test_natural_mistakes(small, model):
             dc.fit(table)
 
 
+def test_a_name_that_duckdb_numbered_is_not_taken_for_its_twin(records, tmp_path):
+    records.assign(X=np.cos(np.arange(107))).to_parquet(path := tmp_path / "a.parquet")
+    with pytest.raises(dc.CrossedError, match="could mean 'x' or 'X_1'"):
+        dc.lmer("value ~ X + (1|row)", duckdb.read_parquet(str(path)))
+    found = dc.lmer("value ~ X + (1|row)", duckdb.from_df(records.assign(x_1=0)))
+    assert found.deviance == pytest.approx(dc.lmer("value ~ x + (1|row)", records).deviance)
+
+
 def test_duckdb_names_that_differ_by_case(records):
     frame = records.assign(z=np.cos(np.arange(107)), X_1=np.arange(107.0) % 5)
     relation = duckdb.from_df(frame).project('"row", col, value, x, z as X, X_1')

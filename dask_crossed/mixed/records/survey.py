@@ -99,7 +99,7 @@ def _warn_of_untidy_records(readings: Sequence[_Found]) -> None:
     """Before the fit, which may fail for these very reasons."""
     first = readings[0]
     findings = {key: found for reading in readings for key, found in reading.findings.items()}
-    for message in text_warnings(findings, first.misses, first.n).values():
+    for message in text_warnings(findings, first.misses, first.n):
         warn(message)
     if (count := first.copies.times_written()) > 1:
         warn(
@@ -134,10 +134,11 @@ def _read(
     covariates: list[Covariate] = []
     copies, misses, tested = Copies(), NearMisses(), tested_texts(inputs.formula)
     indexes: list[LabelIndex | None] = [LabelIndex() for _ in inputs.formula.groups if limit]
+    time_columns = inputs.formula.time_columns()
     for records in inputs.read(batches, tally):
         n += records.size
         scope = Scope(records.columns, records.size, state)
-        findings = learning.merge(findings, learning.examine(nodes, scope))
+        findings = learning.merge(findings, learning.examine(nodes, scope, time_columns))
         if limit:
             indexes = [_added(*pair, limit) for pair in zip(indexes, records.groups, strict=True)]
             words = _words(inputs, records)

@@ -19,13 +19,14 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dask_crossed.errors import CrossedError, first_line
-from dask_crossed.formula.times import TIMESTAMP, converted
+from dask_crossed.formula.times import TIMESTAMP, converted, looks_like_date
 from dask_crossed.sources.columns import find, fold
 from dask_crossed.sources.files import File
 from dask_crossed.sources.labels import as_whole_numbers, is_text
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_ISO_DATE = re.compile(r"\d{4}[-/.]\d\d[-/.]\d\d([ T].*)?")
 
 Keys = dict[str, pa.Scalar]
 
@@ -74,6 +75,12 @@ class _Comparison(NamedTuple):
             column = pc.field(field.name).cast(pa.float64())
             return _ORDERS[self.op](column, float(self.value))
         value = self.value
+        if is_text(field.type) and isinstance(value, datetime.date):
+            raise CrossedError(
+                f"Cannot apply the filters: column {field.name!r} is text, as dates are in text "
+                f"files, and the value is a {type(value).__name__}. Write it as text, spelt as "
+                f"the column is, such as {str(value).removesuffix(' 00:00:00')!r}."
+            )
         if pa.types.is_integer(field.type) or pa.types.is_floating(field.type):
             value = list(map(_number, value)) if _is_many(value) else _number(value)
         elif pa.types.is_date(field.type) or pa.types.is_timestamp(field.type):
@@ -152,6 +159,18 @@ class Filter:
     def names(self) -> list[str]:
         """The columns that its terms name."""
         return [] if self.keeps_all else [t.name for terms in self.alternatives for t in terms]
+
+    def doubts(self, name: str, texts: Sequence[str]) -> Iterator[str]:
+        """Where it orders dates in a column with such texts, and those do not sort as dates do."""
+        for term in (term for terms in self.alternatives for term in terms):
+            if fold(term.name) == fold(name) and term.op in _ORDERS and isinstance(term.value, str):
+                dates = filter(looks_like_date, (term.value, *texts))
+                if odd := next((x for x in dates if not _ISO_DATE.fullmatch(x.strip())), None):
+                    yield (
+                        f"The filter on {name!r} compares dates as text, and those like {odd!r} "
+                        "do not sort by time, so it may keep the wrong records. Write the column "
+                        "and the value like 2024-01-31, or convert the column and filter the frame."
+                    )
 
     def for_statistics(self, schema: pa.Schema) -> pc.Expression:
         """What a row group's least and greatest values may rule out. They leave NaN out."""

@@ -133,6 +133,8 @@ def from_text(files: list[File], wanted: Wanted, condition: Filter, options: Tex
     if condition.keeps_all and (total := next(chain(*map(_on_totals, plans)), None)):
         warn(total)
     fields = _fields(columns, plans, options)
+    if doubt := next(_on_filters(plans[0], fields, condition), None):
+        warn(doubt)
     fragments = [f for plan in plans for f in _fragments(plan, fields, len(wanted), condition)]
     schema = pa.schema([(str(field.column.name), field.type) for field in fields[: len(wanted)]])
     return Source(tuple(columns[: len(wanted)]), fragments, lambda: schema)
@@ -152,6 +154,13 @@ def _settled(columns: Wanted, first: _FileStart, condition: Filter) -> list[Colu
 def _on_totals(plan: _FileStart) -> Iterator[str]:
     parser = plan.parser
     return on_totals(plan.sample.ending, parser.layout, parser.options.quotechar, parser.path)
+
+
+def _on_filters(plan: _FileStart, fields: Sequence[Field], condition: Filter) -> Iterator[str]:
+    stored = [str(field.column.name) for field in fields if field.column.name not in plan.keys]
+    for name, texts in zip(stored, plan.texts, strict=True):
+        if condition.mentions([name]):
+            yield from condition.doubts(name, texts.drop_null().to_pylist())
 
 
 def _as_key(column: Column, keys: Keys) -> Column:
