@@ -49,6 +49,7 @@ def positions(table):
 def interface(small):
     model = dc.fit(small)
     effects = model.blup(small)
+    mixed = dc.lmer("value ~ 1 + (1 | row) + (1 | col)", small)
     public = {name: getattr(dc, name) for name in dc.__all__}
     found = {
         "functions": {n: parameters(x) for n, x in public.items() if inspect.isfunction(x)},
@@ -60,6 +61,19 @@ def interface(small):
         "CrossedFit": members(model),
         "Design": members(model.design),
         "Effects": members(effects),
+        "MixedFit": members(mixed),
+        "MixedFit.design": members(mixed.design),
+        "MixedFit.convergence": members(mixed.convergence),
+        "MixedFit.to_dict": keys(mixed.to_dict()),
+        "MixedFit.columns": {
+            "tidy": positions(mixed.tidy()),
+            "shares": positions(mixed.shares()),
+            "conf_int": positions(mixed.conf_int()),
+            "effects": positions(mixed.effects("row", std_errors=True)),
+            "predict_frame": positions(mixed.predict_frame(small)),
+            "test": dict.fromkeys(mixed.test("Intercept").keys(), "value"),
+            "compare": positions(dc.compare(mixed, mixed)),
+        },
         "commands": {name: flags(command) for name, command in main.commands.items()},
         "to_dict": keys(model.to_dict()),
         "columns": {
@@ -90,9 +104,9 @@ def losses(released, today, where=""):
     ]
 
 
-@pytest.fixture
-def released():
-    return json.loads((DATA / "released-0.1.json").read_text())
+@pytest.fixture(params=["0.1", "0.2"])
+def released(request):
+    return json.loads((DATA / f"released-{request.param}.json").read_text())
 
 
 def test_the_interface_has_only_grown(released, small):
@@ -101,8 +115,8 @@ def test_the_interface_has_only_grown(released, small):
 
 def test_what_was_added_is_optional(released, small):
     today, required = interface(small), repr(inspect.Parameter.empty)
-    for owner in ("functions", "CrossedFit", "Effects"):
-        for name, before in released[owner].items():
+    for owner in ("functions", "CrossedFit", "Effects", "MixedFit"):
+        for name, before in released.get(owner, {}).items():
             if isinstance(before, dict):
                 added = {k: v for k, v in today[owner][name].items() if k not in before}
                 assert [k for k, (_, default) in added.items() if default == required] == []
