@@ -108,7 +108,7 @@ input_options = _stack(
     click.option("--encoding", help="Text: for instance cp1252."),
     click.option("--compression", help="Text: gzip, bz2, xz, zstd, lz4, zip or none."),
     click.option("--quotechar", help="Text: the quote character, or none."),
-    click.option("--na-values", multiple=True, help="Text: a spelling of a missing response."),
+    click.option("--na-values", multiple=True, help="Text: a spelling of a missing number."),
     click.option("--escapechar", help="Text: what comes before a quote within quotes, or none."),
     click.option("--na-labels", multiple=True, help="Text: a spelling of a missing label."),
     click.option(

@@ -63,7 +63,7 @@ class Cut:
                 f"{self.call} has no band for {outside[0]:g}. Widen the breaks, if need be to -Inf "
                 "and Inf, or filter those records out."
             )
-        return pa.DictionaryArray.from_arrays(bands, self.labels)
+        return pa.DictionaryArray.from_arrays(bands, self.labels, ordered=True)
 
 
 def _band_names(breaks: Sequence[float], right: bool, closed: bool, digits: int) -> list[str]:

@@ -64,13 +64,14 @@ class Seen:
     ----------
     values
         Each level's value, by name; None if the column turned out to be no factor.
-    orders
-        The category orders that came with them.
+    orders, is_ordered
+        The category orders that came with them, and whether one was declared to be a ranking.
     """
 
     term: str
     values: dict[str, object] | None
     orders: frozenset[tuple[str, ...]] = frozenset()
+    is_ordered: bool = False
 
     def __post_init__(self) -> None:
         self.check_count(self.term, list((self.values or {}).values()))
@@ -88,7 +89,8 @@ class Seen:
         cls.check_count(term, found.values[: MAX_COLUMNS + 1].to_pylist())
         has_order = pa.types.is_dictionary(column.type)
         orders = [tuple(map(level_name, column.dictionary.to_pylist()))] if has_order else []
-        return cls(term, {level_name(x): x for x in found.values.to_pylist()}, frozenset(orders))
+        values = {level_name(x): x for x in found.values.to_pylist()}
+        return cls(term, values, frozenset(orders), has_order and column.type.ordered)
 
     def __add__(self, other: Self) -> Self:
         if self.values is None and other.values is None:
@@ -98,7 +100,8 @@ class Seen:
                 f"{self.term} holds numbers in one part of the data and text in another. Cast it "
                 "to one type."
             )
-        return type(self)(self.term, self.values | other.values, self.orders | other.orders)
+        values, orders = self.values | other.values, self.orders | other.orders
+        return type(self)(self.term, values, orders, self.is_ordered or other.is_ordered)
 
     def in_order(self) -> list[str]:
         """By the categories if all parts of the data agree on them, and else by value."""

@@ -6,12 +6,13 @@ from enum import Enum, auto
 
 import pyarrow as pa
 
-from dask_crossed.errors import CrossedError
+from dask_crossed.errors import CrossedError, warn
 from dask_crossed.formula.expressions import columns_used, may_be_factor
 from dask_crossed.formula.factors import FACTOR_FUNCTIONS, Factor, Seen
 from dask_crossed.formula.syntax import Call, Node
 
 MAX_CATEGORIES = 50
+_MOST_LISTED = 10
 
 
 class ResponseKind(Enum):
@@ -75,13 +76,26 @@ class Response:
         has_order = factor.order or any(
             [name for name in order if name in found] == found for order in seen.orders
         )
-        if self.kind is ResponseKind.ORDERED and is_text and not has_order:
-            listed = ", ".join(map(repr, found))
-            raise CrossedError(
-                f"The response {self} is text, whose sorted order is seldom the right one. List "
-                f"its categories from the lowest up, as in factor({factor.column}, levels = "
-                f"c({listed})), or make it a categorical."
+        listed = ", ".join(map(repr, found))
+        if self.kind is ResponseKind.BINARY and len(found) > 2:
+            raise _not_two(str(self), f"the levels {listed}")
+        if self.kind is ResponseKind.BINARY and is_text and not (has_order or factor.baseline):
+            return sorted(found, key=str.casefold)  # or "Yes" would come before "no"
+        if is_text and self.kind is ResponseKind.ORDERED:
+            remedy = (
+                f"List {listed} from the lowest up, in factor({factor.column}, levels = c(...)), "
+                "or make it an ordered categorical."
             )
+            if not has_order:
+                raise CrossedError(
+                    f"The response {self} is text, whose sorted order is seldom the right one. "
+                    + remedy
+                )
+            if not (factor.order or seen.is_ordered) and found == sorted(found):
+                warn(
+                    f"The categories of {self} are taken in their sorted order, which is seldom "
+                    f"the right one. {remedy}"
+                )
         return factor.levels(seen)
 
 
@@ -93,14 +107,19 @@ def never_varies(response: str, value: str) -> CrossedError:
     )
 
 
+def _not_two(term: str, found: str) -> CrossedError:
+    return CrossedError(
+        f"The response {term} has {found}, and a binomial one has two. Correct any misspelt level, "
+        f"and make any that means no answer missing (in text files, with na_labels=). Or name the "
+        f"success, as in I({term} == 'yes'), or use family='ordinal'."
+    )
+
+
 class _Outcomes(Seen):
     @classmethod
     def check_count(cls, term: str, levels: Sequence[object]) -> None:
-        if len(levels) > 2:
-            raise CrossedError(
-                f"The response {term} has more than two levels, and a binomial one has two. Name "
-                f"the success, as in I({term} == 'yes'), or use family='ordinal'."
-            )
+        if len(levels) > _MOST_LISTED:
+            raise _not_two(term, f"more than {_MOST_LISTED} levels")
 
 
 class _Categories(Seen):

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 
+import numpy as np
+
 from dask_crossed.choices import APPROXIMATIONS, MISSING, SOLVERS
 from dask_crossed.engine import blas
 from dask_crossed.engine.runner import Runner
@@ -18,7 +20,7 @@ from dask_crossed.mixed.likelihood.generalised import GeneralisedSearch
 from dask_crossed.mixed.likelihood.parameters import Parameters
 from dask_crossed.mixed.likelihood.rounds import Rounds
 from dask_crossed.mixed.likelihood.search import Search
-from dask_crossed.mixed.likelihood.working import RULES
+from dask_crossed.mixed.likelihood.working import RENEWALS
 from dask_crossed.mixed.records import identification
 from dask_crossed.mixed.records.inputs import Inputs, with_constants
 from dask_crossed.mixed.records.reading import ModelRecords, read
@@ -29,6 +31,9 @@ from dask_crossed.mixed.solvers.equations import Equations
 from dask_crossed.report.progress import progress_bar
 from dask_crossed.sources.opening import open_source
 from dask_crossed.sources.source import Source
+
+# An offset that varies more than this would give means over dozens of orders of magnitude.
+_WIDEST_OFFSET = 20.0
 
 
 def lmer(
@@ -183,15 +188,18 @@ def glmer(
         rounds = Rounds(
             reweigher=reweigher,
             solver=records.solver(solver, int(seed)),
-            rule=RULES[approximation],
+            approximation=RENEWALS[approximation],
             family=chosen,
             parameters=parameters,
             centre=records.nearest_coefficients(eta),
             announce=runner.announce,
         )
         search = GeneralisedSearch(rounds)
-        optimum = search.maximise(partial(_check_against_fixed, records))
-        model = MixedFit(*generalised_estimates(records, search, optimum), records.survey.matrices)
+        with _explained_overflow():
+            optimum = search.maximise(partial(_check_against_fixed, records))
+            model = MixedFit(
+                *generalised_estimates(records, search, optimum), records.survey.matrices
+            )
     return _warned(model)
 
 
@@ -204,6 +212,17 @@ def _check_options(weights: object, missing: str, solver: str, seed: object) -> 
             f"weights names a column, and cannot be a {type(weights).__name__}. Add the weights to "
             "the data, and give that column's name."
         )
+
+
+@contextmanager
+def _explained_overflow() -> Iterator[None]:
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise CrossedError(
+            "The search broke down, as the model's means span too many orders of magnitude. Check "
+            "that any offset is a logarithm, and look for extreme responses and covariates."
+        ) from error
 
 
 @contextmanager
@@ -243,6 +262,11 @@ def _check_response(records: ModelRecords, family: Family, summary: ResponseSumm
     if not summary.least < summary.most:
         raise never_varies(str(records.survey.matrices.formula.response), f"{summary.mean:g}")
     if family.is_categorical(summary):
-        identification.check_replicated(
-            records.columns.raw.names[0], records.coded.n_absorbed, records.coded.n
+        raw, coded = records.columns.raw, records.coded
+        n_levels, n = (coded.n_absorbed, *coded.layout.counts), max(coded.n, summary.weight)
+        identification.check_replicated(raw.names, raw.term_widths, n_levels, n)
+    if (spread := records.offset_spread) > _WIDEST_OFFSET:
+        raise CrossedError(
+            f"The offset varies by {spread:,.0f}, which is far too much on the scale of the link. "
+            "For an exposure, write offset(log(exposure))."
         )

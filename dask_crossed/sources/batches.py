@@ -64,7 +64,9 @@ def to_covariates(values: pa.Array, name: str) -> pa.Array:
     kind = values.type
     if pa.types.is_dictionary(kind):
         words = to_covariates(values.dictionary, name)
-        coded = pa.DictionaryArray.from_arrays(values.indices, words, safe=False)
+        coded = pa.DictionaryArray.from_arrays(
+            values.indices, words, ordered=kind.ordered, safe=False
+        )
         return coded.dictionary_decode() if words.null_count else coded
     if pa.types.is_floating(kind) or pa.types.is_decimal(kind):
         return to_floats(values, name)

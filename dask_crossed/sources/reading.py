@@ -85,7 +85,8 @@ def read(
     escapechar : str or None, default "infer"
         What comes before a quote within quotes, if not another quote. A backslash is guessed.
     na_values : list of str, optional
-        Further spellings of a missing response. They do not apply to labels.
+        Further spellings of a missing number, in the response or any other column of numbers. They
+        do not apply to labels or to text.
     na_labels : list of str, optional
         The spellings of a missing label. By default an empty field is, and among whole numbers so
         are NA, NULL and \N.

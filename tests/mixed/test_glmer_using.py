@@ -108,7 +108,7 @@ def test_the_familys_figures(fit):
         assert shares["a"] == pytest.approx(
             model.variances["a"] / (model.variances.sum() + np.pi**2 / 3)
         )
-    for phrase in (f"({model.link} link) by quadrature", "shares are on the latent"):
+    for phrase in (f"{model.link} model by quadrature", "shares are on the latent"):
         assert phrase in text(model)
     assert "overdispersed" not in text(model)
     assert_allclose(model.conf_int(exponentiate=True), np.exp(model.conf_int()))

@@ -31,7 +31,7 @@ from dask_crossed.mixed.results.estimates import (
 )
 from dask_crossed.mixed.solvers.symmetric import inverse, square_root
 from dask_crossed.mixed.uncertainty.closing import Closing
-from dask_crossed.mixed.uncertainty.differences import Curvature, measure_curvature
+from dask_crossed.mixed.uncertainty.finite_differences import Curvature, measure_curvature
 from dask_crossed.mixed.uncertainty.sandwich import Sandwich, variance_breads
 from dask_crossed.mixed.uncertainty.shard_scores import FamilyScores
 
@@ -53,7 +53,7 @@ def generalised_estimates(
         profile=profile,
         sigma=1.0,
         influences=errors.influences,
-        record_scores=FamilyScores(renewal.working_columns),
+        record_scores=FamilyScores(renewal.working_columns, errors.has_copies),
         profiling=errors.profiling,
         drift=errors.drift,
         widening=errors.widening,
@@ -61,6 +61,7 @@ def generalised_estimates(
     excess = errors.excess(sandwich)
 
     # The records' part is for the effects that the round began with, so the prior's must be too.
+    # To first order in their gap, beforeᵀΓ⁻¹before = (2 before − after)ᵀΓ⁻¹after.
     before, after = renewal.about.effects[:, -1], curvature.final.solution.effects[:, -1]
     prior = (2 * before - after) @ (profile.system.sums @ profile.combinations[:, -1])
     deviances = totals.deviance + prior + profile.system.log_determinants()
@@ -134,6 +135,16 @@ class _Errors:
         return moves.take(np.flatnonzero(profile.parameters.owners == 0), axis=1)
 
     @property
+    def has_copies(self) -> bool:
+        return self.family.has_copies(self.summary)
+
+    @property
+    def _leverages(self) -> Floats:
+        """A record's copies share its leverage."""
+        n = self.fit.records.coded.n
+        return self.fit.leverages * (n / max(self.summary.weight, n) if self.has_copies else 1)
+
+    @property
     def latent_variance(self) -> float:
         return self.family.latent_variance(self.summary.mean)
 
@@ -161,7 +172,12 @@ class _Errors:
             sums._replace(expected=2 * hessian[np.ix_(own, own)])
             for sums, own in zip(sandwich.groups, owned, strict=True)
         ]
-        return replace(sandwich, groups=groups).variance_excess(hessian, self.fit.leverages)
+        return replace(sandwich, groups=groups).variance_excess(hessian, self._leverages)
+
+    def _feasible(self, excess: Floats) -> Floats:
+        """Without the directions that a singular fit cannot take, and so cannot move β along."""
+        projection = self.curvature.covariance @ self.curvature.hessian / 2
+        return np.asarray(projection @ excess @ projection.T)
 
     def variances(self, sandwich: Sandwich, excess: Floats) -> VarianceEstimates:
         reported = self._reported
@@ -177,8 +193,8 @@ class _Errors:
     def coefficients(self, sandwich: Sandwich, excess: Floats) -> CoefficientEstimates:
         fit, jacobian, covariance = self.fit, self._jacobian, self.curvature.covariance
         bread = square_root(self._conditional)
-        parts = bread @ sandwich.coefficient_parts(fit.theta, fit.leverages) @ bread
-        parts += jacobian @ excess @ jacobian.T
+        parts = bread @ sandwich.coefficient_parts(fit.theta, self._leverages) @ bread
+        parts += jacobian @ self._feasible(excess) @ jacobian.T
         parts[-1] += jacobian @ covariance @ jacobian.T
         back, m = np.linalg.inv(self.widening), len(fit.theta)
         return CoefficientEstimates(
@@ -193,30 +209,27 @@ class _Errors:
     def family_estimates(
         self, approximation: str, totals: Totals, excess: Floats
     ) -> FamilyEstimates:
-        fit, curvature, m = self.fit, self.curvature, len(self.fit.theta)
-        moves = np.vstack([self._whitener @ curvature.jacobian, np.eye(len(curvature.hessian))[m:]])
-        n = fit.records.coded.n
-        freedom = max(n * (1 - fit.leverages.sum()) - len(self._root), 1.0)
-        total, of_squares = totals.pearson
+        fit, curvature, n = self.fit, self.curvature, self.fit.records.coded.n
+        total, of_records, of_copies = totals.pearson
+        count, of_squares = (self.summary.weight, of_copies) if self.has_copies else (n, of_records)
+        freedom = max(count - n * fit.leverages.sum() - len(self._root), 1.0)
         return FamilyEstimates(
             name=self.family.name,
             link=self.family.link,
             approximation=approximation,
             parameters=self.family.parameters,
-            model=curvature.covariance[m:] @ moves.T,
-            robust=(curvature.covariance + excess.sum(axis=0))[m:] @ moves.T,
-            joint_model=self._joint(curvature.covariance),
-            joint_robust=self._joint(curvature.covariance + excess.sum(axis=0)),
+            model=self._joint(curvature.covariance),
+            robust=self._joint(curvature.covariance + self._feasible(excess).sum(axis=0)),
             mean_response=self.summary.mean,
             is_categorical=self.family.is_categorical(self.summary),
             dispersion=float(total / freedom),
-            dispersion_error=float(np.sqrt(max(of_squares - total**2 / n, 0)) / freedom),
+            dispersion_error=float(np.sqrt(max(of_squares - total**2 / count, 0)) / freedom),
             level_variances=self._level_variances(),
             separated=self._separated(),
         )
 
     def _joint(self, covariance: Floats) -> Floats:
-        """The `FamilyEstimates.joint_model` for this Cov(θ)."""
+        """The `FamilyEstimates.model` for this Cov(θ)."""
         parameters = self.fit.profile.parameters
         groups = (parameters.groups[k] for k in self.fit.records.columns.raw.places)
         entries = np.hstack(

@@ -28,7 +28,8 @@ def linear_estimates(
 ) -> tuple[Estimates, Levels]:
     """Those of `lmer`, and its level tables."""
     point, n_probes = optimum.point, search.solver.n_probes
-    # These turn the given [X y] into X G_xx^−½ and (y − Xβ) / σ.
+    # These turn the given [X y] into X G_xx^−½ and (y − Xβ) / σ. So the last column's weight on y
+    # is 1 / σ, and those on X are −β / σ.
     fixed = records.columns.fixed
     combinations = (fixed.matrix @ point.profile.combinations)[fixed.kept]
     fit = Unwhitening(records, point.profile, point.score, sigma=float(1 / combinations[-1, -1]))
@@ -59,9 +60,10 @@ def linear_estimates(
         parts=fit.in_formula_order(sandwich.coefficient_parts(fit.theta, fit.leverages)),
     )
     *columns, response = fixed.log_scales()
-    shift = 2 * (point.profile.freedom * response + search.reml * sum(columns))
+    # Whitening scaled the columns, which the user's deviance must not show.
+    log_jacobian = 2 * (point.profile.freedom * response + search.reml * sum(columns))
     estimates = fit.estimates(
-        deviances=optimum.deviances + shift - records.triangles.log_weights,
+        deviances=optimum.deviances + log_jacobian - records.triangles.log_weights,
         coefficients=coefficients,
         variances=_linear_variances(fit, point, sandwich, information, influences),
         convergence=fit.convergence(

@@ -92,20 +92,16 @@ class Stiffness:
 
     def learn(self, coefficients: Floats, step: Floats, root: Floats, is_telling: bool) -> bool:
         """From the working model's step at this β, and its root of Cov(β). Says whether it did."""
-        half = np.linalg.inv(root)
-        last, self._last = self._last, (coefficients, half.T @ half @ step, half)
+        half = np.asarray(np.linalg.inv(root), float)
+        pull = half.T @ half @ step
+        last, self._last = self._last, (coefficients, pull, half)
         if not (last and is_telling):
             return False
         half = (half + last[2]) / 2
-        moved, change = (
-            half @ (coefficients - last[0]),
-            np.linalg.solve(half.T, last[1] - self._last[1]),
-        )
+        moved, change = half @ (coefficients - last[0]), np.linalg.solve(half.T, last[1] - pull)
         expected, found = moved @ self._relative @ moved, moved @ change
-        is_stiffer, was_too_stiff = (
-            found > _MISMATCH * expected,
-            expected > _MISMATCH * max(found, moved @ moved),
-        )
+        is_stiffer = found > _MISMATCH * expected
+        was_too_stiff = expected > _MISMATCH * max(found, moved @ moved)
         if is_stiffer or was_too_stiff:
             updated = bfgs(self._relative, moved, change)
             self._relative = spectral(updated, lambda values: np.maximum(values, 1))

@@ -1,7 +1,8 @@
 """The families of generalised models, each as a few formulas in the linear predictor η.
 
 `y` has the shape (records,), and `eta` that shape or (nodes..., records). Every formula is for a
-record of weight 1. Every log-density is concave in η, which the search relies on.
+record of weight 1. Every log-density is concave in η, which the search relies on. And of all the
+families' own parameters, only the ordinal's may change the mean at a given η.
 """
 
 import math
@@ -39,7 +40,7 @@ class Family(ABC):
     links: ClassVar[tuple[str, ...]]
     response_kind: ClassVar[ResponseKind] = ResponseKind.NUMBER
     # What its likelihood is, as only those of one kind can be compared.
-    measure: ClassVar[str] = "a probability"
+    measure: ClassVar[str]
     # Whether a parameter may end at exactly 0.
     has_limit: ClassVar[bool] = False
 
@@ -58,6 +59,10 @@ class Family(ABC):
         """Whether a response is one draw of a category, whose variance its mean then fixes."""
         return False
 
+    def has_copies(self, summary: ResponseSummary) -> bool:
+        """Whether a weight counts independent copies of a record, and not one record's trials."""
+        return True
+
     def with_categories(self, names: Sequence[str]) -> Self:
         """Told the names of the response's categories, for its predictions."""
         return self
@@ -74,8 +79,11 @@ class Family(ABC):
         """What the weighted log-density has besides, which η does not change."""
         return np.zeros(len(y))
 
-    def scores(self, y: Floats, eta: Floats, probabilities: Floats) -> Floats:
-        """∂ log p / ∂φ, averaged over the (nodes, records) of `eta`: (records, parameters)."""
+    def scores(self, y: Floats, eta: Floats, node_weights: Floats) -> Floats:
+        """∂ log p / ∂φ, averaged over the (nodes, records) of `eta`: (records, parameters).
+
+        A record's `node_weights` sum to 1. Under Laplace some are negative.
+        """
         return np.empty((len(y), 0))
 
     def information(self, eta: Floats, scores: Floats, weights: Floats) -> Floats:
@@ -106,6 +114,7 @@ class Family(ABC):
 
     @property
     def shape(self) -> float | None:
+        """1 / φ, for a family that has a shape."""
         return None
 
 
@@ -151,6 +160,8 @@ class Unbounded(Family):
 class Categorical(Family):
     """The response tells between which cuts η falls, once a noise of the link's kind is added."""
 
+    measure = "a probability"
+
     @property
     def noise(self) -> Link:
         return LINKS[self.link]
@@ -177,6 +188,9 @@ class Categorical(Family):
 
     def is_categorical(self, summary: ResponseSummary) -> bool:
         return not summary.has_fractions
+
+    def has_copies(self, summary: ResponseSummary) -> bool:
+        return self.is_categorical(summary)
 
 
 @dataclass(frozen=True)
@@ -244,6 +258,7 @@ class Poisson(Unbounded):
     """Counts whose variance is their mean, μ = exp η."""
 
     name = "poisson"
+    measure = "a probability"
 
     def check_range(self, name: str, y: Floats) -> None:
         counts = (
@@ -300,7 +315,7 @@ class NegativeBinomial(Poisson):
         ways = -special.betaln(shape, y + 1) - np.log(y + shape)
         return np.asarray(weights * (ways - y * math.log(shape)))
 
-    def scores(self, y: Floats, eta: Floats, probabilities: Floats) -> Floats:
+    def scores(self, y: Floats, eta: Floats, node_weights: Floats) -> Floats:
         alpha, mean = self._alpha, bounded_exp(eta)
         by_node = mean * (mean * _log1p_remainder(alpha * mean) + (y - mean) / (1 + alpha * mean))
         # Σ_{j<y} j / (1 + jα). Near the Poisson limit the digammas cancel, and Stirling's holds.
@@ -311,7 +326,7 @@ class NegativeBinomial(Poisson):
         else:
             ratio = 1 + alpha * y
             own = y * y * _log1p_remainder(alpha * y) - y / (2 * ratio) - (1 - ratio**-2) / 12
-        return np.asarray(own - (probabilities * by_node).sum(axis=0))[:, None]
+        return np.asarray(own - (node_weights * by_node).sum(axis=0))[:, None]
 
     def information(self, eta: Floats, scores: Floats, weights: Floats) -> Floats:
         mean = bounded_exp(eta)
@@ -363,10 +378,10 @@ class Gamma(Unbounded):
         shape = self.shape
         return weights * (shape * (math.log(shape) - 1) - math.lgamma(shape) - np.log(y))
 
-    def scores(self, y: Floats, eta: Floats, probabilities: Floats) -> Floats:
+    def scores(self, y: Floats, eta: Floats, node_weights: Floats) -> Floats:
         shape, (log_density, _) = self.shape, self.log_density(y, eta)
         own = shape * (math.log(shape) - special.digamma(shape))
-        return np.asarray(-shape * (own + (probabilities * log_density).sum(axis=0)))[:, None]
+        return np.asarray(-shape * (own + (node_weights * log_density).sum(axis=0)))[:, None]
 
     def information(self, eta: Floats, scores: Floats, weights: Floats) -> Floats:
         each = self.shape**4 * (special.polygamma(1, self.shape) - 1 / self.shape)
@@ -427,11 +442,11 @@ class Ordinal(Categorical):
         bend = band.upper_share * pdf_slope(upper - eta) - band.lower_share * pdf_slope(lower - eta)
         return slope, slope**2 - bend
 
-    def scores(self, y: Floats, eta: Floats, probabilities: Floats) -> Floats:
+    def scores(self, y: Floats, eta: Floats, node_weights: Floats) -> Floats:
         band, category = self.noise.band(*self._edges(y), eta), y.astype(np.intp)
         moves = np.pad(self.cut_map, ((1, 1), (0, 0)))
-        upper = (probabilities * band.upper_share).sum(axis=0)[:, None] * moves[category + 1]
-        lower = (probabilities * band.lower_share).sum(axis=0)[:, None] * moves[category]
+        upper = (node_weights * band.upper_share).sum(axis=0)[:, None] * moves[category + 1]
+        lower = (node_weights * band.lower_share).sum(axis=0)[:, None] * moves[category]
         return np.asarray(upper - lower)
 
     def with_categories(self, names: Sequence[str]) -> Self:

@@ -41,7 +41,7 @@ _MAX_HALVINGS = 6
 _UNSETTLED = 0.05
 
 
-class Estimate(NamedTuple):
+class GeneralisedPoint(NamedTuple):
     """One value of θ with the deviance's derivatives, but none of the working model's memory.
 
     Attributes
@@ -77,14 +77,14 @@ class Estimate(NamedTuple):
 class GeneralisedOptimum(NamedTuple):
     """Where the search ended, the Hessian that it had learnt, and why if that is no optimum."""
 
-    estimate: Estimate
+    estimate: GeneralisedPoint
     hessian: Floats
     iterations: int
     failure: str | None
 
 
 class _Secant(NamedTuple):
-    """A change of θ, and that of the `Estimate.scoring_step`."""
+    """A change of θ, and that of the `GeneralisedPoint.scoring_step`."""
 
     step: Floats
     change: Floats
@@ -135,11 +135,11 @@ class GeneralisedSearch:
                 care = max(care / _REFINEMENT, _MOST_CARE)
             iteration, size_before = iteration + 1, step.size
 
-    def _at(self, theta: Floats, start: Estimate, tolerance: float) -> Estimate:
+    def _at(self, theta: Floats, start: GeneralisedPoint, tolerance: float) -> GeneralisedPoint:
         done = self.rounds.follow(theta, start.theta, start.about, tolerance)
         return self._differentiated(theta, done)
 
-    def _start(self, inspect: Callable[[Score], None]) -> Estimate:
+    def _start(self, inspect: Callable[[Score], None]) -> GeneralisedPoint:
         """Γ = I is some √levels standard errors from the optimum."""
         theta, about = self.rounds.start()
         tolerance = _SETTLED_SHARE * math.sqrt(min(self.rounds.reweigher.n_levels))
@@ -147,10 +147,10 @@ class GeneralisedSearch:
         inspect(score(replace(done.profile, penalty=None)))
         return self._differentiated(theta, done)
 
-    def _differentiated(self, theta: Floats, done: Round) -> Estimate:
+    def _differentiated(self, theta: Floats, done: Round) -> GeneralisedPoint:
         slopes, gradients = self.rounds.derivatives(done)
         working = information(done.profile, slopes)[:-1, :-1]
-        return Estimate(
+        return GeneralisedPoint(
             theta=theta,
             about=done.solution,
             error=done.distance,
@@ -160,13 +160,13 @@ class GeneralisedSearch:
             information=block_diag(working, done.totals.information),
         )
 
-    def unit(self, estimate: Estimate) -> Floats:
+    def unit(self, estimate: GeneralisedPoint) -> Floats:
         """The `Quadratic.unit` of θ."""
         of_family = np.diag(estimate.information)[len(self.rounds.parameters) :]
         of_covariance = newton.natural_unit(estimate.score, self.rounds.reweigher.n_levels)
         return np.asarray(block_diag(of_covariance, np.diag((of_family + 1e-100) ** -0.25)))
 
-    def _secants(self, before: Estimate | None, after: Estimate) -> list[_Secant]:
+    def _secants(self, before: GeneralisedPoint | None, after: GeneralisedPoint) -> list[_Secant]:
         """That between two estimates, unless the step is lost in their errors."""
         if before is None:
             return []
@@ -175,7 +175,7 @@ class GeneralisedSearch:
             return []
         return [_Secant(step, after.scoring_step - before.scoring_step)]
 
-    def _newton_step(self, estimate: Estimate, hessian: Floats, is_rough: bool) -> Step:
+    def _newton_step(self, estimate: GeneralisedPoint, hessian: Floats, is_rough: bool) -> Step:
         parameters, theta = self.parameters, estimate.theta
         kept = np.where(is_rough | self._must_be_positive, _KEPT_SHARE, 0.0)
         quadratic = Quadratic(parameters, theta, estimate.gradient, hessian, self.unit(estimate))
@@ -192,7 +192,7 @@ class GeneralisedSearch:
         is_of_family = np.arange(self.parameters.size) >= self.rounds.parameters.size
         return np.asarray(is_of_family & (not self.rounds.family.has_limit))
 
-    def _line_search(self, start: Estimate, step: Step, size: float) -> Estimate:
+    def _line_search(self, start: GeneralisedPoint, step: Step, size: float) -> GeneralisedPoint:
         """Halve the step while the slope at its end says that it went over twice too far."""
         target = step.target
         for _ in range(_MAX_HALVINGS):
@@ -204,12 +204,12 @@ class GeneralisedSearch:
             target, size = (target + start.theta) / 2, size / 2
         return reached
 
-    def _lost(self, estimate: Estimate, step: Step, iteration: int) -> str | None:
+    def _lost(self, estimate: GeneralisedPoint, step: Step, iteration: int) -> str | None:
         """Why the search should be given up, if it should."""
         size = self.rounds.parameters.size
         if (
             min(estimate.theta[:size, :size].max(), step.target[:size, :size].max())
-            > self.rounds.rule.largest_variance
+            > self.rounds.approximation.largest_variance
         ):
             return "a variance grows without bound, as the levels alone fit the response exactly"
         if iteration > MAX_ITERATIONS or self.rounds.n_taken > 10 * MAX_ROUNDS:
@@ -217,7 +217,7 @@ class GeneralisedSearch:
         return None
 
 
-def flatness(estimate: Estimate, hessian: Floats) -> float:
+def flatness(estimate: GeneralisedPoint, hessian: Floats) -> float:
     """The working model's standard errors over the true ones, at the least.
 
     The rounds' errors are in the first, so they must be this much finer.
@@ -226,12 +226,12 @@ def flatness(estimate: Estimate, hessian: Floats) -> float:
     return float(np.clip(ratios.min(), 1e-4, 1) ** 0.5)
 
 
-def monte_carlo_error(estimate: Estimate, hessian: Floats) -> float:
+def monte_carlo_error(estimate: GeneralisedPoint, hessian: Floats) -> float:
     """The largest that the probes give to a parameter, as a share of its standard error."""
     return newton.monte_carlo_error(estimate.gradients, hessian, np.eye(len(hessian)))
 
 
-def _unsolved(estimate: Estimate) -> str | None:
+def _unsolved(estimate: GeneralisedPoint) -> str | None:
     if estimate.error > _UNSETTLED:
         return f"the effects were still moving after {MAX_ROUNDS} rounds"
     return None if estimate.is_solved else UNSOLVED

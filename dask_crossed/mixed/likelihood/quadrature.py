@@ -34,7 +34,8 @@ _COUNTS = np.array([3, 5, 7, 9, 13, 17, 23, 31, 43, 61, 91, 141])
 _NOISE_COUNTS, _NOISE_LIMITS = np.array([2, 3, 5, 7, 11]), np.array([0.25, 0.7, 1.3, 2.2])
 # ξ has a grid in this many directions, those in which η varies most. The rest is left to ε.
 MAX_DIRECTIONS = 2
-# A regression needs η to vary, even where a variance is 0.
+# A regression needs η to vary, even where a variance is 0. This is a share of the variance that
+# a level's own records would leave, or of 1 if that is less.
 _LEAST_VARIANCE = 1e-8
 # How many values of η are worked on at once.
 _BATCH_NUMBERS = 1 << 15
@@ -142,10 +143,13 @@ def integrate(
 
 def _principal_axes(levels: LevelRecords, posterior: Posterior) -> Floats:
     """A root of each level's A, with the directions that move its records' η most coming first."""
-    variances = posterior.woodbury.variances
+    variances, grams = posterior.woodbury.variances, posterior.woodbury.grams
     if variances.shape[1] == 1:
-        return np.sqrt(variances + _LEAST_VARIANCE)
-    roots = np.linalg.cholesky(variances + _LEAST_VARIANCE * np.eye(variances.shape[1]))
+        return np.sqrt(variances + _LEAST_VARIANCE / (1 + grams))
+    least = _LEAST_VARIANCE / (1 + np.einsum("laa->l", grams)) + 1e-14 * np.einsum(
+        "laa->l", variances
+    )
+    roots = np.linalg.cholesky(variances + least[:, None, None] * np.eye(variances.shape[1]))
     _, vectors = np.linalg.eigh(roots.mT @ levels.grams(np.ones(len(levels.y))) @ roots)
     axes: Floats = roots @ vectors[:, :, ::-1]
     return axes

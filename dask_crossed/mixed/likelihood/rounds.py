@@ -81,7 +81,7 @@ class Rounds:
 
     reweigher: Reweigher
     solver: Solver
-    rule: type[Renewal]
+    approximation: type[Renewal]
     family: Family
     parameters: Parameters
     centre: Floats
@@ -98,7 +98,7 @@ class Rounds:
         """Γ = I, and the fit with no effects."""
         layout = self.reweigher.layout
         theta = block_diag(np.eye(self.parameters.size), np.diag(self.family.parameters))
-        effects = np.zeros((layout.size, self.rule.n_responses))
+        effects = np.zeros((layout.size, self.approximation.n_responses))
         variances = np.zeros((layout.size, max(layout.widths, default=0)))
         return theta, Linearisation(self.centre, effects, variances)
 
@@ -117,7 +117,7 @@ class Rounds:
         `tilt` is added to β's score, which shows how β responds.
         """
         # Laplace's rule takes Ω from the round before, so its first has that of another θ.
-        n_stale = int(self.rule is Laplace and bool(len(self.reweigher.layout)))
+        n_stale = int(self.approximation is Laplace and bool(len(self.reweigher.layout)))
         n_stale = n_stale if self.n_taken else _ROUGH_ROUNDS
         self._mixer.forget_point()
         self._stiffness.forget_point()
@@ -148,7 +148,7 @@ class Rounds:
         covariance = theta[:size, :size]
         absorbed_root, *roots = map(square_root, self.parameters.by_group(covariance))
         rough = KnownLeverages(about.variances, layout.positions()) if layout.size else None
-        renewal = self.rule(
+        renewal = self.approximation(
             columns=self.reweigher.columns,
             family=replace(self.family, parameters=np.diag(theta)[size:]),
             root=absorbed_root,
@@ -160,13 +160,12 @@ class Rounds:
         system = self.solver.solve(equations, self.parameters.by_group(covariance), accuracy)
         penalty = self._penalty(system.gram, about, tilt)
         profile = Profile(equations, self.parameters, False, covariance, system, penalty)
-        if self.rule is Laplace and layout.size:
+        if self.approximation is Laplace and layout.size:
             self._leverages = system.leverages()
 
         p = equations.n_fixed
         root, step = profile.combinations[:p, :p], -profile.combinations[:p, -1]
-        alone = [group.variances for group in woodbury_by_group(system.schur_diagonal, roots)]
-        variances = layout.banded(alone)
+        variances = _noise_variances(profile, roots)
         residual = _residual(profile, about, variances)
         distance = _distance(residual, p, layout.size)
         is_telling = np.linalg.norm(residual[:p]) > distance / 2 and not renewal.is_rough
@@ -182,7 +181,7 @@ class Rounds:
         """The working model's score, and the deviance's gradient by each probe or just once."""
         profile, totals = done.profile, done.totals
         extra = np.zeros(profile.covariance.shape)
-        if self.rule is Laplace:
+        if self.approximation is Laplace:
             # With f for the sums of the second response, the term to add is (f eᵀ + e fᵀ) / 2.
             residual = profile.combinations[:, -1]
             half = np.eye(len(residual))[-2] / 2
@@ -234,6 +233,22 @@ class Rounds:
             return None
         coefficients = about.coefficients + fixed_share * step
         return Linearisation(coefficients, about.effects + effects, target.variances)
+
+
+def _noise_variances(profile: Profile, roots: list[Floats]) -> Floats:
+    """The `Linearisation.variances`.
+
+    Levels that overlap, as teachers and their school do, would each claim the same information. So
+    their variances alone are scaled to give the true total of their leverages.
+    """
+    system = profile.system
+    alone = woodbury_by_group(system.schur_diagonal, roots)
+    covariances = profile.parameters.by_group(profile.covariance)[1:]
+    claimed = sum(float(np.vdot(group.variances, group.grams)) for group in alone)
+    traces = (of_group.mean(axis=0) for of_group in system.traces())
+    true = sum(float(np.vdot(*pair)) for pair in zip(covariances, traces, strict=True))
+    scale = min(max(true, 0) / claimed, 1) if claimed > 0 else 1
+    return scale * profile.equations.layout.banded([group.variances for group in alone])
 
 
 def _has_stalled(distances: list[float]) -> bool:

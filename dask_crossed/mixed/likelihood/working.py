@@ -30,6 +30,9 @@ _STEP = 1e-3
 # Where the other groups give a level's records more than each of these mean leverages, its sites
 # shape its own tilted distribution, and it is integrated once more.
 _COUPLED = (0.03, 0.2)
+# A record of more than this weight makes its level's posterior so narrow that nodes placed about a
+# rough mode could miss it.
+_HEAVY = 1e4
 
 
 class Linearisation(NamedTuple):
@@ -42,7 +45,7 @@ class Linearisation(NamedTuple):
     effects
         (q, responses): the other groups' effects for each of the working model's responses.
     variances
-        Each of those levels' variance if all the others' effects were known, banded.
+        Each of those levels' variance if all the others' effects were known, scaled and banded.
     """
 
     coefficients: Floats
@@ -62,7 +65,7 @@ class Totals(NamedTuple):
     deviance
         All but the other groups' prior and log |V|. Only the final round computes it.
     pearson
-        The sums of the squared Pearson residuals, and of their squares.
+        The sums of the squared Pearson residuals; of their squares; and of those over the weights.
     """
 
     absorbed_gradient: Floats
@@ -169,13 +172,14 @@ class Renewal(ABC):
 
     def _totals(self, levels: LevelRecords, renewed: _Renewed) -> Totals:
         family, weights, sites = self.family, levels.prior_weights, renewed.sites
-        deviance, pearson = 0.0, np.zeros(2)
+        deviance, pearson = 0.0, np.zeros(3)
         if self.is_final:
             absorbed = Woodbury(levels.grams(sites.weights), self.root).log_determinant
             constant = float(family.constant(levels.y, weights).sum())
             deviance = renewed.deviance - 2 * constant - absorbed
             squares = sites.slope(renewed.eta) ** 2 / sites.weights
-            pearson = np.array([squares.sum(), squares @ squares])
+            of_copies = squares / np.where(weights > 0, weights, 1)
+            pearson = np.array([squares.sum(), squares @ squares, squares @ of_copies])
         return Totals(
             absorbed_gradient=renewed.absorbed_gradient,
             gradient=-2 * weights @ renewed.scores,
@@ -242,6 +246,10 @@ class Quadrature(Renewal):
             return _Renewed(
                 sites, eta, scores, extra=[], absorbed_gradient=0 * self.root, deviance=0
             )
+        if sites.weights.max(initial=0) > _HEAVY:
+            heavy, records = levels.subset(levels.largest(sites.weights) > _HEAVY)
+            eta[records] = heavy.mode(self.family, self.root, tolerance=1e-3, eta=eta[records])
+            sites = levels.tangent_sites(self.family, eta)
         posterior, noise = self._gaussian(levels, sites)
         coupling = levels.means(sites.weights * noise)
         coupling += len(self.root) > MAX_DIRECTIONS  # as ε then has some of the level's own effects
@@ -304,7 +312,7 @@ class Quadrature(Renewal):
         return np.asarray(true - working)
 
 
-RULES: dict[str, type[Renewal]] = {rule.name: rule for rule in (Quadrature, Laplace)}
+RENEWALS: dict[str, type[Renewal]] = {kind.name: kind for kind in (Quadrature, Laplace)}
 
 
 def _of_other_groups(levels: LevelRecords, effects: Floats) -> Floats:

@@ -21,6 +21,9 @@ from dask_crossed.mixed.records.inputs import Inputs
 from dask_crossed.mixed.records.whitening import Triangle, Whitening
 from dask_crossed.sources.batches import Batch
 
+# The last of a generalised model's values.
+_OFFSET, _Y, _WEIGHT = -3, -2, -1
+
 
 class Triangles(NamedTuple):
     """What whitening needs of the records. Those of several shards are added.
@@ -50,7 +53,8 @@ class RawColumns:
     """Before whitening. A record's values are its variables, and then what its model needs.
 
     For a linear model that is y less the offset, and √w if there are weights. For a generalised one
-    it is the offset, y and the weight; its columns are not weighted, and end in the offset.
+    it is the offset, y and the weight; its columns are not weighted, and the offset takes y's
+    place in [1 X y].
 
     Attributes
     ----------
@@ -112,8 +116,8 @@ class RawColumns:
             given, offset = matrices.response(scope), matrices.offset(scope)
             if observe := self.inputs.observe:
                 name = str(matrices.formula.response)
-                values[:, -2], values[:, -1] = observe(name, given, records.weights)
-                values[:, -3] = offset
+                values[:, _Y], values[:, _WEIGHT] = observe(name, given, records.weights)
+                values[:, _OFFSET] = offset
             else:
                 values[:, matrices.width] = given[:, 0] - offset
                 if records.weights is not None:
@@ -122,11 +126,15 @@ class RawColumns:
 
     def observations(self, values: Floats) -> tuple[Floats, Floats]:
         """A generalised model's y and weights."""
-        return values[:, -2].copy(), values[:, -1].copy()
+        return values[:, _Y].copy(), values[:, _WEIGHT].copy()
+
+    def prior_weights(self, values: Floats) -> Floats:
+        """A generalised model's."""
+        return values[:, _WEIGHT]
 
     def offsets(self, values: Floats) -> Floats:
         """A generalised model's."""
-        return values[:, -3]
+        return values[:, _OFFSET]
 
     @cached_property
     def _factoring(self) -> Factoring | None:

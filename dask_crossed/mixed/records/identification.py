@@ -67,14 +67,23 @@ def check_levels(
             )
 
 
-def check_replicated(names: GroupNames, n_levels: int, n: int) -> None:
-    """One draw of a category says nothing of its own level's effect beyond the mean."""
-    if n_levels == n:
-        raise CrossedError(
-            f"Every level of {names.group} has only one record, whose response is one category, so "
-            "its variance cannot be estimated. Leave that term out. A level for each record suits "
-            "counts, and successes in several trials."
-        )
+def check_replicated(
+    names: Sequence[GroupNames], widths: Sequence[Sequence[int]], n_levels: Sequence[int], n: float
+) -> None:
+    """One draw of a category cannot tell an effect of its own from the latent noise."""
+    for (group, _), terms, count in zip(names, widths, n_levels, strict=True):
+        if count >= n:
+            raise CrossedError(
+                f"Every level of {group} has only one record, whose response is one category, so "
+                "its variance cannot be estimated. Leave that term out. A level for each record "
+                "suits counts, and successes in several trials."
+            )
+        if count * max(terms) >= n:
+            raise CrossedError(
+                f"A term gives {max(terms)} effects to each of the {count:,} levels of {group}, "
+                "which is one for each record. A response that is one category cannot tell those "
+                "from its noise. Use fewer slopes."
+            )
 
 
 def check_terms(

@@ -60,6 +60,13 @@ class ModelRecords:
         coefficients: Floats = whitened.T @ (eta * r[:, 0] - r[:, -1]) / self.coded.n
         return coefficients
 
+    @property
+    def offset_spread(self) -> float:
+        """The root mean square of what the fixed terms leave of a generalised model's offset."""
+        r = self.triangles.fixed.r
+        left = r[:, -1] + r[:, 1:] @ (self.columns.fixed.matrix @ self.nearest_coefficients(0.0))
+        return float((left @ left / self.coded.n) ** 0.5)
+
     def solver(self, choice: str, seed: int) -> Solver:
         """The one that was asked for, or the cheaper."""
         if self._is_direct(choice):

@@ -50,6 +50,7 @@ class ResponseSummary(NamedTuple):
         For how many of those wy is none either.
     """
 
+    weight: float
     mean: float
     least: float
     most: float
@@ -80,6 +81,7 @@ class Reweigher:
         self._longest_row = sums.longest_row.value
         weight = sums.weight or 1.0
         self.summary = ResponseSummary(
+            weight=sums.weight,
             mean=sums.total / weight,
             least=-sums.negated_least.value,
             most=sums.most.value,

@@ -17,7 +17,7 @@ class WorkingColumns:
     """The `ModelColumns` of a generalised model's working model, whose Y may have two responses.
 
     A record's values are its variables, its working responses times √w, its scores for the family's
-    parameters, and √w.
+    parameters, its prior weight, and √w.
     """
 
     given: WhiteColumns
@@ -35,7 +35,7 @@ class WorkingColumns:
 
     @property
     def n_values(self) -> int:
-        return self.given.raw.matrices.width + self.n_responses + self.n_scores + 1
+        return self.given.raw.matrices.width + self.n_responses + self.n_scores + 2
 
     @property
     def _responses(self) -> slice:
@@ -51,7 +51,8 @@ class WorkingColumns:
         out[:, -1] = roots = np.sqrt(weights)
         for j, response in enumerate(responses, self._responses.start):
             out[:, j] = response / roots
-        out[:, self._responses.stop : -1] = scores
+        out[:, self._responses.stop : -2] = scores
+        out[:, -2] = self.given.raw.prior_weights(given)
         return out
 
     @cached_property
@@ -64,7 +65,10 @@ class WorkingColumns:
         return self.given.z(values) * values[:, -1:]
 
     def scores(self, values: Floats) -> Floats:
-        return values[:, self._responses.stop : -1]
+        return values[:, self._responses.stop : -2]
+
+    def prior_weights(self, values: Floats) -> Floats:
+        return values[:, -2]
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ def compare(*models: MixedFit) -> pd.DataFrame:
         A row for each model, from the fewest parameters up, indexed by its position among the
         arguments: `formula, n_parameters, aic, bic, log_likelihood, deviance`; the test's
         `statistic, df, p_value`; and the `monte_carlo_error` of the statistic, which is also that
-        of the differences in AIC and BIC.
+        of the differences in AIC and BIC. If the fits differ in family or link, `family` follows.
 
     Raises
     ------
@@ -62,9 +62,11 @@ def compare(*models: MixedFit) -> pd.DataFrame:
     errors = [_error_of_difference(*(f.estimates.deviances for f in two)) for two in pairwise(fits)]
     nested = np.array([False, *(_are_nested(*two) for two in pairwise(fits))])
     p_value = special.chdtrc(df.where((df > 0) & nested), statistic.clip(lower=0))
-    return table.assign(
+    table = table.assign(
         statistic=statistic, df=df, p_value=p_value, monte_carlo_error=[np.nan, *errors]
     )
+    families = [f"{f.family.name} ({f.family.link})" if f.family else "gaussian" for f in fits]
+    return table.assign(family=families) if len(set(families)) > 1 else table
 
 
 def _check(one: Inference, other: Inference) -> None:

@@ -113,9 +113,8 @@ class FamilyEstimates:
     parameters
         The family's φ: the inverse of a shape, or the gaps between thresholds.
     model, robust
-        By each method, the covariances of φ with the coefficients and then with itself.
-    joint_model, joint_robust
-        The same for the entries of each group's `covariance`, followed by φ.
+        Covariances by each method. The rows are the entries of each group's `covariance` and then
+        φ; the columns are the coefficients and then those again.
     is_categorical
         Whether each response is one draw of a category, so that it cannot be overdispersed.
     dispersion, dispersion_error
@@ -132,8 +131,6 @@ class FamilyEstimates:
     parameters: Floats
     model: Floats
     robust: Floats
-    joint_model: Floats
-    joint_robust: Floats
     mean_response: float
     is_categorical: bool
     dispersion: float

@@ -1,4 +1,8 @@
-"""Everything that follows from a fit's estimates: errors, intervals and tests."""
+"""Everything that follows from a fit's estimates: errors, intervals and tests.
+
+ξ is the error of the coefficients β in the model's standard errors: β = β̂ + root · ξ, so that the
+model's Cov(ξ) is I.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -224,9 +228,13 @@ class Inference:
         )
 
     def _of_family(self, method: str) -> Floats:
+        """The covariances of φ with the coefficients, and then with itself."""
         check_choice("method", method, METHODS)
-        assert self.estimates.family
-        return self.estimates.family.robust if method == "robust" else self.estimates.family.model
+        saved, p = self.estimates.family, len(self.estimates.coefficients.values)
+        assert saved
+        joint = saved.robust if method == "robust" else saved.model
+        first = len(joint) - len(saved.parameters)
+        return np.hstack([joint[first:, :p], joint[first:, p + first :]])
 
     @cached_property
     def share_names(self) -> list[str]:

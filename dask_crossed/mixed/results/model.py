@@ -133,7 +133,8 @@ class MixedFit:
     def r_squared(self) -> pd.Series:
         """Nakagawa's R²: the `marginal` of the fixed terms, and the `conditional` with the groups.
 
-        Slopes count by Johnson's rule. For `glmer` both are on the latent scale, as `shares` are.
+        Slopes count by Johnson's rule. For `glmer` both are on the latent scale, as `shares` are,
+        and every record counts once, whatever its weight or its trials.
         """
         return pd.Series(self._inference.r_squared, ["marginal", "conditional"], name="r_squared")
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from dask_crossed.arrays import slices
 from dask_crossed.formula.matrix import INTERCEPT
+from dask_crossed.mixed.likelihood.families import Ordinal
 from dask_crossed.mixed.likelihood.newton import MONTE_CARLO_LIMIT
 from dask_crossed.mixed.results.estimates import GroupEstimates
 from dask_crossed.mixed.results.inference import Inference
@@ -62,7 +63,9 @@ def _on_separation(inference: Inference) -> Iterator[str]:
     columns = [estimates.coefficients.kept[j] for j in estimates.family.separated]
     terms = list(dict.fromkeys(fixed.terms[j] for j in columns))
     terms = [term for term in terms if term != INTERCEPT] or terms
-    names = ", ".join(fixed.names[j] for j in columns[:5]) + ", ..." * bool(columns[5:])
+    shown = {INTERCEPT: "the thresholds"} if isinstance(inference.family, Ordinal) else {}
+    names = ", ".join(shown.get(fixed.names[j], fixed.names[j]) for j in columns[:5])
+    names += ", ..." * bool(columns[5:])
     yield (
         f"The responses are separated by {' and '.join(terms)}: at some values they are all at one "
         f"end of their range. So there is no finite estimate of {names}, and the figure shown is "

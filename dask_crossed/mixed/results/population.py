@@ -102,7 +102,7 @@ def delta_errors(inference: Inference, gradients: Floats, method: str) -> tuple[
     by_beta, by_others = np.hsplit(gradients, [len(root)])
     variances = inference.variances_of(by_beta @ root, method)
     if saved and by_others.size:
-        joint = saved.joint_robust if method == "robust" else saved.joint_model
+        joint = saved.robust if method == "robust" else saved.model
         variances += ((by_others @ joint) * np.hstack([2 * by_beta, by_others])).sum(axis=1)
     return np.sqrt(np.maximum(variances, 0)), inference.freedoms(by_beta @ root, method)
 

@@ -43,8 +43,8 @@ def summary(inference: Inference, method: str, exponentiate: bool = False) -> Su
 def _kind(inference: Inference) -> str:
     if not (family := inference.estimates.family):
         return f"Linear mixed model by {'REML' if inference.estimates.reml else 'ML'}"
-    how = "Laplace's approximation" if family.approximation == "laplace" else family.approximation
-    return f"{family.name.replace('_', ' ').capitalize()} mixed model ({family.link} link) by {how}"
+    how = "Laplace" if family.approximation == "laplace" else family.approximation
+    return f"{family.name.replace('_', ' ').capitalize()} {family.link} model by {how}"
 
 
 def _on_baselines(inference: Inference) -> Iterator[str]:

@@ -62,12 +62,22 @@ class RecordScores(Protocol):
     ) -> Floats:
         """From the records' values, or from their residuals ε."""
 
+    def meat(self, values: Floats, scores: Floats) -> Floats:
+        """The sum of each record's whole score with itself."""
+
 
 @dataclass(frozen=True)
 class FamilyScores:
-    """Records' scores for a family's parameters, which are among the working model's values."""
+    """Records' scores for a family's parameters, which are among the working model's values.
+
+    Attributes
+    ----------
+    has_copies
+        Whether a record of weight k stands for k independent ones, each with a k-th of its score.
+    """
 
     columns: WorkingColumns
+    has_copies: bool
 
     @property
     def width(self) -> int:
@@ -77,6 +87,12 @@ class FamilyScores:
         self, values: Floats, chunk: RecordChunk, woodbury: Woodbury, *, residuals: Floats
     ) -> Floats:
         return self.columns.scores(values)
+
+    def meat(self, values: Floats, scores: Floats) -> Floats:
+        if not self.has_copies:
+            return scores.T @ scores
+        copies = self.columns.prior_weights(values)
+        return np.asarray((scores.T / np.where(copies > 0, copies, 1)) @ scores)
 
 
 @dataclass(frozen=True)
@@ -119,6 +135,9 @@ class ResidualScores:
             take_from_records(codes, z, self.variances if k else flat(woodbury.variances), rows)
             leverages = leverages - (rows[:, 0] if z is None else np.einsum("ra,ra->r", rows, z))
         return (residuals * residuals - (1 - self.scale * leverages))[:, None]
+
+    def meat(self, values: Floats, scores: Floats) -> Floats:
+        return scores.T @ scores
 
 
 def _leverage(root: Floats, shard: Shard) -> float:
@@ -172,15 +191,16 @@ class ShardScorer:
         for chunk in coded.chunks(self.columns.widths, n_columns, shard.z):
             levels = shard[chunk.levels]
             woodbury = Woodbury(levels.grams, self.root)
-            sums = times(woodbury.residual_makers, levels.net_sums(self.combinations, self.effects))
+            net_sums = levels.net_sums(self.combinations, self.effects)
+            sums = times(woodbury.residual_makers, net_sums)
             variances = woodbury.level_variances(self.propagation.by_level(levels))
             parent_loadings = times(woodbury.variances, levels.gather(self.parent_columns))
             table[chunk.levels] = self.tabulator.table(sums, variances, parent_loadings)
 
             scores, residuals = self._record_scores(
-                coded, chunk, woodbury, sums=sums, effects=effects
+                coded, chunk, woodbury, net_sums=net_sums, effects=effects
             )
-            records += scores.T @ scores
+            records += self.record_scores.meat(coded.values[chunk.records], scores)
             by_level = np.zeros((*sums.shape[:2], width))
             for k, codes in enumerate(chunk.codes):
                 add_to_levels(codes, None, scores, of_records if k else flat(by_level))
@@ -204,13 +224,14 @@ class ShardScorer:
         chunk: RecordChunk,
         woodbury: Woodbury,
         *,
-        sums: Floats,
+        net_sums: Floats,
         effects: Floats,
     ) -> tuple[Floats, Floats]:
         """Each record's [ψ t], and its ε."""
         values = coded.values[chunk.records]
         rows = self._rows(values)
-        own_effects = flat(times(self.scorer.covariance, sums))
+        # Γ times the residuals' sums is the same, but loses its digits where the weights are huge.
+        own_effects = flat(times(woodbury.variances, net_sums))
         for k, (codes, z) in enumerate(zip(chunk.codes, chunk.z, strict=True)):
             take_from_records(codes, z, effects if k else own_effects, rows)
         own = self.record_scores(values, chunk, woodbury, residuals=rows[:, -1])

@@ -21,7 +21,7 @@ from dask_crossed.mixed.likelihood.generalised import (
     flatness,
 )
 from dask_crossed.mixed.likelihood.rounds import Round, Rounds
-from dask_crossed.mixed.solvers.symmetric import inverse
+from dask_crossed.mixed.solvers.symmetric import inverse, spectral
 from dask_crossed.mixed.uncertainty.curvature import tangent_space
 
 # A step is this share of its parameter, but between these numbers of standard errors,
@@ -32,9 +32,9 @@ _LARGEST_STEP = 0.05
 _SETTLED_SHARE, _FINE_SHARE = 0.03, 0.004
 # A curvature below this share of the search's own is no minimum's, and the search's is used.
 _LEAST_CURVATURE = 1e-2
-# Cov(β | θ) takes a step for each coefficient, of so many standard errors. With probes, or if the
-# records times the coefficients are more than this, the working model's stands in. Its errors are
-# within about 2% by quadrature, and up to 7% too large by Laplace's approximation.
+# Cov(β | θ) takes a step for each coefficient, of so many standard errors. If the records times
+# the coefficients are more than this, the working model's stands in. Its errors are within about 2%
+# by quadrature, and 7% by Laplace's approximation.
 _TILT, _MOST_TILTED = 0.005, 100_000
 # Under separation, Newton's step still moves some η by this much, along a direction in which that
 # η has a standard error above this.
@@ -75,7 +75,7 @@ def measure_curvature(search: GeneralisedSearch, optimum: GeneralisedOptimum) ->
     rounds, parameters, estimate = search.rounds, search.parameters, optimum.estimate
     steps, sizes = _steps(search, optimum)
     n, p = rounds.reweigher.n, len(rounds.centre)
-    is_tilted = n * p <= _MOST_TILTED and not (rounds.solver.n_probes or optimum.failure)
+    is_tilted = n * p <= _MOST_TILTED and not optimum.failure
     share = _FINE_SHARE if is_tilted else _SETTLED_SHARE
     share *= np.inf if optimum.failure else flatness(estimate, optimum.hessian)
     gradients, coefficients, effects = [], [], []
@@ -157,7 +157,13 @@ def _conditional(rounds: Rounds, theta: Floats, final: Round) -> Floats:
         moved = rounds.settle(theta, final.solution, _FINE_SHARE * _TILT, tilt)
         moves[:, j] = (moved.solution.coefficients - start) / _TILT
     relative = np.linalg.solve(root, moves)
-    conditional: Floats = root @ _positive((relative + relative.T) / 2, np.eye(len(root))) @ root.T
+    identity = np.eye(len(root))
+    # A departure from the working model is shrunk by its own error. That noise would mix the
+    # coefficients' robust errors, which in their model errors can be thousands of times apart.
+    departure = spectral(
+        (relative + relative.T) / 2 - identity, lambda x: x - np.clip(x, -_FINE_SHARE, _FINE_SHARE)
+    )
+    conditional: Floats = root @ _positive(identity + departure, identity) @ root.T
     return conditional
 
 
