@@ -95,8 +95,8 @@ def assert_recovers(model, truth):
     np.testing.assert_allclose((table["estimate"] - truth) / table["std_error"], 0, atol=4)
 
 
-def has_lme4():
-    probe = ["Rscript", "-e", "library(lme4)"]
+def has_r_package(name):
+    probe = ["Rscript", "-e", f"library({name})"]
     return (
         bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
     )

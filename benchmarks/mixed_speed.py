@@ -23,7 +23,7 @@ from common import (
     N_COLS,
     N_ROWS,
     assert_recovers,
-    has_lme4,
+    has_r_package,
     in_fresh_process,
     median_seconds,
     mixed_lake,
@@ -83,7 +83,7 @@ def against_peers(scale):
         folder = mixed_lake(*(int(size * scale) for size in (10**6, 50_000, 5000)))
         work = "1 million records, 50,000 × 5,000 levels"
         lines.append(line(work, "GPBoost", FORMULA, folder, *timed(partial(gpboost, folder))))
-    if has_lme4() and scale == 1:
+    if has_r_package("lme4") and scale == 1:
         with tempfile.TemporaryDirectory() as folder:
             script, path = Path(folder, "fit.R"), Path(folder, "ratings.csv")
             script.write_text(LME4)
@@ -185,6 +185,37 @@ def shapes(scale):
     )
 
 
+def measure_wide(folder, n_days):
+    """In a process of its own: the time with one covariate, and with a fixed factor beside it."""
+    records = pd.read_parquet(folder)
+    day = np.random.default_rng(1).integers(n_days, size=len(records))
+    narrow, wide = (f"value ~ {x} + (1 | row) + (1 | col)" for x in ("x1", "x1 + factor(day)"))
+    with tempfile.TemporaryDirectory() as path:
+        records.assign(day=day, value=records["value"] + np.sin(day)).to_parquet(
+            Path(path, "a.parquet"), row_group_size=1 << 17
+        )
+        del records, day
+        base = median_seconds(partial(lmer, narrow, path))
+        seconds, model = timed(partial(lmer, wide, path))
+    gaps = (model.coefficients - [1, 1, *np.sin(np.arange(1, n_days))]) / model.std_errors()
+    assert abs(gaps).max() < 5
+    return [
+        n_days,
+        f"{seconds:.1f} s",
+        f"{base:.2f} s",
+        f"{seconds / base:.0f}",
+        f"{peak_megabytes():.0f} MB",
+    ]
+
+
+def wide_factors(scale):
+    folder = mixed_lake(*(int(size * scale) for size in (10**6, 50_000, 5000)), coefficients=(1,))
+    measure_wide(mixed_lake(400_000, 20_000, 5000, coefficients=(1,)), 30)  # to compile the kernels
+    sizes = (max(int(n_days * scale), 30) for n_days in (365, 900))
+    lines = [in_fresh_process(__file__, "--measure", folder, "--days", n_days) for n_days in sizes]
+    print_table(["levels", "`lmer`", "with one covariate alone", "ratio", "peak memory"], lines)
+
+
 def measure_growth(folder):
     """In a process of its own, which is told to keep to 2 GB."""
     with dask.config.set({"crossed.memory-per-thread": "1GB", "num_workers": 2}):
@@ -207,14 +238,16 @@ def growth(scale):
 
 
 def main():
-    parts = {"peers": against_peers, "shapes": shapes, "growth": growth}
+    parts = {"peers": against_peers, "shapes": shapes, "wide": wide_factors, "growth": growth}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--scale", type=float, default=1, help="of the records and the levels")
     parser.add_argument("--measure", help=argparse.SUPPRESS)
+    parser.add_argument("--days", type=int, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.measure:
-        print(json.dumps(measure_growth(args.measure)))
+        found = measure_wide(args.measure, args.days) if args.days else measure_growth(args.measure)
+        print(json.dumps(found))
         return
     for name in args.only:
         parts[name](args.scale)
