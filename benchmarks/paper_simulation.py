@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import has_lme4, timed
+from common import has_r_package, timed
 from matplotlib import pyplot as plt
 
 import dask_crossed as dc
@@ -89,7 +89,7 @@ def methods():
         f"moments, {n} pass{'es' * (n - 1)}": (partial(moments, passes=n), np.inf) for n in (1, 2)
     }
     found["lmer"] = lmer, np.inf
-    if has_lme4():
+    if has_r_package("lme4"):
         found["lme4"] = lme4, 300
     if importlib.util.find_spec("gpboost"):
         found["GPBoost"] = gpboost, np.inf

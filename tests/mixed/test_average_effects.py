@@ -68,8 +68,8 @@ def test_effects_and_their_errors_are_those_of_brute_force(family):
     root = model._estimates.coefficients.root
     covariance = root @ model._inference._meat("robust") @ root.T
     if saved:
-        across = saved.joint_robust[:, : len(root)]
-        covariance = np.block([[covariance, across.T], [saved.joint_robust]])
+        across = saved.robust[:, : len(root)]
+        covariance = np.block([[covariance, across.T], [saved.robust]])
         # Γ's part must be the covariance of the variances that users see.
         squares = [np.kron(row, row) for row in model._estimates.groups[0].whitener]
         of_gamma = covariance[len(root) :, len(root) :][:4, :4]

@@ -29,11 +29,14 @@ from dask_crossed.mixed.results.estimates import (
     FamilyEstimates,
     VarianceEstimates,
 )
-from dask_crossed.mixed.solvers.symmetric import inverse, square_root
+from dask_crossed.mixed.solvers.symmetric import inverse, spectral, square_root
 from dask_crossed.mixed.uncertainty.closing import Closing
 from dask_crossed.mixed.uncertainty.finite_differences import Curvature, measure_curvature
 from dask_crossed.mixed.uncertainty.sandwich import Sandwich, variance_breads
 from dask_crossed.mixed.uncertainty.shard_scores import FamilyScores
+
+# The relative error of the measured Cov(β | θ).
+_NOISE = 0.004
 
 
 def generalised_estimates(
@@ -192,10 +195,12 @@ class _Errors:
 
     def coefficients(self, sandwich: Sandwich, excess: Floats) -> CoefficientEstimates:
         fit, jacobian, covariance = self.fit, self._jacobian, self.curvature.covariance
-        bread = square_root(self._conditional)
+        # The finite differences' noise is kept out of the bread, where it would mix errors that
+        # can be thousands of times apart.
+        bread = spectral(self._conditional, lambda x: np.sqrt(x - np.clip(x - 1, -_NOISE, _NOISE)))
         parts = bread @ sandwich.coefficient_parts(fit.theta, self._leverages) @ bread
         parts += jacobian @ self._feasible(excess) @ jacobian.T
-        parts[-1] += jacobian @ covariance @ jacobian.T
+        parts[-1] += jacobian @ covariance @ jacobian.T + self._conditional - bread @ bread
         back, m = np.linalg.inv(self.widening), len(fit.theta)
         return CoefficientEstimates(
             kept=fit.records.columns.fixed.kept,

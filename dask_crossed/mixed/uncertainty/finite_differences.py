@@ -21,7 +21,7 @@ from dask_crossed.mixed.likelihood.generalised import (
     flatness,
 )
 from dask_crossed.mixed.likelihood.rounds import Round, Rounds
-from dask_crossed.mixed.solvers.symmetric import inverse, spectral
+from dask_crossed.mixed.solvers.symmetric import inverse
 from dask_crossed.mixed.uncertainty.curvature import tangent_space
 
 # A step is this share of its parameter, but between these numbers of standard errors,
@@ -157,13 +157,7 @@ def _conditional(rounds: Rounds, theta: Floats, final: Round) -> Floats:
         moved = rounds.settle(theta, final.solution, _FINE_SHARE * _TILT, tilt)
         moves[:, j] = (moved.solution.coefficients - start) / _TILT
     relative = np.linalg.solve(root, moves)
-    identity = np.eye(len(root))
-    # A departure from the working model is shrunk by its own error. That noise would mix the
-    # coefficients' robust errors, which in their model errors can be thousands of times apart.
-    departure = spectral(
-        (relative + relative.T) / 2 - identity, lambda x: x - np.clip(x, -_FINE_SHARE, _FINE_SHARE)
-    )
-    conditional: Floats = root @ _positive(identity + departure, identity) @ root.T
+    conditional: Floats = root @ _positive((relative + relative.T) / 2, np.eye(len(root))) @ root.T
     return conditional
 
 
