@@ -24,7 +24,7 @@ from dask_crossed.mixed.likelihood.working import RENEWALS
 from dask_crossed.mixed.records import identification
 from dask_crossed.mixed.records.inputs import Inputs, with_constants
 from dask_crossed.mixed.records.reading import ModelRecords, read
-from dask_crossed.mixed.records.reweighting import ResponseSummary, Reweigher
+from dask_crossed.mixed.records.reweighting import Reweigher
 from dask_crossed.mixed.results import notes
 from dask_crossed.mixed.results.model import MixedFit
 from dask_crossed.mixed.solvers.equations import Equations
@@ -183,7 +183,8 @@ def glmer(
         parameters = _identified_parameters(records, equations)
         del equations  # every round makes its own
         reweigher = Reweigher(records.coded, records.columns)
-        _check_response(records, chosen, reweigher.summary)
+        _check_response(records, chosen, reweigher)
+        _check_offset(records)
         chosen, eta = chosen.start(reweigher.summary)
         rounds = Rounds(
             reweigher=reweigher,
@@ -258,13 +259,16 @@ def _check_against_fixed(records: ModelRecords, score: Score) -> None:
     )
 
 
-def _check_response(records: ModelRecords, family: Family, summary: ResponseSummary) -> None:
+def _check_response(records: ModelRecords, family: Family, reweigher: Reweigher) -> None:
+    summary = reweigher.summary
     if not summary.least < summary.most:
         raise never_varies(str(records.survey.matrices.formula.response), f"{summary.mean:g}")
     if family.is_categorical(summary):
-        raw, coded = records.columns.raw, records.coded
-        n_levels, n = (coded.n_absorbed, *coded.layout.counts), max(coded.n, summary.weight)
-        identification.check_replicated(raw.names, raw.term_widths, n_levels, n)
+        raw, n = records.columns.raw, max(reweigher.n, summary.weight)
+        identification.check_replicated(raw.names, raw.term_widths, reweigher.n_levels, n)
+
+
+def _check_offset(records: ModelRecords) -> None:
     if (spread := records.offset_spread) > _WIDEST_OFFSET:
         raise CrossedError(
             f"The offset varies by {spread:,.0f}, which is far too much on the scale of the link. "
