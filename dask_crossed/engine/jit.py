@@ -100,6 +100,11 @@ def reducing_kernel(function: _Function) -> _Function:
     return kernel(function, fastmath={"reassoc"})
 
 
+def fusing_kernel(function: _Function) -> _Function:
+    """A kernel that may take a product and a sum in one instruction, as polynomials want."""
+    return kernel(function, fastmath={"contract"})
+
+
 def inline(function: _Function) -> _Function:
     """Compile a small helper into the kernels that call it.
 

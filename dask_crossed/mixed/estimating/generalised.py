@@ -44,11 +44,11 @@ def generalised_estimates(
 ) -> tuple[Estimates, Levels]:
     """Those of `glmer`, and its level tables."""
     rounds, curvature = search.rounds, measure_curvature(search, optimum)
-    profile, renewal = curvature.final.profile, replace(curvature.final.renewal, is_final=True)
+    renewal, profile, totals, working, *_ = curvature.final
+    assert working is not None
     fit = Unwhitening(records, profile, curvature.score, sigma=1.0)
     errors = _Errors(fit, curvature, renewal.family, rounds.reweigher.summary)
 
-    working, totals = rounds.reweigher.records(renewal, renewal.working_columns)
     sandwich, levels = Closing(
         records=records,
         coded=working,

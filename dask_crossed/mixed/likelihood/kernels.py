@@ -8,12 +8,28 @@ that the innermost loops run over the records, in vector instructions.
 import numpy as np
 
 from dask_crossed.arrays import Floats, Ints
-from dask_crossed.engine.jit import kernel
+from dask_crossed.engine import elementary
+from dask_crossed.engine.jit import fusing_kernel, inline, kernel
 
 # The rows of the array that describes each record to the quadrature. Last come its loadings.
 Y, PRIOR_WEIGHT, ETA, NOISE, SLOPE, WEIGHT, LOADINGS = range(7)
 # A product of likelihood ratios is rescaled after so many factors.
 _FACTORS = 8
+# The working model divides by the root of a weight.
+_LEAST_WEIGHT = 1e-14
+
+
+@kernel
+def tangent_sites(
+    eta: Floats, slopes: Floats, weights: Floats, copies: Floats | None
+) -> tuple[Floats, Floats]:
+    """The sites (w, h) for so many copies of a log-likelihood with these slopes and weights."""
+    own, linear = np.empty(len(eta)), np.empty(len(eta))
+    for r in range(len(eta)):
+        count = 1.0 if copies is None else copies[r]
+        own[r] = max(count * weights[r], _LEAST_WEIGHT)
+        linear[r] = count * slopes[r] + own[r] * eta[r]
+    return own, linear
 
 
 @kernel
@@ -117,32 +133,32 @@ def place_nodes(rows: Floats, nodes: Floats, noise_nodes: Floats) -> Floats:
     return eta
 
 
-@kernel
-def log_ratios(rows: Floats, eta: Floats, noise_log_weights: Floats, values: Floats) -> float:
-    """Turn `values` from log p into the log of p over the site, times the weight of ε's node.
+@fusing_kernel
+def over_sites(rows: Floats, eta: Floats, noise_weights: Floats, values: Floats) -> float:
+    """Turn `values` from log p into p over the site, times the weight of ε's node.
 
-    So that they can be exponentiated, each record's are lowered by their largest at the middle node
-    of ξ. Returns the sum of those amounts.
+    To stay in range, each record's are divided by their largest at the middle node of ξ. Returns
+    the sum of the logarithms of those divisors.
     """
     n_noise, n_nodes, n = eta.shape
-    shifts, peaks = np.zeros(n), np.full(n, -np.inf)
-    for turn in range(n_nodes):
-        u = (turn + n_nodes // 2) % n_nodes
-        for e in range(n_noise):
-            log_weight, own, at = noise_log_weights[e], values[e, u], eta[e, u]
+    peaks, middle = np.empty(n), n_nodes // 2
+    for e in range(n_noise):
+        for r in range(n):
+            ratio = _log_ratio(rows, r, eta[e, middle, r], values[e, middle, r])
+            peaks[r] = max(peaks[r], ratio) if e else ratio
+    for e in range(n_noise):
+        for u in range(n_nodes):
+            weight, own, at = noise_weights[e], values[e, u], eta[e, u]
             for r in range(n):
-                move = at[r] - rows[ETA, r]
-                site = move * (rows[SLOPE, r] - 0.5 * rows[WEIGHT, r] * move)
-                own[r] = rows[PRIOR_WEIGHT, r] * own[r] - site + log_weight - shifts[r]
-        if not turn:
-            for e in range(n_noise):
-                for r in range(n):
-                    peaks[r] = max(peaks[r], values[e, u, r])
-            for e in range(n_noise):
-                for r in range(n):
-                    values[e, u, r] -= peaks[r]
-            shifts = peaks
-    return float(shifts.sum())
+                own[r] = weight * elementary.exp(_log_ratio(rows, r, at[r], own[r]) - peaks[r])
+    return float(peaks.sum())
+
+
+@inline
+def _log_ratio(rows: Floats, r: int, eta: float, log_density: float) -> float:
+    move = eta - rows[ETA, r]
+    site = move * (rows[SLOPE, r] - 0.5 * rows[WEIGHT, r] * move)
+    return float(rows[PRIOR_WEIGHT, r] * log_density - site)
 
 
 @kernel

@@ -18,8 +18,6 @@ from dask_crossed.mixed.solvers.blocks import Woodbury, flat, times
 from dask_crossed.mixed.solvers.kernels.records import add_to_levels, take_from_records
 from dask_crossed.mixed.solvers.shard import Shard
 
-# The working model divides by the root of a weight.
-LEAST_WEIGHT = 1e-14
 _MAX_NEWTON_STEPS = 500
 
 
@@ -30,10 +28,11 @@ class Sites(NamedTuple):
     linear: Floats
 
     @classmethod
-    def tangent(cls, eta: Floats, slope: Floats, weights: Floats) -> Self:
-        """Those whose logarithm has this slope at η, and the curvature −weights."""
-        weights = np.maximum(weights, LEAST_WEIGHT)
-        return cls(weights, slope + weights * eta)
+    def tangent(
+        cls, eta: Floats, slope: Floats, weights: Floats, copies: Floats | None = None
+    ) -> Self:
+        """Those whose logarithm has this slope at η and the curvature −weights, for each copy."""
+        return cls(*kernels.tangent_sites(eta, slope, weights, copies))
 
     def slope(self, eta: Floats) -> Floats:
         return self.linear - self.weights * eta
@@ -143,8 +142,7 @@ class LevelRecords:
 
     def tangent_sites(self, family: Family, eta: Floats) -> Sites:
         """Laplace's sites at η."""
-        slope, weights = family.newton(self.y, eta)
-        return Sites.tangent(eta, self.prior_weights * slope, self.prior_weights * weights)
+        return Sites.tangent(eta, *family.newton(self.y, eta), copies=self.prior_weights)
 
     def posterior(self, sites: Sites, root: Floats) -> Posterior:
         """For Γ_a = root rootᵀ."""

@@ -2,12 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from dask_crossed.arrays import Floats
+from dask_crossed.arrays import Floats, writable
+from dask_crossed.engine import elementary
+from dask_crossed.engine.jit import fusing_kernel
 
 _LARGEST_ETA = 300.0
 
@@ -97,16 +100,10 @@ class Logit(Link):
         return np.log(p / (1 - p))
 
     def binomial(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        # This is quadrature's innermost work, so it reuses its arrays.
-        odds = bounded_exp(eta)
-        total = odds + 1
-        slope = np.subtract(y, np.divide(odds, total, out=odds), out=odds)
-        return np.subtract(y * eta, np.log(total, out=total), out=total), slope
+        return _by_node(_logit_density, y, eta)
 
     def binomial_newton(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        odds = bounded_exp(eta)
-        rate = odds / (1 + odds)
-        return y - rate, rate / (1 + odds)
+        return _by_node(_logit_newton, y, eta)
 
     def band(self, lower: Floats, upper: Floats, eta: Floats) -> Band:
         """P = F(upper − η) (1 − F(lower − η)) (1 − exp(lower − upper)), which cancels nothing."""
@@ -116,6 +113,39 @@ class Logit(Link):
         probability = above * below * gap
         lower_share = (1 - above) / (below * gap)
         return Band(np.log(probability), lower_share, past_upper * below / (above * gap))
+
+
+def _by_node(
+    loop: Callable[[Floats, Floats, Floats], None], y: Floats, eta: Floats
+) -> tuple[Floats, Floats]:
+    """The two results of a kernel that takes η as (nodes, records)."""
+    shape = math.prod(eta.shape[:-1]), len(y)
+    out = np.empty((2, *eta.shape))
+    loop(writable(y), writable(eta).reshape(shape), out.reshape(2, *shape))
+    return out[0], out[1]
+
+
+# These two are the innermost work of a model of clicks.
+
+
+@fusing_kernel
+def _logit_density(y: Floats, eta: Floats, out: Floats) -> None:
+    for node in range(len(eta)):
+        for r in range(len(y)):
+            at = eta[node, r]
+            odds = elementary.exp(-abs(at))  # of the rarer response
+            out[0, node, r] = y[r] * at - max(at, 0.0) - elementary.log1p(odds)
+            out[1, node, r] = y[r] - (1.0 if at > 0 else odds) / (1 + odds)
+
+
+@fusing_kernel
+def _logit_newton(y: Floats, eta: Floats, out: Floats) -> None:
+    for node in range(len(eta)):
+        for r in range(len(y)):
+            odds = elementary.exp(-abs(eta[node, r]))
+            common = 1 / (1 + odds)
+            out[0, node, r] = y[r] - (common if eta[node, r] > 0 else odds * common)
+            out[1, node, r] = odds * common * common
 
 
 class Probit(Link):

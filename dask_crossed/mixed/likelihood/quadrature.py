@@ -38,7 +38,7 @@ MAX_DIRECTIONS = 2
 # a level's own records would leave, or of 1 if that is less.
 _LEAST_VARIANCE = 1e-8
 # How many values of η are worked on at once.
-_BATCH_NUMBERS = 1 << 15
+_BATCH_NUMBERS = 1 << 16
 
 
 class Rule(NamedTuple):
@@ -119,10 +119,8 @@ def integrate(
         starts, records, own = kernels.gather_levels(levels.starts, some, rows)
         eta = kernels.place_nodes(own, rule.nodes, noise_rule.nodes[:, 0])
         probabilities, slopes = family.log_density(own[kernels.Y], eta)
-        log_constant += kernels.log_ratios(own, eta, np.log(noise_rule.weights), probabilities)
-        of_levels, more = kernels.tilt(
-            starts, rule.weights, np.exp(probabilities, out=probabilities)
-        )
+        log_constant += kernels.over_sites(own, eta, noise_rule.weights, probabilities)
+        of_levels, more = kernels.tilt(starts, rule.weights, probabilities)
         kernels.regress(own, eta, slopes, probabilities, records, moments)
         log_constant += more
         if len(family.parameters):

@@ -20,6 +20,7 @@ from dask_crossed.mixed.likelihood.deviance import Profile, Score, score
 from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.parameters import Parameters
 from dask_crossed.mixed.likelihood.working import Laplace, Linearisation, Renewal, Totals
+from dask_crossed.mixed.records.coding import CodedShards
 from dask_crossed.mixed.records.reweighting import Reweigher
 from dask_crossed.mixed.solvers.blocks import woodbury_by_group
 from dask_crossed.mixed.solvers.equations import Solver
@@ -28,13 +29,13 @@ from dask_crossed.mixed.solvers.symmetric import square_root
 
 MAX_ROUNDS = 100
 # The first rounds only bring η near, so they need no quadrature.
-_ROUGH_ROUNDS = 2
+_ROUGH_ROUNDS = 3
 # The precision of a prior on the whitened β, about its start. It moves an ordinary estimate by far
 # less than the search's tolerance, and keeps one finite where the responses are separated.
 RIDGE = 1e-5
-# What is left after a round is taken to be the share of its move that the last two rounds showed,
-# and at least this.
-_LEAST_CONTRACTION = 0.2
+# What is left after a round is taken to be the share of its move that the last two rounds showed.
+# One lucky round may lower that share only by a factor, and there is a least.
+_GAIN, _LEAST_CONTRACTION = 5, 0.05
 # A solve is this many times finer than the round needs to be.
 _SOLVE_MARGIN = 5
 # A move of η beyond this is damped, as the sites hold only near the η where they were made.
@@ -52,6 +53,8 @@ class Round(NamedTuple):
 
     Attributes
     ----------
+    records
+        The working model's, which only a final round keeps.
     solution
         The linearisation that it leads to.
     residual, distance
@@ -62,6 +65,7 @@ class Round(NamedTuple):
     renewal: Renewal
     profile: Profile
     totals: Totals
+    records: CodedShards | None
     solution: Linearisation
     residual: Floats
     distance: float
@@ -89,6 +93,7 @@ class Rounds:
     n_taken: int = 0
     _contraction: float = 1.0
     _leverages: Leverages | None = None
+    _ended: tuple[Linearisation, float] | None = None
 
     def __post_init__(self) -> None:
         self._mixer, self._path = Anderson(), Continuation()
@@ -105,12 +110,19 @@ class Rounds:
     def follow(self, theta: Floats, start: Floats, about: Linearisation, tolerance: float) -> Round:
         """Settle at θ, given the fixed point at another."""
         predicted = _unflat(self._path.predicted(theta, start, _flat(about)), about)
-        done = self.settle(theta, self._damped(about, predicted) or predicted, tolerance)
+        if not np.array_equal(theta, start):
+            about = self._damped(about, predicted) or predicted
+        done = self.settle(theta, about, tolerance)
         self._path.add(theta, _flat(done.solution))
         return done
 
     def settle(
-        self, theta: Floats, about: Linearisation, tolerance: float, tilt: Floats | float = 0.0
+        self,
+        theta: Floats,
+        about: Linearisation,
+        tolerance: float,
+        tilt: Floats | float = 0.0,
+        is_final: bool = False,
     ) -> Round:
         """Take rounds until the fixed point is within so many standard errors.
 
@@ -122,14 +134,19 @@ class Rounds:
         self._mixer.forget_point()
         self._stiffness.forget_point()
         distances: list[float] = []
+        # Rounds that go on from where the last ones ended show how fast those were converging.
+        goes_on = self._ended and self._ended[0] is about and not np.any(tilt)
+        earlier = [self._ended[1]] if self._ended and goes_on else []
         while True:
-            done = self.take(theta, about, tolerance / _SOLVE_MARGIN, tilt)
+            done = self.take(theta, about, tolerance / _SOLVE_MARGIN, tilt, is_final)
             distances.append(done.distance)
             fresh = distances[n_stale:]
-            if len(fresh) > 1:
-                self._contraction = np.clip(fresh[-1] / (fresh[-2] + 1e-300), _LEAST_CONTRACTION, 1)
+            if fresh and (before := [*earlier, *fresh[:-1]]):
+                least = max(self._contraction / _GAIN, _LEAST_CONTRACTION)
+                self._contraction = np.clip(done.distance / (before[-1] + 1e-300), least, 1)
             error = done.distance * self._contraction
             if fresh and (error <= tolerance or _has_stalled(fresh)):
+                self._ended = done.solution, done.distance
                 return done._replace(distance=error)
             about = self._next(done, _trusted_move(fresh), is_stale=not fresh)
             del done  # and its shards, before the next are made
@@ -139,7 +156,8 @@ class Rounds:
         theta: Floats,
         about: Linearisation,
         accuracy: float,
-        tilt: Floats | float = 0.0,
+        tilt: Floats | float,
+        is_final: bool,
     ) -> Round:
         """One round."""
         self.n_taken += 1
@@ -155,8 +173,11 @@ class Rounds:
             about=about,
             leverages=self._leverages or rough,
             is_rough=self.n_taken <= _ROUGH_ROUNDS,
+            is_final=is_final,
         )
-        equations, totals = self.reweigher.equations(renewal, renewal.working_columns)
+        equations, totals, records = self.reweigher.reweigh(
+            renewal, renewal.working_columns, keeps_records=is_final
+        )
         system = self.solver.solve(equations, self.parameters.by_group(covariance), accuracy)
         penalty = self._penalty(system.gram, about, tilt)
         profile = Profile(equations, self.parameters, False, covariance, system, penalty)
@@ -175,7 +196,7 @@ class Rounds:
         effects = system.effects[:, p:].copy()
         effects[:, -1] -= system.effects[:, :p] @ step
         solution = Linearisation(about.coefficients + step, effects, variances)
-        return Round(renewal, profile, totals, solution, residual, distance)
+        return Round(renewal, profile, totals, records, solution, residual, distance)
 
     def derivatives(self, done: Round) -> tuple[Score, Floats]:
         """The working model's score, and the deviance's gradient by each probe or just once."""

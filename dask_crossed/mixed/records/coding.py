@@ -28,7 +28,7 @@ from dask_crossed.sources.source import Source, for_shuffling
 _MIN_SHARD, _MAX_SHARD = 150_000, 3_000_000
 # Sorting and preparing a shard holds it several times over.
 _SHARD_SHARE = 1 / 12
-_PIECE_RECORDS, _MIN_CHUNK = 1 << 15, 256
+_PIECE_RECORDS, _MIN_CHUNK = 1 << 16, 256
 # About what the solver takes for each effect beyond the absorbed ones, and a total that is large.
 _BYTES_PER_EFFECT, _CROWDED = 1000, 10**9
 

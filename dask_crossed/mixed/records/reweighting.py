@@ -3,11 +3,10 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import itemgetter
-from typing import Any, NamedTuple, Self, TypeVar
+from operator import attrgetter
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
-from dask.delayed import Delayed
 
 from dask_crossed.arrays import Floats
 from dask_crossed.engine.cluster import large_inputs
@@ -94,13 +93,25 @@ class Reweigher:
     def n_passes(self) -> int:
         return self._records.n_passes
 
-    def equations(self, renew: Renew[_T], columns: WorkingColumns) -> tuple[Equations, _T]:
-        """Those of the working model. Only their shards are kept, and not its records."""
-        coded = self._coded
-        reweigh = partial(_reweighed, self.layout, columns, renew)
-        (products, totals), kept = self._run(reweigh, shard_bytes(coded, columns))
+    def reweigh(
+        self, renew: Renew[_T], columns: WorkingColumns, keeps_records: bool
+    ) -> tuple[Equations, _T, CodedShards | None]:
+        """One pass: the working model's equations, the totals, and if asked its records too."""
+        coded, runner = self._coded, self._records.quiet_runner
+        function = partial(_reweighed, self.layout, columns, renew, keeps_records)
+        made, sums = self._records.tasks("renew", function, term=attrgetter("sums"))
+        keep = [task("shard", attrgetter("shard"), part) for part in made]
+        n_bytes = shard_bytes(coded, columns)
+        if keeps_records:
+            keep += [task("working", attrgetter("records"), part) for part in made]
+            n_bytes += coded.n * 8 * (columns.n_values + len(self.layout))
+        self._records.count_pass()
+        with large_inputs():
+            (products, totals), kept = runner.run(
+                "", sums, keep=keep, bulky=runner.is_bulky(n_bytes)
+            )
         equations = Equations(
-            shards=self._records.beside(kept),
+            shards=self._records.beside(kept[: len(made)]),
             products=products.unbanded(self.layout),
             n=coded.n,
             n_absorbed=coded.n_absorbed,
@@ -108,14 +119,7 @@ class Reweigher:
             n_fixed=self.columns.width,
             is_scale_known=True,
         )
-        return equations, totals
-
-    def records(self, renew: Renew[_T], columns: WorkingColumns) -> tuple[CodedShards, _T]:
-        """The working model's records, for the closing pass."""
-        totals, kept = self._run(
-            partial(_whole, renew), self._coded.n * 8 * (columns.n_values + len(self.layout))
-        )
-        return self._coded._replace(parts=kept), totals
+        return equations, totals, coded._replace(parts=kept[len(made) :]) if keeps_records else None
 
     def largest_move(self, step: Floats, above: float = 0.0) -> float:
         """How far this step of β moves any η, or a bound on that if it is not `above` so much."""
@@ -123,38 +127,36 @@ class Reweigher:
             return bound
         return self._records.total("moves", partial(_largest_move, self.columns, step)).value
 
-    def _run(
-        self, function: Callable[[CodedShard], tuple[object, object]], n_bytes: int
-    ) -> tuple[Any, list[Delayed]]:
-        """One pass, which keeps the first of each shard's results and adds up the second."""
-        runner = self._records.quiet_runner
-        self._records.count_pass()
-        made, totals = self._records.tasks("renew", function, term=itemgetter(1))
-        keep = [task("shard", itemgetter(0), both) for both in made]
-        with large_inputs():
-            return runner.run("", totals, keep=keep, bulky=runner.is_bulky(n_bytes))
+
+class _Reweighed(NamedTuple):
+    """A shard of the working model, its records if they are kept, and what goes to the client."""
+
+    shard: Shard
+    records: CodedShard | None
+    sums: tuple[object, object]
 
 
 def _reweighed(
-    layout: EffectsLayout, columns: WorkingColumns, renew: Renew[object], coded: CodedShard
-) -> tuple[Shard, object]:
-    totals: list[object] = []
-    shard, products = weighted_shard(layout, columns, coded, _renewed(renew, coded, totals))
-    return shard, (products, add_up(totals))
+    layout: EffectsLayout,
+    columns: WorkingColumns,
+    renew: Renew[object],
+    keeps_records: bool,
+    coded: CodedShard,
+) -> _Reweighed:
+    totals, values = [], np.empty((columns.n_values, len(coded.values) * keeps_records)).T
 
+    def renewed() -> Iterator[CodedShard]:
+        start = 0
+        for piece in coded.pieces():
+            working, more = renew(piece)
+            totals.append(more)
+            if keeps_records:
+                values[start : (start := start + len(piece.values))] = working.values
+            yield working
 
-def _whole(renew: Renew[object], coded: CodedShard) -> tuple[CodedShard, object]:
-    totals: list[object] = []
-    values = np.concatenate([piece.values for piece in _renewed(renew, coded, totals)])
-    return replace(coded, values=values), add_up(totals)
-
-
-def _renewed(renew: Renew[object], coded: CodedShard, totals: list[object]) -> Iterator[CodedShard]:
-    """The working model's records, a piece at a time."""
-    for piece in coded.pieces():
-        working, more = renew(piece)
-        totals.append(more)
-        yield working
+    shard, products = weighted_shard(layout, columns, coded, renewed())
+    records = replace(coded, values=values) if keeps_records else None
+    return _Reweighed(shard, records, (products, add_up(totals)))
 
 
 def _rows(make: RowMaker, coded: CodedShard) -> Iterator[Floats]:

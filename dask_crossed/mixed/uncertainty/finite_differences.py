@@ -29,7 +29,7 @@ _RELATIVE_STEP, _STEP_SIZES = 0.005, (0.01, 1.0)
 # and never more than this share of the parameter plus 1.
 _LARGEST_STEP = 0.05
 # The rounds settle to this share of a step, or on small data to a finer one.
-_SETTLED_SHARE, _FINE_SHARE = 0.03, 0.004
+_SETTLED_SHARE, _FINE_SHARE = 0.01, 0.004
 # A curvature below this share of the search's own is no minimum's, and the search's is used.
 _LEAST_CURVATURE = 1e-2
 # Cov(β | θ) takes a step for each coefficient, of so many standard errors. If the records times
@@ -71,7 +71,7 @@ class Curvature(NamedTuple):
 
 
 def measure_curvature(search: GeneralisedSearch, optimum: GeneralisedOptimum) -> Curvature:
-    """It takes two or three rounds for each parameter."""
+    """It takes one to three rounds for each parameter."""
     rounds, parameters, estimate = search.rounds, search.parameters, optimum.estimate
     steps, sizes = _steps(search, optimum)
     n, p = rounds.reweigher.n, len(rounds.centre)
@@ -87,7 +87,7 @@ def measure_curvature(search: GeneralisedSearch, optimum: GeneralisedOptimum) ->
         del moved  # and its shards
 
     finest = min(*sizes, _TILT if is_tilted else np.inf)
-    final = rounds.settle(estimate.theta, estimate.about, share * finest)
+    final = rounds.settle(estimate.theta, estimate.about, share * finest, is_final=True)
     score, at_optimum = rounds.derivatives(final)
     gradient = at_optimum.mean(axis=0)
     back = np.linalg.inv(parameters.vector(steps))
