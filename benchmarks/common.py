@@ -25,6 +25,7 @@ import dask_crossed as dc
 # The Netflix Prize's numbers of customers and films.
 N_ROWS, N_COLS = 480_189, 17_770
 COEFFICIENTS = (1, -0.5, 0.25, 0)
+CLICKS = {"family": "binomial", "mean": -1, "variances": (1, 0.5)}
 LAKES = Path(tempfile.gettempdir()) / "dask-crossed-benchmarks"
 
 

@@ -6,6 +6,7 @@ import json
 import dask.dataframe as dd
 import numpy as np
 from common import (
+    CLICKS,
     assert_recovers,
     in_fresh_process,
     mixed_lake,
@@ -17,7 +18,8 @@ from common import (
 
 import dask_crossed as dc
 
-CASES = {"`lmer`": "3GB", "`fit`": "2GB", "`fit`, 30% in one column": "2GB"}
+FORMULA = "value ~ x1 + (1 | row) + (1 | col)"
+CASES = {"`lmer`": "3GB", "`glmer`": "3GB", "`fit`": "2GB", "`fit`, 30% in one column": "2GB"}
 
 
 def crowd(part):
@@ -25,13 +27,22 @@ def crowd(part):
     return part.assign(col=np.where(part["row"] % 10 < 3, -1, part["col"]))
 
 
+def lake_for(case, n):
+    return mixed_lake(
+        n, n // 2, 100_000, coefficients=(1,), **(CLICKS if case == "`glmer`" else {})
+    )
+
+
 def measure(folder, case):
     """In a process of its own, which also runs the scheduler."""
     with two_workers(memory_limit=CASES[case]) as client:
         workers, frame = set(client.nthreads()), dd.read_parquet(folder)
         if case == "`lmer`":
-            seconds, model = timed(lambda: dc.lmer("value ~ x1 + (1 | row) + (1 | col)", frame))
+            seconds, model = timed(lambda: dc.lmer(FORMULA, frame))
             assert_recovers(model, [1, 1, 2, 0.5, 1])
+        elif case == "`glmer`":
+            seconds, model = timed(lambda: dc.glmer(FORMULA, frame))
+            assert_recovers(model, [CLICKS["mean"], 1, *CLICKS["variances"]])
         else:
             frame = frame if case == "`fit`" else frame.map_partitions(crowd)
             seconds, model = timed(lambda: dc.fit(frame, "row", "col", "value"))
@@ -55,10 +66,11 @@ def main():
         print(json.dumps(measure(*args.measure)))
         return
     n = args.records
-    folder = mixed_lake(n, n // 2, 100_000, coefficients=(1,))
-    results = {case: in_fresh_process(__file__, "--measure", folder, case) for case in args.only}
+    results = {
+        case: in_fresh_process(__file__, "--measure", lake_for(case, n), case) for case in args.only
+    }
     if "`fit`" in results:
-        whole = dc.fit(folder, "row", "col", "value", strategy="broadcast", passes=1)
+        whole = dc.fit(lake_for("`fit`", n), "row", "col", "value", strategy="broadcast", passes=1)
         np.testing.assert_allclose(results["`fit`"][1], whole.variances, rtol=1e-9)
     header = ["work", "each worker", "time", "client peak", "worker peak", "workers lost"]
     print_table(header, [line for line, _ in results.values()])

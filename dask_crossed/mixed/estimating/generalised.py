@@ -12,14 +12,14 @@ from scipy.linalg import block_diag
 
 from dask_crossed.arrays import Floats
 from dask_crossed.levels.kept import Levels
-from dask_crossed.mixed.estimating.unwhitening import Unwhitening
+from dask_crossed.mixed.estimating.unwhitening import Unwhitening, variance_estimates
 from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.generalised import (
     GeneralisedOptimum,
     GeneralisedSearch,
     monte_carlo_error,
 )
-from dask_crossed.mixed.likelihood.search import PROBED_STEP, UNSOLVED
+from dask_crossed.mixed.likelihood.newton import PROBED_STEP, UNSOLVED
 from dask_crossed.mixed.likelihood.working import Totals
 from dask_crossed.mixed.records.reading import ModelRecords
 from dask_crossed.mixed.records.reweighting import ResponseSummary
@@ -29,7 +29,7 @@ from dask_crossed.mixed.results.estimates import (
     FamilyEstimates,
     VarianceEstimates,
 )
-from dask_crossed.mixed.solvers.symmetric import inverse, spectral, square_root
+from dask_crossed.mixed.solvers.symmetric import spectral, square_root
 from dask_crossed.mixed.uncertainty.closing import Closing
 from dask_crossed.mixed.uncertainty.finite_differences import Curvature, measure_curvature
 from dask_crossed.mixed.uncertainty.sandwich import Sandwich, variance_breads
@@ -183,14 +183,13 @@ class _Errors:
         return np.asarray(projection @ excess @ projection.T)
 
     def variances(self, sandwich: Sandwich, excess: Floats) -> VarianceEstimates:
-        reported = self._reported
-        model = 2 * reported @ inverse(self.curvature.hessian) @ reported.T
-        robust = model + reported @ excess.sum(axis=0) @ reported.T
-        return VarianceEstimates(
-            values=self.fit.reported @ np.append(self.fit.theta, self.latent_variance),
-            model=model,
-            robust=robust,
-            freedoms=sandwich.freedoms(self.influences, np.diag(robust)),
+        return variance_estimates(
+            self.fit.reported @ np.append(self.fit.theta, self.latent_variance),
+            jacobian=self._reported,
+            hessian=self.curvature.hessian,
+            excess=self._reported @ excess.sum(axis=0) @ self._reported.T,
+            sandwich=sandwich,
+            influences=self.influences,
         )
 
     def coefficients(self, sandwich: Sandwich, excess: Floats) -> CoefficientEstimates:

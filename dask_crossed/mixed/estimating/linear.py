@@ -7,16 +7,16 @@ import numpy as np
 
 from dask_crossed.arrays import Floats
 from dask_crossed.levels.kept import Levels
-from dask_crossed.mixed.estimating.unwhitening import Unwhitening
+from dask_crossed.mixed.estimating.unwhitening import Unwhitening, variance_estimates
 from dask_crossed.mixed.likelihood.deviance import score
-from dask_crossed.mixed.likelihood.search import PROBED_STEP, Optimum, Point, Search
+from dask_crossed.mixed.likelihood.newton import PROBED_STEP
+from dask_crossed.mixed.likelihood.search import Optimum, Point, Search
 from dask_crossed.mixed.records.reading import ModelRecords
 from dask_crossed.mixed.results.estimates import (
     CoefficientEstimates,
     Estimates,
     VarianceEstimates,
 )
-from dask_crossed.mixed.solvers.symmetric import inverse
 from dask_crossed.mixed.uncertainty.closing import Closing
 from dask_crossed.mixed.uncertainty.curvature import parameter_covariance
 from dask_crossed.mixed.uncertainty.sandwich import Sandwich, variance_breads
@@ -84,12 +84,16 @@ def _linear_variances(
     fit: Unwhitening, point: Point, sandwich: Sandwich, information: Floats, influences: Floats
 ) -> VarianceEstimates:
     reported = fit.reported @ point.variance_map
-    model = 2 * reported @ inverse(point.information) @ reported.T
     excess = sandwich.variance_excess(information, fit.leverages)
     moved = fit.reported @ _knock_on(fit, sandwich)
-    robust = model + (moved @ excess @ moved.transpose(0, 2, 1)).sum(axis=0)
-    freedoms = sandwich.freedoms(influences, np.diag(robust))
-    return VarianceEstimates(values=reported[:, -1], model=model, robust=robust, freedoms=freedoms)
+    return variance_estimates(
+        reported[:, -1],
+        jacobian=reported,
+        hessian=point.information,
+        excess=(moved @ excess @ moved.mT).sum(axis=0),
+        sandwich=sandwich,
+        influences=influences,
+    )
 
 
 def _knock_on(fit: Unwhitening, sandwich: Sandwich) -> Floats:

@@ -22,6 +22,8 @@ from dask_crossed.mixed.results.estimates import (
     correlated_pairs,
     distinct,
 )
+from dask_crossed.mixed.solvers.symmetric import inverse
+from dask_crossed.mixed.uncertainty.sandwich import Sandwich
 
 
 @dataclass(frozen=True)
@@ -161,3 +163,18 @@ class Unwhitening:
             null_space=null_space,
             fixed_variance=float(((x[1:, kept] @ coefficients.values) ** 2).sum()),
         )
+
+
+def variance_estimates(
+    values: Floats,
+    *,
+    jacobian: Floats,
+    hessian: Floats,
+    excess: Floats,
+    sandwich: Sandwich,
+    influences: Floats,
+) -> VarianceEstimates:
+    """`jacobian` is the values' in the parameters of the `hessian`. `excess` is the sandwich's."""
+    model = 2 * jacobian @ inverse(hessian) @ jacobian.T
+    freedoms = sandwich.freedoms(influences, np.diag(model + excess))
+    return VarianceEstimates(values=values, model=model, robust=model + excess, freedoms=freedoms)

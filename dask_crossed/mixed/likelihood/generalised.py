@@ -17,23 +17,20 @@ from scipy.linalg import block_diag
 from dask_crossed.arrays import Floats, Mask
 from dask_crossed.mixed.likelihood import newton
 from dask_crossed.mixed.likelihood.deviance import Score, information, score
-from dask_crossed.mixed.likelihood.newton import Quadratic, Step
+from dask_crossed.mixed.likelihood.newton import PROBED_STEP, ROUGH_STEPS, UNSOLVED, Quadratic, Step
 from dask_crossed.mixed.likelihood.parameters import Parameters
 from dask_crossed.mixed.likelihood.rounds import MAX_ROUNDS, Round, Rounds
-from dask_crossed.mixed.likelihood.search import PROBED_STEP, UNSOLVED
 from dask_crossed.mixed.likelihood.working import Linearisation
 from dask_crossed.mixed.solvers.symmetric import inverse
 
 MAX_ITERATIONS = 100
-# The last step of an exact solver.
-_EXACT_STEP = 1e-3
+# The last step of an exact solver, and the share of each variance that a rough step keeps.
+_EXACT_STEP, _KEPT_SHARE = 1e-3, 0.1
 # The rounds settle to this share of the step that led to them, and of the one that they propose.
 _SETTLED_SHARE, _TRUSTED_SHARE = 0.1, 0.4
 # Short steps that do not halve may be following the rounds' own error. Those shares then shrink by
 # a factor, down to a share of themselves.
 _SHORT_STEP, _REFINEMENT, _MOST_CARE = 3.0, 3, 0.03
-# The first steps are too rough to be trusted with a 0, so they keep a share of each variance.
-_ROUGH_STEPS, _KEPT_SHARE = 2, 0.1
 # In one step θ may grow by this multiple of itself, plus 1.
 _GROWTH = 2.0
 _MAX_HALVINGS = 6
@@ -104,7 +101,7 @@ class GeneralisedSearch:
 
     def maximise(self, inspect: Callable[[Score], None]) -> GeneralisedOptimum:
         """`inspect` may refuse the model, on seeing the first score."""
-        solver, ranks = self.rounds.solver, self.parameters.ranks
+        solver = self.rounds.solver
         last_step = PROBED_STEP if solver.n_probes else _EXACT_STEP
         secants: deque[_Secant] = deque(maxlen=2 * len(self.parameters))
         estimate, before, iteration = self._start(inspect), None, 1
@@ -112,7 +109,7 @@ class GeneralisedSearch:
         while True:
             latest = self._secants(before, estimate)
             hessian = _corrected(estimate.information, [*secants, *latest])
-            step = self._newton_step(estimate, hessian, is_rough=iteration <= _ROUGH_STEPS)
+            step = self._newton_step(estimate, hessian, is_rough=iteration <= ROUGH_STEPS)
             needed = max(step.size, last_step) * flatness(estimate, hessian) * care
             if estimate.error > _TRUSTED_SHARE * needed:
                 finer = self._at(estimate.theta, estimate, _SETTLED_SHARE * needed)
@@ -120,10 +117,10 @@ class GeneralisedSearch:
                     estimate = finer
                     continue
             secants.extend(latest)
-            if step.size < 1 and newton.add_probes(solver, monte_carlo_error(estimate, hessian)):
+            if newton.add_probes(solver, step, monte_carlo_error(estimate, hessian)):
                 estimate, before = self._at(estimate.theta, estimate, estimate.error), None
                 continue
-            is_settled = iteration > _ROUGH_STEPS and ranks(step.target) == ranks(estimate.theta)
+            is_settled = newton.has_settled(self.parameters, estimate.theta, step, iteration)
             has_arrived = is_settled and step.size < max(last_step, min(estimate.error, _UNSETTLED))
             failure = None if has_arrived else self._lost(estimate, step, iteration)
             if has_arrived or failure:
@@ -213,7 +210,7 @@ class GeneralisedSearch:
         ):
             return "a variance grows without bound, as the levels alone fit the response exactly"
         if iteration > MAX_ITERATIONS or self.rounds.n_taken > 10 * MAX_ROUNDS:
-            return f"it was still moving after {iteration - 1} steps"
+            return newton.still_moving(iteration - 1)
         return None
 
 

@@ -1,4 +1,4 @@
-"""One step of Newton's method over covariance matrices, and how precisely probes let it aim."""
+"""What both searches share: Newton's step over covariance matrices, and when it has arrived."""
 
 import math
 from collections.abc import Sequence
@@ -12,6 +12,13 @@ from dask_crossed.mixed.likelihood.parameters import Parameters
 from dask_crossed.mixed.solvers.equations import Solver
 from dask_crossed.mixed.solvers.symmetric import inverse
 
+UNSOLVED = "the equations were not solved within the limit on passes"
+# The first steps are too rough to be trusted with a 0, so they keep a share of each variance.
+ROUGH_STEPS = 2
+# A step this short is local: the Monte Carlo error and the curvature there are the optimum's.
+LOCAL_STEP = 1.0
+# The last step of a solver with probes.
+PROBED_STEP = 1e-2
 # The Monte Carlo error that is promised, in standard errors.
 MONTE_CARLO_LIMIT = 0.05
 # That error is itself estimated, so probes are added above this share of it, to reach this share.
@@ -83,6 +90,16 @@ def _admm(parameters: Parameters, start: Floats, gradient: Floats, hessian: Floa
     return best
 
 
+def has_settled(parameters: Parameters, current: Floats, step: Step, iteration: int) -> bool:
+    """Whether the search may end here: a variance that is bound for 0 must first get there."""
+    return iteration > ROUGH_STEPS and parameters.ranks(step.target) == parameters.ranks(current)
+
+
+def still_moving(n_steps: int) -> str:
+    """Why a search that has been given up is at no optimum."""
+    return f"it was still moving after {n_steps} steps"
+
+
 def level_counts(parameters: Parameters, n_levels: Sequence[int]) -> Floats:
     """For each row of Γ, how many levels its group has."""
     return np.repeat(np.array(n_levels, float), [g.stop - g.start for g in parameters.groups])
@@ -126,9 +143,10 @@ def monte_carlo_error(gradients: Floats, information: Floats, jacobian: Floats) 
     return float(np.sqrt(scatter / np.diag(2 * influence @ jacobian.T)).max())
 
 
-def add_probes(solver: Solver, error: float) -> bool:
-    """Give the solver more probes if this Monte Carlo error needs them, and say whether."""
-    if error <= _ADD_ABOVE * MONTE_CARLO_LIMIT or solver.n_probes >= _MAX_PROBES:
+def add_probes(solver: Solver, step: Step, error: float) -> bool:
+    """Give the solver more probes if the optimum's Monte Carlo error needs them; say whether."""
+    is_needed = step.size < LOCAL_STEP and error > _ADD_ABOVE * MONTE_CARLO_LIMIT
+    if not is_needed or solver.n_probes >= _MAX_PROBES:
         return False
     wanted = solver.n_probes * (error / (_AIM_AT * MONTE_CARLO_LIMIT)) ** 2
     solver.n_probes = min(4 * math.ceil(wanted / 4), _MAX_PROBES)

@@ -16,10 +16,10 @@ from scipy.linalg import block_diag
 
 from dask_crossed.arrays import Floats, slices
 from dask_crossed.mixed.likelihood.acceleration import Anderson, Continuation, Stiffness
-from dask_crossed.mixed.likelihood.deviance import Profile, Score, score
+from dask_crossed.mixed.likelihood.deviance import Profile, Score
 from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.parameters import Parameters
-from dask_crossed.mixed.likelihood.working import Laplace, Linearisation, Renewal, Totals
+from dask_crossed.mixed.likelihood.working import Linearisation, Renewal, Totals, fixed_score
 from dask_crossed.mixed.records.coding import CodedShards
 from dask_crossed.mixed.records.reweighting import Reweigher
 from dask_crossed.mixed.solvers.blocks import woodbury_by_group
@@ -128,9 +128,8 @@ class Rounds:
 
         `tilt` is added to β's score, which shows how β responds.
         """
-        # Laplace's rule takes Ω from the round before, so its first has that of another θ.
-        n_stale = int(self.approximation is Laplace and bool(len(self.reweigher.layout)))
-        n_stale = n_stale if self.n_taken else _ROUGH_ROUNDS
+        # True leverages are those of the round before, so the first has those of another θ.
+        n_stale = int(self._leverages is not None) if self.n_taken else _ROUGH_ROUNDS
         self._mixer.forget_point()
         self._stiffness.forget_point()
         distances: list[float] = []
@@ -181,7 +180,7 @@ class Rounds:
         system = self.solver.solve(equations, self.parameters.by_group(covariance), accuracy)
         penalty = self._penalty(system.gram, about, tilt)
         profile = Profile(equations, self.parameters, False, covariance, system, penalty)
-        if self.approximation is Laplace and layout.size:
+        if renewal.needs_true_leverages and layout.size:
             self._leverages = system.leverages()
 
         p = equations.n_fixed
@@ -201,15 +200,7 @@ class Rounds:
     def derivatives(self, done: Round) -> tuple[Score, Floats]:
         """The working model's score, and the deviance's gradient by each probe or just once."""
         profile, totals = done.profile, done.totals
-        extra = np.zeros(profile.covariance.shape)
-        if self.approximation is Laplace:
-            # With f for the sums of the second response, the term to add is (f eᵀ + e fᵀ) / 2.
-            residual = profile.combinations[:, -1]
-            half = np.eye(len(residual))[-2] / 2
-            slopes = score(profile, np.column_stack([residual + half, residual - half, residual]))
-            extra += (slopes.squares[0] - slopes.squares[1]) / 2
-        else:
-            slopes = score(profile, profile.combinations[:, -1:])
+        slopes, extra = self.approximation.score(profile)
         absorbed = self.parameters.groups[0]
         extra[absorbed, absorbed] += totals.absorbed_gradient
         of_covariance = slopes.gradients + self.parameters.vector(extra)
@@ -220,8 +211,8 @@ class Rounds:
         """What to add to YᵀV⁻¹Y: the ridge, the tilt, and Laplace's term in β's score."""
         p, penalty = len(self.centre), np.zeros(gram.shape)
         penalty[:p, :p] = RIDGE * np.eye(p)
-        pull = tilt - RIDGE * (about.coefficients - self.centre) - gram[:p, p:-1].sum(axis=1) / 2
-        penalty[:p, -1] = penalty[-1, :p] = pull
+        pull = fixed_score(gram, p) + tilt - RIDGE * (about.coefficients - self.centre)
+        penalty[:p, -1] = penalty[-1, :p] = pull - gram[:p, -1]
         return penalty
 
     def _next(self, done: Round, trusted: float, is_stale: bool) -> Linearisation:

@@ -13,16 +13,20 @@ import numpy as np
 from dask_crossed.arrays import Floats
 from dask_crossed.mixed.likelihood import newton
 from dask_crossed.mixed.likelihood.deviance import Profile, Score, deviances, information, score
-from dask_crossed.mixed.likelihood.newton import Quadratic, Step
+from dask_crossed.mixed.likelihood.newton import (
+    LOCAL_STEP,
+    PROBED_STEP,
+    ROUGH_STEPS,
+    UNSOLVED,
+    Quadratic,
+    Step,
+)
 from dask_crossed.mixed.likelihood.parameters import Parameters
 from dask_crossed.mixed.solvers.equations import Equations, Solver
 
 MAX_ITERATIONS = 200
-UNSOLVED = "the equations were not solved within the limit on passes"
-# The last step of an exact solver, and of one with probes.
-_EXACT_STEP, PROBED_STEP = 1e-4, 1e-2
-# The first steps are too rough to be trusted with a 0, so they keep a share of each variance.
-_ROUGH_STEPS, _KEPT_SHARE = 2, 0.01
+# The last step of an exact solver, and the share of each variance that a rough step keeps.
+_EXACT_STEP, _KEPT_SHARE = 1e-4, 0.01
 # A solve is this many times finer than the step that led to it.
 _SOLVE_MARGIN = 50
 # Within this many last steps, steps that do not halve are following the solver's own error. The
@@ -30,8 +34,6 @@ _SOLVE_MARGIN = 50
 _STALL_RANGE, _REFINEMENT, _FINEST_SHARE = 10, 3, 100
 # If no step lowers the deviance, one within this many last steps is put down to rounding.
 _ROUNDING_RANGE = 100
-# A step this short is local: the Monte Carlo error and the curvature there are the optimum's.
-_LOCAL_STEP = 1.0
 # A change of gradient is more than noise over a step of this many times the solves' accuracy.
 _SECANT_MARGIN = 20
 # Between these lengths of step, the slopes at its ends tell whether a probed deviance fell.
@@ -142,21 +144,19 @@ class Search:
 
     def _descend(self, point: Point) -> Optimum:
         """Step until a step is a tiny part of a standard error."""
-        ranks = self.parameters.ranks
         last_step = _EXACT_STEP if self._is_exact else PROBED_STEP
         accuracy = 0.0 if self._is_exact else self._first_accuracy
         secant, finest, size_before = None, last_step, math.inf
         for iteration in range(1, MAX_ITERATIONS + 1):
             self.announce(f"iteration {iteration}")
-            is_rough = iteration <= _ROUGH_STEPS
-            step = _newton_step(point, secant, kept_share=_KEPT_SHARE * is_rough)
+            step = _newton_step(point, secant, kept_share=_KEPT_SHARE * (iteration <= ROUGH_STEPS))
             before = self._earlier(point)
-            if step.size < _LOCAL_STEP and newton.add_probes(self.solver, point.monte_carlo_error):
+            if newton.add_probes(self.solver, step, point.monte_carlo_error):
                 del point  # to make room for the next solve
                 point = _differentiated(self.profile(before.covariance, accuracy))
                 secant, size_before = None, math.inf
                 continue
-            is_settled = not is_rough and ranks(step.target) == ranks(point.covariance)
+            is_settled = newton.has_settled(self.parameters, point.covariance, step, iteration)
             if is_settled and step.size < last_step and accuracy <= last_step:
                 return _ended(point, iteration - 1, None)
             if abs(step.target).max() > _LARGEST_RATIO:
@@ -172,9 +172,9 @@ class Search:
                 is_rounding = step.size <= _ROUNDING_RANGE * last_step
                 point = _differentiated(self.profile(before.covariance, min(accuracy, finest)))
                 return _ended(point, iteration, None if is_rounding else stuck)
-            shows_curvature = _SECANT_MARGIN * accuracy < step.size < _LOCAL_STEP
+            shows_curvature = _SECANT_MARGIN * accuracy < step.size < LOCAL_STEP
             secant, size_before = before if shows_curvature else None, step.size
-        return _ended(point, MAX_ITERATIONS, f"it was still moving after {MAX_ITERATIONS} steps")
+        return _ended(point, MAX_ITERATIONS, newton.still_moving(MAX_ITERATIONS))
 
     def _earlier(self, point: Point) -> _Earlier:
         return _Earlier(

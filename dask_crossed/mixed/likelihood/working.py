@@ -14,6 +14,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from dask_crossed.arrays import Floats, frozen, slices
+from dask_crossed.mixed.likelihood.deviance import Profile, Score, score
 from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.levels import LevelRecords, Posterior, Sites
 from dask_crossed.mixed.likelihood.quadrature import MAX_DIRECTIONS, Tilted, integrate
@@ -113,6 +114,8 @@ class Renewal(ABC):
 
     name: ClassVar[str]
     n_responses: ClassVar[int] = 1
+    # Whether the rough leverages of a `Linearisation` will not do.
+    needs_true_leverages: ClassVar[bool] = False
     # A variance of η beyond this is taken to have no bound.
     largest_variance: ClassVar[float]
 
@@ -151,6 +154,11 @@ class Renewal(ABC):
             scores=2 * prior_weights[:, None] * renewed.scores,
         )
         return replace(coded, values=working), self._totals(levels, renewed)
+
+    @staticmethod
+    def score(profile: Profile) -> tuple[Score, Floats]:
+        """The working model's score, and what the rule adds to its gradient in Γ."""
+        return score(profile, profile.combinations[:, -1:]), np.zeros(profile.covariance.shape)
 
     @cached_property
     def _fixed_part(self) -> RowMaker:
@@ -200,8 +208,16 @@ class Laplace(Renewal):
     """
 
     name = "laplace"
-    n_responses = 2
+    n_responses, needs_true_leverages = 2, True
     largest_variance = 1e4  # as its error alone can take a variance into the hundreds
+
+    @staticmethod
+    def score(profile: Profile) -> tuple[Score, Floats]:
+        """With f for the sums of the second response, the term to add is (f eᵀ + e fᵀ) / 2."""
+        residual = profile.combinations[:, -1]
+        half = np.eye(len(residual))[-2] / 2
+        slopes = score(profile, np.column_stack([residual + half, residual - half, residual]))
+        return slopes, (slopes.squares[0] - slopes.squares[1]) / 2
 
     def _renew(self, levels: LevelRecords) -> _Renewed:
         family, y = self.family, levels.y
@@ -313,6 +329,11 @@ class Quadrature(Renewal):
 
 
 RENEWALS: dict[str, type[Renewal]] = {kind.name: kind for kind in (Quadrature, Laplace)}
+
+
+def fixed_score(gram: Floats, p: int) -> Floats:
+    """The log-likelihood's gradient in β, from the working model's YᵀV⁻¹Y, under either rule."""
+    return np.asarray(gram[:p, -1] - gram[:p, p:-1].sum(axis=1) / 2)
 
 
 def _of_other_groups(levels: LevelRecords, effects: Floats) -> Floats:

@@ -98,15 +98,7 @@ def prepare(coded: CodedShards, columns: ModelColumns) -> tuple[Equations, Struc
         watch=made,
         bulky=coded.runner.is_bulky(shard_bytes(coded, columns)),
     )
-    shards: Resident[Shard] = Resident(coded.runner, kept)
-    equations = Equations(
-        shards=shards,
-        products=sums.unbanded(layout),
-        n=coded.n,
-        n_absorbed=coded.n_absorbed,
-        layout=layout,
-        n_fixed=columns.width - 1,
-    )
+    equations = sums.equations(coded, Resident(coded.runner, kept), n_fixed=columns.width - 1)
     return equations, Structure(structure.nested(), structure.cell_pairs)
 
 
@@ -136,8 +128,23 @@ class BandedProducts(NamedTuple):
     sums: Floats
     grams: Floats
 
-    def unbanded(self, layout: EffectsLayout) -> CrossProducts:
-        return CrossProducts(self.gram, self.sums, layout.blocks(self.grams))
+    def equations(
+        self,
+        coded: CodedShards,
+        shards: Resident[Shard],
+        n_fixed: int,
+        is_scale_known: bool = False,
+    ) -> Equations:
+        """Once those of all the shards have been added up."""
+        return Equations(
+            shards=shards,
+            products=CrossProducts(self.gram, self.sums, coded.layout.blocks(self.grams)),
+            n=coded.n,
+            n_absorbed=coded.n_absorbed,
+            layout=coded.layout,
+            n_fixed=n_fixed,
+            is_scale_known=is_scale_known,
+        )
 
 
 def weighted_shard(

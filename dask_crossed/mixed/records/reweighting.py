@@ -110,16 +110,9 @@ class Reweigher:
             (products, totals), kept = runner.run(
                 "", sums, keep=keep, bulky=runner.is_bulky(n_bytes)
             )
-        equations = Equations(
-            shards=self._records.beside(kept[: len(made)]),
-            products=products.unbanded(self.layout),
-            n=coded.n,
-            n_absorbed=coded.n_absorbed,
-            layout=self.layout,
-            n_fixed=self.columns.width,
-            is_scale_known=True,
-        )
-        return equations, totals, coded._replace(parts=kept[len(made) :]) if keeps_records else None
+        shards, records = self._records.beside(kept[: len(made)]), kept[len(made) :]
+        equations = products.equations(coded, shards, self.columns.width, is_scale_known=True)
+        return equations, totals, coded._replace(parts=records) if keeps_records else None
 
     def largest_move(self, step: Floats, above: float = 0.0) -> float:
         """How far this step of β moves any η, or a bound on that if it is not `above` so much."""
@@ -151,7 +144,8 @@ def _reweighed(
             working, more = renew(piece)
             totals.append(more)
             if keeps_records:
-                values[start : (start := start + len(piece.values))] = working.values
+                values[start:][: len(piece.values)] = working.values
+            start += len(piece.values)
             yield working
 
     shard, products = weighted_shard(layout, columns, coded, renewed())

@@ -21,6 +21,7 @@ from dask_crossed.mixed.likelihood.generalised import (
     flatness,
 )
 from dask_crossed.mixed.likelihood.rounds import Round, Rounds
+from dask_crossed.mixed.likelihood.working import fixed_score
 from dask_crossed.mixed.solvers.symmetric import inverse
 from dask_crossed.mixed.uncertainty.curvature import tangent_space
 
@@ -173,7 +174,7 @@ def _separated_directions(rounds: Rounds, final: Round) -> Floats:
     gram, p = final.profile.system.gram, len(rounds.centre)
     values, vectors = linalg.eigh(gram[:p, :p]) if p else (np.empty(0), np.empty((0, 0)))
     values = np.maximum(values, 1e-14 * values.max(initial=1))
-    pulls = vectors.T @ (gram[:p, -1] - gram[:p, p:-1].sum(axis=1) / 2)
+    pulls = vectors.T @ fixed_score(gram, p)
     errors = vectors / np.sqrt(values)
     largest_move = rounds.reweigher.largest_move
     is_separated = [
