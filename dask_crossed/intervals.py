@@ -1,4 +1,4 @@
-"""Confidence intervals for variances and for their shares."""
+"""Critical values, and confidence intervals for variances and for their shares."""
 
 import math
 from collections.abc import Callable
@@ -24,8 +24,8 @@ class Support(NamedTuple):
 
 
 def check_level(level: float) -> float:
-    """A user's level of coverage, which statsmodels would have as its complement."""
-    quantile(level)
+    """A user's level of coverage. A low one may be meant as statsmodels' alpha, so it warns."""
+    quantile(level)  # which refuses what is no level
     if level < _LOW_COVERAGE:
         warn(
             f"level={level:g} asks for intervals that cover {level:.0%} of the time. For the usual "
@@ -35,7 +35,7 @@ def check_level(level: float) -> float:
 
 
 def quantile(level: float, freedom: float = math.inf) -> float:
-    """The normal critical value of a two-sided interval."""
+    """The critical value of a two-sided interval: Student's, or by default the normal's."""
     if isinstance(level, str | None) or not 0 < level < 1:
         raise CrossedError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     tail = (1 + level) / 2

@@ -23,12 +23,17 @@ class Block(NamedTuple):
     variables: list[tuple[int, bool]]
 
 
+def block_margins(variables: Iterable[tuple[int, bool]]) -> list[frozenset[int]]:
+    """One block's, given its variables and whether each has a column for every level."""
+    choices = ([(i,), ()] if is_complete else [(i,)] for i, is_complete in variables)
+    return [frozenset(chain(*choice)) for choice in product(*choices)]
+
+
 def margins(blocks: Iterable[Block], is_factor: Sequence[bool]) -> set[frozenset[int]]:
     """The margins that these columns span, each as its variables."""
     found: set[frozenset[int]] = set()
     for _, variables in blocks:
-        choices = ([(i,), ()] if is_factor[i] and not less else [(i,)] for i, less in variables)
-        found.update(frozenset(chain(*choice)) for choice in product(*choices))
+        found.update(block_margins((i, is_factor[i] and not less) for i, less in variables))
     return found
 
 

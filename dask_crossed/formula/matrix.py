@@ -49,11 +49,17 @@ class Columns:
     ----------
     terms
         The term that each column belongs to.
+    products
+        The parts of each block of columns, which has every product of one column of each part.
     """
 
     names: tuple[str, ...]
     terms: tuple[str, ...]
     products: tuple[tuple[_Part, ...], ...]
+
+    def blocks(self) -> list[tuple[tuple[_Part, ...], slice]]:
+        """Each of the `products`, and where its columns are."""
+        return list(zip(self.products, slices(map(_width, self.products)), strict=True))
 
     def fill(self, out: Floats, values: Floats) -> Floats:
         """Write the matrix to the first columns of `out`."""
@@ -78,7 +84,7 @@ class Columns:
         widest = max(factors, key=lambda part: len(part.names))
         local, shared, by_level, rows = [], [], [], []
         identity = np.eye(len(self.names))
-        for parts, columns in zip(self.products, slices(map(_width, self.products)), strict=True):
+        for parts, columns in self.blocks():
             k = next((k for k, part in enumerate(parts) if part.at == widest.at), None)
             if k is None:
                 shared.append(parts)

@@ -149,16 +149,18 @@ class _Change:
         if self.levels is None:
             points, rates = self._points(columns, columns[self.name]), self._rates(columns)
             found = population.expected_slope(inference, points, rates)
-            yield self._summed(found, rates.x, *[points.x] * bool(inference.family))
+            yield self._summed(found, rates.x, points.x)
             return
         each = (self._points(columns, pa.repeat(level, size)) for level in self.levels)
         first = next(each)
         before = population.expected(inference, first)
         for points in each:
             found = Expectation(*map(np.subtract, population.expected(inference, points), before))
-            yield self._summed(found, points.x - first.x, *[first.x] * bool(inference.family))
+            yield self._summed(found, points.x - first.x, first.x)
 
-    def _summed(self, found: Expectation, *needed: Floats) -> Floats:
+    def _summed(self, found: Expectation, change: Floats, start: Floats) -> Floats:
+        """NaN unless the `change` in x is estimable; with a link, so must be x at its `start`."""
+        needed = [change, start] if self.inference.family else [change]
         is_known = all(is_estimable(self.inference, lines).all() for lines in needed)
         return np.append(found.values.sum() if is_known else np.nan, found.gradients.sum(axis=0))
 

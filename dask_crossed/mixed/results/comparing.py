@@ -60,7 +60,7 @@ def compare(*models: MixedFit) -> pd.DataFrame:
     statistic = -table["deviance"].diff()
     df = table["n_parameters"].diff()
     errors = [_error_of_difference(*(f.estimates.deviances for f in two)) for two in pairwise(fits)]
-    nested = np.array([False, *(_are_nested(*two) for two in pairwise(fits))])
+    nested = np.array([False, *(_has_nested_family(*two) for two in pairwise(fits))])
     p_value = special.chdtrc(df.where((df > 0) & nested), statistic.clip(lower=0))
     table = table.assign(
         statistic=statistic, df=df, p_value=p_value, monte_carlo_error=[np.nan, *errors]
@@ -112,7 +112,7 @@ def _check_likelihoods(one: Inference, other: Inference) -> None:
         )
 
 
-def _are_nested(smaller: Inference, larger: Inference) -> bool:
+def _has_nested_family(smaller: Inference, larger: Inference) -> bool:
     """Whether the first's family and link are a special case of the second's."""
     one, other = smaller.family, larger.family
     if not (one and other):

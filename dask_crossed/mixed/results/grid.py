@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from dask_crossed.arrays import Floats, slices
+from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.expressions import Scope, columns_used
 from dask_crossed.formula.factors import Factor, level_name
@@ -131,9 +131,8 @@ class Grid:
     def fixed(self) -> Floats:
         """Each cell's mean of all the fixed columns."""
         fixed = self._matrices.fixed
-        widths = [math.prod(len(part.names) for part in parts) for parts in fixed.products]
         lines = np.empty((len(self.cells), len(fixed.names)))
-        for parts, at in zip(fixed.products, slices(widths), strict=True):
+        for parts, at in fixed.blocks():
             block = Columns(fixed.names[at], fixed.terms[at], (parts,))
             lines[:, at] = self.mean([block], block)
         return lines

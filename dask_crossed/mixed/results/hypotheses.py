@@ -7,17 +7,16 @@ margins that it adds to the terms before it.
 """
 
 import math
-from collections.abc import Iterator
-from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from dask_crossed.arrays import Floats, slices
+from dask_crossed.arrays import Floats
 from dask_crossed.errors import warn
 from dask_crossed.formula.constraints import Constraints, Hypothesis, read_hypothesis
+from dask_crossed.formula.margins import block_margins
 from dask_crossed.formula.matrix import INTERCEPT, Columns
 from dask_crossed.formula.state import term_name
 from dask_crossed.intervals import quantile
@@ -41,11 +40,10 @@ class _Block(NamedTuple):
     codings: dict[int, _Coding]
 
     @property
-    def margins(self) -> Iterator[tuple[int, ...]]:
-        choices = ([(v,), ()] if c.spans_constant else [(v,)] for v, c in self.codings.items())
-        return (tuple(sorted(chain(*choice))) for choice in product(*choices))
+    def margins(self) -> list[frozenset[int]]:
+        return block_margins((v, coding.spans_constant) for v, coding in self.codings.items())
 
-    def weights(self, margin: tuple[int, ...]) -> Floats:
+    def weights(self, margin: frozenset[int]) -> Floats:
         """The margin's lines on these columns, in which the first variable changes fastest."""
         codings = list(self.codings.items())[::-1]
         factors = [c.contrasts if v in margin else c.average for v, c in codings]
@@ -109,7 +107,7 @@ def _test_lines(inference: Inference, lines: Floats, method: str) -> WaldTest:
 def _type_three(fixed: Columns) -> dict[str, Floats]:
     """Each term's lines of weights on all the fixed columns."""
     blocks = _blocks(fixed)
-    owners: dict[tuple[int, ...], _Block] = {}
+    owners: dict[frozenset[int], _Block] = {}
     for block in blocks:
         for margin in block.margins:
             owners.setdefault(margin, block)
@@ -117,7 +115,7 @@ def _type_three(fixed: Columns) -> dict[str, Floats]:
     for margin, owner in owners.items():
         lines = np.zeros((len(owner.weights(margin)), len(fixed.names)))
         for block in blocks:
-            if set(margin) <= set(block.codings):
+            if margin.issubset(block.codings):
                 lines[:, block.columns] = block.weights(margin)
         found[owner.term] = np.vstack([found[owner.term], lines])
     found.pop(INTERCEPT, None)
@@ -125,14 +123,13 @@ def _type_three(fixed: Columns) -> dict[str, Floats]:
 
 
 def _blocks(fixed: Columns) -> list[_Block]:
-    places = slices(math.prod(len(part.names) for part in parts) for parts in fixed.products)
     return [
         _Block(
             term=fixed.terms[columns.start],
             columns=columns,
             codings={part.at.start: _coding(part.lines, len(part.names)) for part in parts},
         )
-        for parts, columns in zip(fixed.products, places, strict=True)
+        for parts, columns in fixed.blocks()
     ]
 
 

@@ -151,6 +151,12 @@ class Inference:
     def bic(self) -> float:
         return self.deviance + self.n_parameters * math.log(self.estimates.n)
 
+    def whitened_columns(self, k: int, values: Floats) -> Floats:
+        """Group k's z, for records with these values of the variables."""
+        given = np.hstack([term(values) for term in self.matrices.random[k]])
+        z: Floats = given @ self.estimates.groups[k].whitener
+        return z
+
     def coefficient_covariance(self, method: str) -> Floats:
         root = self.coefficients.root
         covariance: Floats = root @ self._meat(method) @ root.T
@@ -227,13 +233,18 @@ class Inference:
             [1 / inverse, error / inverse**2, 1 / upper, 1 / lower if lower else math.inf]
         )
 
+    def joint_covariance(self, method: str) -> Floats:
+        """A generalised model's, as `FamilyEstimates` lays it out."""
+        check_choice("method", method, METHODS)
+        saved = self.estimates.family
+        assert saved
+        return saved.robust if method == "robust" else saved.model
+
     def _of_family(self, method: str) -> Floats:
         """The covariances of φ with the coefficients, and then with itself."""
-        check_choice("method", method, METHODS)
-        saved, p = self.estimates.family, len(self.estimates.coefficients.values)
-        assert saved
-        joint = saved.robust if method == "robust" else saved.model
-        first = len(joint) - len(saved.parameters)
+        assert self.family
+        joint, p = self.joint_covariance(method), len(self.estimates.coefficients.values)
+        first = len(joint) - len(self.family.parameters)
         return np.hstack([joint[first:, :p], joint[first:, p + first :]])
 
     @cached_property

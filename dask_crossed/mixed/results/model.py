@@ -321,7 +321,7 @@ class MixedFit:
             For `glmer`, "link" gives the mean of η; an ordinal model's is measured from the mean
             of its thresholds. "response" gives the expected response at that η, averaged over the
             groups' effects as ``predict(groups=[])`` is. That differs from emmeans, which gives the
-            response of a level whose effects are 0: the inverse link of the first.
+            response of a level whose effects are 0: the inverse link of the mean of η.
 
         Returns
         -------
@@ -497,7 +497,8 @@ class MixedFit:
         """
         check_choice("scale", scale, SCALES)
         predictor = self._predictor(groups)
-        if scale == "link" or not predictor.family:
+        if scale == "link" or not self._estimates.family:
+            # Averaging leaves η as it is, so the other groups' columns are not needed.
             predictor = replace(predictor, averaged=())
             return as_series(self._score(new, predictor, predictor.linear_predictors))
         return as_series(self._score(new, predictor, predictor.predictions))
@@ -628,11 +629,8 @@ class MixedFit:
         storage_options : dict, optional
             For the fsspec file system.
         """
-        estimates, names, matrices = (
-            self._estimates,
-            self._inference.names,
-            self._inference.matrices,
-        )
+        estimates = self._estimates
+        names, matrices = self._inference.names, self._inference.matrices
         version = 3 if estimates.family else 2
         model = {"kind": "mixed", "format_version": version, "origin": 0.0}
         model["estimates"] = encode(estimates, version)
@@ -676,17 +674,12 @@ class MixedFit:
         every = used = set(range(len(self._estimates.groups)))
         if groups is not None:
             used = set(map(self._number, [groups] if isinstance(groups, str) else groups))
-        return Predictor(
-            estimates=self._estimates,
-            matrices=self._inference.matrices,
-            family=self._inference.family,
-            used=sorted(used),
-            averaged=sorted(every - used),
-        )
+        return Predictor(self._inference, used=sorted(used), averaged=sorted(every - used))
 
     def _with_weights(self, predictor: Predictor, data: object) -> Predictor:
-        """If a linear fit had any, and these records have them too."""
-        weighted = replace(predictor, weights=None if predictor.family else self._estimates.weights)
+        """The predictor with a linear fit's column of weights, if these records have it too."""
+        estimates = self._estimates
+        weighted = replace(predictor, weights=None if estimates.family else estimates.weights)
         return weighted if weighted.weights and has_columns(data, weighted.wanted) else predictor
 
     def _score(

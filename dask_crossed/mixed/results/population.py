@@ -18,6 +18,7 @@ from dask_crossed.mixed.likelihood.families import Family, Ordinal
 from dask_crossed.mixed.results.expectations import averaged
 from dask_crossed.mixed.results.inference import Inference
 
+# The steps of the finite differences: in η, and in the family's parameters.
 _STEP = 0.01
 _PARAMETER_STEP = 1e-6
 
@@ -47,8 +48,7 @@ class Expectation(NamedTuple):
 
 def group_squares(inference: Inference, k: int, values: Floats) -> Floats:
     """Group k's part of `Points.squares`."""
-    given = np.hstack([term(values) for term in inference.matrices.random[k]])
-    z = given @ inference.estimates.groups[k].whitener
+    z = inference.whitened_columns(k, values)
     return np.asarray((z[:, :, None] * z[:, None, :]).reshape(len(z), -1))
 
 
@@ -98,11 +98,11 @@ def derivatives(family: Family, eta: Floats, variances: Floats, order: int) -> F
 
 def delta_errors(inference: Inference, gradients: Floats, method: str) -> tuple[Floats, Floats]:
     """The standard errors of figures with these gradients, and their degrees of freedom."""
-    root, saved = inference.estimates.coefficients.root, inference.estimates.family
+    root = inference.estimates.coefficients.root
     by_beta, by_others = np.hsplit(gradients, [len(root)])
     variances = inference.variances_of(by_beta @ root, method)
-    if saved and by_others.size:
-        joint = saved.robust if method == "robust" else saved.model
+    if by_others.size:
+        joint = inference.joint_covariance(method)
         variances += ((by_others @ joint) * np.hstack([2 * by_beta, by_others])).sum(axis=1)
     return np.sqrt(np.maximum(variances, 0)), inference.freedoms(by_beta @ root, method)
 

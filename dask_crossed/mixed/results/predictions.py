@@ -11,7 +11,6 @@ import pyarrow as pa
 from dask_crossed.arrays import Floats, Mask
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.expressions import Scope
-from dask_crossed.formula.matrix import Matrices
 from dask_crossed.formula.terms import Group
 from dask_crossed.intervals import quantile
 from dask_crossed.levels.kernels.probing import NEW
@@ -19,7 +18,6 @@ from dask_crossed.mixed.likelihood.families import Family, Ordinal
 from dask_crossed.mixed.records.inputs import label_column, variable_columns
 from dask_crossed.mixed.results import expectations
 from dask_crossed.mixed.results.effects import layouts
-from dask_crossed.mixed.results.estimates import Estimates
 from dask_crossed.mixed.results.inference import Inference
 from dask_crossed.mixed.uncertainty.level_table import LevelEffects
 from dask_crossed.scoring.records import Located, Scores, with_interval
@@ -38,7 +36,7 @@ class _Term(NamedTuple):
 
 
 class _Evaluated(NamedTuple):
-    """Of the complete records.
+    """What the model makes of the records that are `complete`, which lack no column.
 
     Attributes
     ----------
@@ -84,17 +82,13 @@ class Predictor:
 
     Attributes
     ----------
-    family
-        None for a linear model.
     used, averaged
         The groups whose levels' effects are added, and those whose variance counts without them.
     weights
         The column of the records' weights, if they have one.
     """
 
-    estimates: Estimates
-    matrices: Matrices
-    family: Family | None
+    inference: Inference
     used: Sequence[int]
     averaged: Sequence[int] = ()
     with_response: bool = False
@@ -103,7 +97,7 @@ class Predictor:
     @cached_property
     def wanted(self) -> list[Column]:
         """The groups' columns, then the variables."""
-        formula, state = self.matrices.formula, self.matrices.state
+        formula, state = self.inference.matrices.formula, self.inference.matrices.state
         labels = (label for k in self.used for label in formula.groups[k].labels)
         weights = {self.weights: True} if self.weights else {}
         columns = weights | formula.columns(self.with_response, self._groups)
@@ -117,8 +111,10 @@ class Predictor:
     def linear_predictors(self, found: Located) -> Scores:
         """Without an ordinal model's intercept, which users see in its thresholds."""
         evaluated = self._evaluate(found)
-        hidden = self.estimates.coefficients.values[0] if isinstance(self.family, Ordinal) else 0.0
-        return {"prediction": _with_gaps(evaluated.complete, evaluated.eta - hidden)}
+        eta = evaluated.eta
+        if isinstance(self.inference.family, Ordinal):
+            eta = eta - self.inference.estimates.coefficients.values[0]
+        return {"prediction": _with_gaps(evaluated.complete, eta)}
 
     def residuals(self, found: Located) -> Scores:
         return {"residual": self.residuals_and_predictions(found)["residual"]}
@@ -133,19 +129,21 @@ class Predictor:
     def details(self, level: float, interval: str, found: Located) -> Scores:
         """The prediction with its error, its interval for the response or its mean, and flags."""
         evaluated = self._evaluate(found)
-        if self.family:
-            figures = self._generalised_details(self.family, evaluated, level, interval)
+        if family := self.inference.family:
+            figures = self._generalised_details(family, evaluated, level, interval)
         else:
             figures = self._linear_details(evaluated, level, interval)
-        flags = {f"new_{self.estimates.groups[k].name}": found.codes[k] == NEW for k in self.used}
+        groups = self.inference.estimates.groups
+        flags = {f"new_{groups[k].name}": found.codes[k] == NEW for k in self.used}
         return {**{name: _with_gaps(evaluated.complete, x) for name, x in figures.items()}, **flags}
 
     @property
     def _groups(self) -> list[Group]:
-        return [self.matrices.formula.groups[k] for k in (*self.used, *self.averaged)]
+        return [self.inference.matrices.formula.groups[k] for k in (*self.used, *self.averaged)]
 
     def _evaluate(self, found: Located) -> _Evaluated:
-        matrices, coefficients = self.matrices, self.estimates.coefficients
+        inference = self.inference
+        matrices, coefficients = inference.matrices, inference.estimates.coefficients
         columns = found.records.variables(self.wanted)
         complete = ~found.lacks_label()
         for column in columns.values():
@@ -159,39 +157,35 @@ class Predictor:
             values = matrices.values(scope, with_groups=self._groups)
         x = matrices.fixed(values)[:, coefficients.kept]
         eta = x @ coefficients.values + (matrices.offset(scope) if size else 0.0)
-        terms, shapes = {}, layouts(self.estimates)
+        terms, shapes = {}, layouts(inference.estimates)
         for k in self.used:
             codes, table = found.codes[k][complete], found.tables[k]
             if not len(table):  # every level is new
                 table = np.zeros((1, table.shape[1]))
             levels = table.take(codes, 0, mode="clip")
             levels[codes == NEW] = 0
-            terms[k] = _Term(self._z(k, values), shapes[k].unpacked(levels), codes == NEW)
-            eta += _through(terms[k].z, terms[k].levels.effects)[:, 0]
-        left_out = {k: self._prior(k, self._z(k, values)) for k in self.averaged}
+            z = inference.whitened_columns(k, values)
+            terms[k] = _Term(z, shapes[k].unpacked(levels), codes == NEW)
+            eta += _through(z, terms[k].levels.effects)[:, 0]
+        left_out = {k: self._prior(k, inference.whitened_columns(k, values)) for k in self.averaged}
         return _Evaluated(complete, scope, x, terms, eta, left_out)
-
-    def _z(self, k: int, values: Floats) -> Floats:
-        """A group's whitened columns."""
-        given = np.hstack([term(values) for term in self.matrices.random[k]])
-        z: Floats = given @ self.estimates.groups[k].whitener
-        return z
 
     def _prior(self, k: int, z: Floats) -> Floats:
         """The variance of a new level's part in η."""
-        variances: Floats = np.einsum("ra,ra->r", z @ self.estimates.groups[k].covariance, z)
+        covariance = self.inference.estimates.groups[k].covariance
+        variances: Floats = np.einsum("ra,ra->r", z @ covariance, z)
         return variances
 
     def _expected(self, evaluated: _Evaluated) -> Floats:
-        if not self.family:
+        if not (family := self.inference.family):
             return evaluated.eta
         variances = self._errors(evaluated).of_effects + evaluated.left_out
-        return expectations.averaged(self.family, self.family.mean, evaluated.eta, variances)
+        return expectations.averaged(family, family.mean, evaluated.eta, variances)
 
     def _response(self, scope: Scope) -> Floats:
-        given = self.matrices.response(scope)
-        if isinstance(self.family, Ordinal):
-            return self.family.ratings.take(given[:, 0].astype(np.intp))
+        given = self.inference.matrices.response(scope)
+        if isinstance(family := self.inference.family, Ordinal):
+            return family.ratings.take(given[:, 0].astype(np.intp))
         if given.shape[1] == 1:
             return given[:, 0]
         trials = given.sum(axis=1)
@@ -203,7 +197,7 @@ class Predictor:
         Seen levels of different groups are taken to err independently, except that a level makes
         up for the errors of its parents.
         """
-        estimates, terms = self.estimates, evaluated.terms
+        estimates, terms = self.inference.estimates, evaluated.terms
         loads = {k: term.z for k, term in terms.items()}
         fixed = evaluated.x @ estimates.coefficients.root
         for k, (z, levels, _) in terms.items():
@@ -226,7 +220,7 @@ class Predictor:
     def _linear_details(
         self, evaluated: _Evaluated, level: float, interval: str
     ) -> dict[str, Floats]:
-        estimates, errors = self.estimates, self._errors(evaluated)
+        estimates, errors = self.inference.estimates, self._errors(evaluated)
         mse, scatter = errors.of_coefficients + errors.of_effects, errors.scatter
         if interval == "response":
             noise = estimates.residual / self._weights(evaluated.scope)
@@ -237,7 +231,7 @@ class Predictor:
             for k, variances in evaluated.by_left_out.items():
                 scatter += variances**2 / (estimates.groups[k].n_levels - 1)
         else:
-            freedoms = Inference(estimates, self.matrices).freedoms(errors.loadings, "model")
+            freedoms = self.inference.freedoms(errors.loadings, "model")
             scatter = scatter + np.nan_to_num(errors.of_coefficients**2 / freedoms)
         with np.errstate(divide="ignore"):
             quantiles = [quantile(level, df) for df in 1 / _INVERSE_FREEDOMS]
@@ -248,10 +242,8 @@ class Predictor:
         self, family: Family, evaluated: _Evaluated, level: float, interval: str
     ) -> dict[str, Floats]:
         eta, left_out, errors = evaluated.eta, evaluated.left_out, self._errors(evaluated)
-        of_effects, unsure = (
-            errors.of_effects + left_out,
-            errors.of_effects + errors.of_coefficients,
-        )
+        of_effects = errors.of_effects + left_out
+        unsure = errors.of_effects + errors.of_coefficients
         prediction = expectations.averaged(family, family.mean, eta, of_effects)
         if interval == "response":
             total = unsure + left_out
@@ -266,7 +258,7 @@ class Predictor:
             lower, upper = (expectations.averaged(family, family.mean, x, left_out) for x in ends)
         figures = {"prediction": prediction, "mse": mse, "lower": lower, "upper": upper}
         if isinstance(family, Ordinal):
-            names = (f"p_{category}" for category in self.matrices.categories)
+            names = (f"p_{category}" for category in self.inference.matrices.categories)
             probabilities = expectations.category_probabilities(family, eta, of_effects)
             figures |= dict(zip(names, probabilities, strict=True))
         return figures
