@@ -16,8 +16,10 @@ from dask_crossed.mixed.results.model import MixedFit
 def compare(*models: MixedFit) -> pd.DataFrame:
     """Compare mixed models by AIC, BIC and likelihood ratios, as R's ``anova`` does.
 
-    Each model is tested against the one above it, which should be a special case of it. A test of
-    a variance is conservative, since 0 is at the edge of what a variance can be. Unlike
+    Each model is tested against the one above it, which must be a special case of it. As in R, the
+    terms are not checked for that: where it does not hold, ignore the p-value and go by AIC or BIC.
+
+    A test of a variance is conservative, since 0 is at the edge of what a variance can be. Unlike
     `MixedFit.test`, these tests trust the model. Fits of different links or families have no test,
     but for the Poisson family within the negative binomial.
 
