@@ -157,6 +157,11 @@ def test_separation_names_the_term(family, options):
     assert table.loc["f[T.rare]", "p_value"] > 0.5
     assert abs(model.coefficients["x"] - rest.coefficients["x"]) < 0.05 * rest.std_errors()["x"]
     assert model.predict(data[:12]).max() < 1e-3
+    with pytest.warns(dc.CrossedWarning, match="separated by f. .* interval are arbitrary"):
+        scores = model.predict_frame(data)
+    assert scores["upper"][:12].min() > 0.99
+    others = rest.predict_frame(data[12:])
+    assert_allclose(scores[["lower", "upper"]][12:], others[["lower", "upper"]], rtol=0.05)
 
 
 def test_complete_separation_and_levels_that_never_vary(frame):

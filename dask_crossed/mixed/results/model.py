@@ -9,7 +9,7 @@ import dask.dataframe as dd
 import pandas as pd
 
 from dask_crossed.choices import INTERVALS, METHODS, SCALES
-from dask_crossed.errors import CrossedError, check_choice
+from dask_crossed.errors import CrossedError, check_choice, warn
 from dask_crossed.formula.constraints import Hypothesis
 from dask_crossed.formula.matrix import Matrices
 from dask_crossed.formula.saved import saved_names
@@ -24,6 +24,7 @@ from dask_crossed.mixed.results.effects import (
 )
 from dask_crossed.mixed.results.estimates import Convergence, Estimates
 from dask_crossed.mixed.results.inference import Inference, MixedDesign
+from dask_crossed.mixed.results.notes import on_prediction_intervals
 from dask_crossed.mixed.results.predictions import Predictor
 from dask_crossed.mixed.results.residuals import binned_residuals
 from dask_crossed.mixed.results.summary import summary
@@ -539,6 +540,8 @@ class MixedFit:
         check_choice("interval", interval, INTERVALS)
         predictor = self._with_weights(self._predictor(groups), new := inspectable(new))
         details = partial(predictor.details, check_level(level), interval)
+        for note in on_prediction_intervals(self._inference):
+            warn(note)
         return self._score(new, predictor, details, keep)
 
     def residuals(self, data: object) -> Series:

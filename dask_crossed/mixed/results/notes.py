@@ -56,18 +56,38 @@ def notes(inference: Inference) -> list[str]:
     ]
 
 
+def on_prediction_intervals(inference: Inference) -> Iterator[str]:
+    """They take a coefficient's error as normal, which that of an infinite one is not."""
+    if columns := _separated_columns(inference):
+        yield (
+            f"The fitted responses were separated by {_terms_of(inference, columns)}. For records "
+            "at the values where they were all at one end of their range, mse and the interval "
+            "are arbitrary, and far too wide. Fit again with such levels merged, or with the "
+            "factor as a group."
+        )
+
+
+def _separated_columns(inference: Inference) -> list[int]:
+    """The fixed columns whose coefficients have no finite estimate."""
+    family, kept = inference.estimates.family, inference.estimates.coefficients.kept
+    return [kept[j] for j in family.separated] if family else []
+
+
+def _terms_of(inference: Inference, columns: list[int]) -> str:
+    """The intercept is named only if it is alone."""
+    terms = list(dict.fromkeys(inference.matrices.fixed.terms[j] for j in columns))
+    return " and ".join([term for term in terms if term != INTERCEPT] or terms)
+
+
 def _on_separation(inference: Inference) -> Iterator[str]:
-    estimates, fixed = inference.estimates, inference.matrices.fixed
-    if not (estimates.family and estimates.family.separated):
+    if not (columns := _separated_columns(inference)):
         return
-    columns = [estimates.coefficients.kept[j] for j in estimates.family.separated]
-    terms = list(dict.fromkeys(fixed.terms[j] for j in columns))
-    terms = [term for term in terms if term != INTERCEPT] or terms
+    fixed, terms = inference.matrices.fixed, _terms_of(inference, columns)
     shown = {INTERCEPT: "the thresholds"} if isinstance(inference.family, Ordinal) else {}
     names = ", ".join(shown.get(fixed.names[j], fixed.names[j]) for j in columns[:5])
     names += ", ..." * bool(columns[5:])
     yield (
-        f"The responses are separated by {' and '.join(terms)}: at some values they are all at one "
+        f"The responses are separated by {terms}: at some values they are all at one "
         f"end of their range. So there is no finite estimate of {names}, and the figure shown is "
         "arbitrary, with a huge error. Merge such levels with others, leave their records out, or "
         "fit the factor as a group."
