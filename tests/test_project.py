@@ -133,6 +133,13 @@ dc.fit(frame, strategy="shuffle").predict(frame)
     assert f"does not work with Dask {dask.__version__}" in result.stderr.splitlines()[-1]
 
 
+def test_a_moment_fit_does_not_load_what_only_formulas_need():
+    code = "import sys, dask_crossed as dc; dc.fit; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "dask_crossed.moments.fitting" in loaded
+    assert not {"formulaic", "scipy.interpolate"}.intersection(loaded)
+
+
 def test_completion_shows_the_public_names_only():
     assert [name for name in dir(dc) if not name.startswith("_")] == sorted(dc.__all__)
 

@@ -13,14 +13,16 @@ take one for every column. That holds for any contrasts.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from dask_crossed.arrays import Codes, Floats, frozen
-from dask_crossed.formula.matrix import Factoring
 from dask_crossed.mixed.records.whitening import Triangle
 from dask_crossed.mixed.solvers.kernels.records import add_to_levels, take_from_records
+
+if TYPE_CHECKING:  # `fit` imports this module for `blup`, and should not load formulaic with it
+    from dask_crossed.formula.matrix import Factoring
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class FactoredRows:
     centre: Floats
 
     @classmethod
-    def of(cls, narrow: Callable[[Floats], Floats], factoring: Factoring) -> Self:
+    def of(cls, narrow: Callable[[Floats], Floats], factoring: "Factoring") -> Self:
         """For [1 X y] itself."""
         by_level = np.pad(factoring.by_level, ((0, 0), (1, 0), (1, 1)))
         shared = np.pad(factoring.shared, ((0, 1), (1, 1)))
