@@ -17,7 +17,6 @@ from dask_crossed.moments.passes.cells import CellCounts, count_cells
 from dask_crossed.moments.passes.first import Gathered, RepeatsError, first_pass
 from dask_crossed.moments.passes.second import second_pass
 from dask_crossed.moments.report import notes
-from dask_crossed.moments.report.notes import on_wide_table
 from dask_crossed.moments.sums import Sums
 from dask_crossed.report.progress import progress_bar
 from dask_crossed.sources.columns import in_roles
@@ -104,7 +103,7 @@ def fit(
             sums = replace(sums, second=second)
     widths = (N_MOMENTS + (passes == 2),) * 2
     levels = Levels.kept(gathered.tally.types, widths, shards, runner, gathered.n_bytes)
-    wide = on_wide_table(sums, levels) if (row, col, value) == (None,) * 3 else ()
+    wide = notes.on_wide_table(sums, levels) if (row, col, value) == (None,) * 3 else ()
     for message in (*wide, *notes.warnings(MomentInference(sums)), *levels.warnings(sums.names)):
         warn(message)
     return CrossedFit(sums, levels)

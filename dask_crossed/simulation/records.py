@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from scipy.special import ndtr, ndtri
 
 from dask_crossed.arrays import Floats, Ints
@@ -21,7 +20,7 @@ RESIDUAL = ""  # which no factor can be called
 
 # Quantile functions with mean 0 and variance 1.
 _QUANTILES: dict[str, Callable[[Floats], Floats]] = {
-    "normal": special.ndtri,
+    "normal": ndtri,
     "laplace": lambda u: np.sign(0.5 - u) * np.log(2 * np.minimum(u, 1 - u)) / math.sqrt(2),
     "uniform": lambda u: (u - 0.5) * math.sqrt(12),
     "exponential": lambda u: -np.log(u) - 1,

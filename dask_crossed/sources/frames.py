@@ -29,13 +29,13 @@ _SLICE_RECORDS = 2 * BATCH_RECORDS
 
 
 def wanted_only(frame: Any, wanted: Wanted) -> Any:
-    """The frame without its other columns, which Arrow may be unable to hold."""
+    """A Polars frame without its other columns, which Arrow may be unable to hold."""
     names = frame.columns
     return frame[[names[i] for i in sorted(set(choose(names, wanted)))]]
 
 
 def to_arrow(frame: Any) -> pa.Table:
-    """Arrow has no integers of 128 bits, so they become decimals."""
+    """A Polars frame as a table. Arrow has no integers of 128 bits, so they become decimals."""
     polars = sys.modules["polars"]
     for name, kind in frame.schema.items():
         if "Int128" not in repr(kind):
@@ -54,7 +54,7 @@ def to_arrow(frame: Any) -> pa.Table:
 
 
 def batches(lazy: Any, names: list[str]) -> Iterable[pa.Table]:
-    """These columns of a lazy frame, a part at a time if this Polars can stream."""
+    """These columns of a lazy Polars frame, a part at a time if this Polars can stream."""
     narrow = lazy.select(names)
     can_stream = hasattr(narrow, "collect_batches")
     return map(to_arrow, narrow.collect_batches() if can_stream else [narrow.collect()])

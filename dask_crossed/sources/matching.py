@@ -41,7 +41,7 @@ class Spelling:
     all_numbers, all_uuids, all_16_bytes
         Whether every label is such.
     respelt
-        If all are whole numbers: those that text files no longer give, such as 7.0 or NA.
+        If all are whole numbers: those that reading a text file would change, such as 7.0 or NA.
     aliases
         Of those, the ones whose plain spelling is no label of its own.
     timestamps

@@ -26,10 +26,9 @@ from dask_crossed.sources.frames import (
     from_table,
     wanted_only,
 )
-from dask_crossed.sources.lakes import logs
 from dask_crossed.sources.lakes.arrow import from_arrow_files, from_dataset
 from dask_crossed.sources.lakes.filters import Filter, Filters
-from dask_crossed.sources.lakes.logs import refuse_overwritten
+from dask_crossed.sources.lakes.logs import current_files, refuse_overwritten, table_at
 from dask_crossed.sources.lakes.parquet import from_parquet
 from dask_crossed.sources.listing import format_of, list_files
 from dask_crossed.sources.source import Source
@@ -61,8 +60,8 @@ class Files:
         check_choice("format", self.format, (None, *FORMATS, "csv"))
         condition = Filter.of(self.filters)
         paths = [self.paths] if isinstance(self.paths, str | os.PathLike) else self.paths
-        if len(paths) == 1 and (table := logs.table_at(paths[0], self.storage_options)):
-            return partial(from_dataset, logs.current_files(table), condition=condition)
+        if len(paths) == 1 and (table := table_at(paths[0], self.storage_options)):
+            return partial(from_dataset, current_files(table), condition=condition)
         files = list_files(paths, self.storage_options)
         format = self.format or format_of(files, self.text.compression)
         if format == "parquet":

@@ -65,7 +65,7 @@ class Source:
     schema
         Finds the columns' types, which may mean opening every file.
     clean
-        Turns what a fragment yields into batches.
+        Turns what a fragment yields into batches. By default that is handed on as it is.
     """
 
     columns: tuple[Column, ...]

@@ -84,7 +84,7 @@ def count_cells(
         earlier.check_same(total.tally)
     read = partial(_in_batches, average or total.n_cells == total.n_records)
     fragments = [Fragment(read, total.n_cells // len(kept) + 1, (shard,)) for shard in kept]
-    return replace(source, fragments=fragments, clean=_alone), total
+    return Source(source.columns, fragments, source.schema), total
 
 
 def _split(
@@ -187,10 +187,6 @@ def _add(parts: Sequence[CellCounts]) -> CellCounts:
         sum(part.n_cells for part in parts),
         next((part.example for part in parts if part.example), None),
     )
-
-
-def _alone(batch: Batch) -> list[Batch]:
-    return [batch]
 
 
 def _in_batches(as_records: bool, cells: _Cells) -> Iterator[Batch]:
