@@ -1,6 +1,6 @@
-"""What a term reads, and its values on some records."""
+"""The values of an expression on some records, given what was learnt from them all."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -14,97 +14,22 @@ from dask_crossed.formula.arguments import constants
 from dask_crossed.formula.derived import DERIVED_FACTORS, Cut, Dummy, Interaction
 from dask_crossed.formula.factors import FACTOR_FUNCTIONS, Coded, Factor, level_name
 from dask_crossed.formula.functions import OPERATORS, TESTS, application, applied, in_one_unit
-from dask_crossed.formula.syntax import (
-    COMPARISONS,
-    Call,
-    Literal,
-    Name,
-    Node,
-    Operation,
-    bare,
-    children,
-)
+from dask_crossed.formula.syntax import COMPARISONS, Call, Literal, Name, Node, Operation, bare
 from dask_crossed.formula.times import TIME_FUNCTIONS, TimeFunction
-from dask_crossed.formula.transforms import TRANSFORMS, Transform, transform_of
+from dask_crossed.formula.transforms import Transform, transform_of
+from dask_crossed.formula.uses import columns_used, orders_times
 
 # What was learnt from the records, by the text of each transform or term: JSON's values.
 State: TypeAlias = Mapping[str, Any]
 # The key in a state that says by which rules its formula is read. No term is spelt like it.
 MEANINGS = "~"
-# And that of the kind of each column that held times, if any did.
+# The key of the kind of each column that held times, if any did.
 TIMES = "~ times"
-# And that of the offsets from UTC in each column of text that was read as times of day.
+# The key of the offsets from UTC in each column of text that was read as times of day.
 OFFSETS = "~ offsets"
 
 # The texts and numbers that R takes to equal a truth value.
 _TRUTH_SPELLINGS = {True: {"TRUE", "1"}, False: {"FALSE", "0"}}
-
-
-def columns_used(node: Node, as_number: bool) -> Iterator[tuple[str, bool]]:
-    """Each column in an expression, and whether it must hold numbers. Refuses what is unknown."""
-    match node:
-        case Name(name):
-            yield name, as_number
-        case Literal(value):
-            if as_number and isinstance(value, str):
-                raise CrossedError(f"{node} is no number. A column's name goes in backticks.")
-        case Call("(" | "I", (inner,), ()):
-            yield from columns_used(inner, as_number)
-        case Call(function) if function in FACTOR_FUNCTIONS and not as_number:
-            yield from columns_used(Factor.of(node, str(node)).column, False)
-        case Call(function, arguments) if function in TRANSFORMS:
-            transform_of(node)  # which checks its options
-            yield from columns_used(arguments[0], True)
-        case Call("cut", arguments) if not as_number:
-            Cut.of(node)
-            yield from columns_used(arguments[0], True)
-        case Call("interaction", arguments) if not as_number:
-            Interaction.of(node)
-            yield from (use for part in arguments for use in columns_used(part, False))
-        case Call(_, arguments) if TimeFunction.of(node) or Dummy.of(node):
-            yield from columns_used(arguments[0], False)
-        case Operation("%in%", (column, values)):
-            constants(values)
-            yield from columns_used(column, False)
-        case Operation(operator, operands) if operator in ("==", "!=") or _orders_times(node):
-            for operand in operands:
-                yield from columns_used(operand, False)
-        case _:
-            for operand in application(node)[1]:
-                yield from columns_used(operand, True)
-
-
-def time_columns(node: Node) -> Iterator[str]:
-    """The columns that this node itself takes for times, even if they are text."""
-    function = TimeFunction.of(node)
-    operands = children(node) if _orders_times(node) else [function.argument] if function else []
-    return (operand.name for operand in map(bare, operands) if isinstance(operand, Name))
-
-
-def _orders_times(node: Node) -> bool:
-    """Whether this is a test such as ``day >= '2024-02-01'``."""
-    is_order = isinstance(node, Operation) and node.operator in ("<", "<=", ">", ">=")
-    return is_order and any(map(_spells_time, children(node)))
-
-
-def _spells_time(node: Node) -> bool:
-    match bare(node):
-        case Literal(str(value)):
-            return times.looks_like_date(value)
-        case Call("as.Date" | "as.POSIXct"):
-            return True
-    return False
-
-
-def check_meaning(node: Node) -> None:
-    """Refuse what could be calculated, but would not mean what it seems to."""
-    match node:
-        case Operation(operator, (Operation(inner), _)) if {operator, inner} <= set(COMPARISONS):
-            raise CrossedError(f"{node} chains comparisons. Join them with &, as in 0 < x & x < 1.")
-        case Call("I", (inner,)):
-            factor = Factor.of(bare(inner), "")
-            if factor != Factor("", factor.column):
-                raise CrossedError(f"{node} would lose the factor's options. Write {inner} alone.")
 
 
 def width_of(node: Node, state: State) -> int:
@@ -209,7 +134,7 @@ class Scope:
         return self.levels(argument)
 
     def _time_kind(self, node: Node) -> str | None:
-        """That of a column or a conversion, which sums and the like keep. Overridden in `saved`."""
+        """The kind of time whose unit a node's value is in, if any. Overridden in `saved`."""
         match bare(node):
             case Name(name):
                 kind = self.state.get(TIMES, {}).get(name) or times.kind_of(self.columns[name])
@@ -230,7 +155,7 @@ class Scope:
 
     def _compared_times(self, node: Node, operands: Sequence[Node]) -> list[Floats] | None:
         """The two sides of a test on one scale, if it is one of times with times or with text."""
-        if not (any(map(self._time_kind, operands)) or _orders_times(node)):
+        if not (any(map(self._time_kind, operands)) or orders_times(node)):
             return None
         sides = [
             pa.array([operand.value]) if isinstance(operand, Literal) else self.levels(operand)
@@ -243,7 +168,7 @@ class Scope:
                 f"{node} compares a calculation with text. Put the text within as.Date() for days, "
                 "or as.POSIXct() for seconds."
             )
-        if any(map(_is_numeric, sides)) and not (_orders_times(node) and any(is_text)):
+        if any(map(_is_numeric, sides)) and not (orders_times(node) and any(is_text)):
             return None
         if any(is_text) and times.DURATION in map(times.kind_of, sides):
             return None

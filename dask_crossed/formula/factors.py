@@ -24,7 +24,7 @@ _CONTRASTS = {
     "contr.helmert": contrasts.HelmertContrasts,
     "contr.poly": contrasts.PolyContrasts,
 }
-_CONTRASTS |= {name[6:].capitalize(): kind for name, kind in _CONTRASTS.items()}
+_CONTRASTS |= {name.removeprefix("contr.").capitalize(): kind for name, kind in _CONTRASTS.items()}
 
 
 def level_name(value: object) -> str:

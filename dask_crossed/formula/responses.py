@@ -7,9 +7,10 @@ from enum import Enum, auto
 import pyarrow as pa
 
 from dask_crossed.errors import CrossedError, warn
-from dask_crossed.formula.expressions import columns_used, may_be_factor
+from dask_crossed.formula.expressions import may_be_factor
 from dask_crossed.formula.factors import FACTOR_FUNCTIONS, Factor, Seen
 from dask_crossed.formula.syntax import Call, Node
+from dask_crossed.formula.uses import columns_used
 
 MAX_CATEGORIES = 50
 _MOST_LISTED = 10

@@ -10,7 +10,7 @@ from dask_crossed.errors import CrossedError
 from dask_crossed.formula.arguments import options
 from dask_crossed.formula.derived import Interaction
 from dask_crossed.formula.expansion import Expansion, Terms
-from dask_crossed.formula.expressions import Scope, State, check_meaning, columns_used, time_columns
+from dask_crossed.formula.expressions import Scope, State
 from dask_crossed.formula.responses import Response, ResponseKind
 from dask_crossed.formula.syntax import (
     CONSTANTS,
@@ -25,6 +25,7 @@ from dask_crossed.formula.syntax import (
     walk,
 )
 from dask_crossed.formula.times import TimeFunction
+from dask_crossed.formula.uses import check_meaning, columns_used, time_columns
 
 MAX_GROUPS = 20
 MAX_EFFECTS = 16

@@ -1,13 +1,10 @@
-"""Dates, timestamps and durations: as numbers, from text, and their parts in the calendar."""
+"""Dates, timestamps and durations: their kinds and zones, and a formula's functions of them."""
 
-import re
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -15,6 +12,7 @@ from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError, first_line
 from dask_crossed.formula.arguments import options, text
 from dask_crossed.formula.syntax import Call, Node
+from dask_crossed.formula.time_texts import CLOCK, ZONED, parsed, split_zone
 
 # The kinds of time, as a state spells them. A timestamp's zone follows it, after a space.
 DATE, TIMESTAMP, DURATION = "date", "timestamp", "duration"
@@ -35,23 +33,12 @@ _PARTS = {
 _OPTIONS = {"as.Date": ("format", "origin"), "as.POSIXct": ("tz", "format")}
 TIME_FUNCTIONS = (*_OPTIONS, *_PARTS)
 
-_CLOCK = pa.timestamp("us")
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-_ZONED = r"^(?P<clock>.*:\d\d(?:\.\d+)?) ?(?:Z|UTC|(?P<sign>[+-])(?P<h>\d\d):?(?P<m>\d\d)?)$"
-_TIME_OF_DAY = r"[ T]\d\d?:\d\d.*$"
-_YEAR_FIRST = r"^\d{4}[-/.]\d\d?[-/.]\d\d?([ T]\d\d?:\d\d.*)?$"
-_WITH_MONTH_NAMES = ("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y")
-_IN_FIGURES = r"\d\d?[-/]\d\d?[-/]\d\d(\d\d)?|\d\d?\.\d\d?\.\d{4}|\d{4}[-/.]\d\d?[-/.]\d\d?"
-_OF_MONTHS = ("%b %Y", "%B %Y", "%b-%Y", "%b-%y")
-MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_DATE_LIKE = re.compile(
-    rf"({_IN_FIGURES}|(\d\d?[ -]{MONTH}|{MONTH} \d\d?,?)[ -]\d\d(\d\d)?)([ T]\d\d?:\d\d.*)?", re.I
-)
 
 
 def kind_of(column: pa.Array) -> str | None:
     """None if it holds no times. A time of day is the duration since midnight."""
-    stored = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    stored = _entry_type(column)
     if pa.types.is_timestamp(stored):
         return f"{TIMESTAMP} {stored.tz or ''}".strip()
     if pa.types.is_date(stored):
@@ -118,7 +105,7 @@ def _offsets(column: pa.Array) -> set[int | None]:
     """Those of text with a time of day, or of timestamps with a zone."""
     if _is_text(column):
         texts = pc.utf8_trim_whitespace(_plain(column).unique().cast(pa.large_string()))
-        ahead = _split_zone(texts.filter(pc.match_substring(texts, ":")))[1]
+        ahead = split_zone(texts.filter(pc.match_substring(texts, ":")))[1]
     elif _zone(kind_of(column) or ""):
         clock, utc = _clock_and_utc(column, "")
         ahead = pc.subtract(clock, utc).cast(pa.duration("s"))
@@ -149,7 +136,7 @@ def has_zone(column: pa.Array) -> bool:
     """Whether all these times are instants, which no zone would change."""
     if not _is_text(column):
         return bool(_zone(kind_of(column) or ""))
-    return bool(pc.all(pc.match_substring_regex(_plain(column), _ZONED)).as_py())
+    return bool(pc.all(pc.match_substring_regex(_plain(column), ZONED)).as_py())
 
 
 def _at_midnight(stamps: pa.Array) -> bool:
@@ -179,7 +166,7 @@ def converted(column: pa.Array, kind: str, name: str, format: str | None = None)
             "must have a time zone in both places, or in neither."
         )
     if kind == DATE:
-        return pc.floor_temporal(local_clock(column, name, format), unit="day").cast(pa.date32())
+        return pc.floor_temporal(_local_clock(column, name, format), unit="day").cast(pa.date32())
     if not _zone(kind):
         clock, utc = _clock_and_utc(column, name, format)
         if utc.null_count < len(utc):
@@ -205,14 +192,14 @@ def comparable(sides: Sequence[pa.Array], name: str) -> list[Floats]:
     ]
 
 
-def local_clock(column: pa.Array, name: str, format: str | None = None) -> pa.Array:
+def _local_clock(column: pa.Array, name: str, format: str | None = None) -> pa.Array:
     """What clocks showed in the times' own zone, as timestamps without one."""
     kind = kind_of(column)
     if kind == DATE:
-        return _plain(column).cast(_CLOCK)
+        return _plain(column).cast(CLOCK)
     if kind and kind != DURATION:
         return pc.local_timestamp(_plain(column))
-    return _parsed(column, name, format)[0]
+    return parsed(column, name, format)[0]
 
 
 def _clock_and_utc(
@@ -220,11 +207,10 @@ def _clock_and_utc(
 ) -> tuple[pa.Array, pa.Array]:
     """The local clock; and that of UTC, which is null where a time has no zone."""
     if not (kind := kind_of(column)):
-        return _parsed(column, name, format)
-    clock = local_clock(column, name)
-    return clock, _plain(column).view(clock.type) if _zone(kind) else pa.nulls(
-        len(clock), clock.type
-    )
+        return parsed(column, name, format)
+    clock = _local_clock(column, name)
+    utc = _plain(column).view(clock.type) if _zone(kind) else pa.nulls(len(clock), clock.type)
+    return clock, utc
 
 
 def _in_zone(column: pa.Array, zone: str, name: str, format: str | None) -> pa.Array:
@@ -233,88 +219,6 @@ def _in_zone(column: pa.Array, zone: str, name: str, format: str | None) -> pa.A
     clock, utc = _clock_and_utc(column, name, format)
     local = pc.assume_timezone(clock, zone, ambiguous="earliest", nonexistent="latest")
     return pc.coalesce(utc.view(local.type), local)
-
-
-def looks_like_date(field: str) -> bool:
-    """Whether a text is a date in some usual spelling, perhaps with a time of day."""
-    return bool(_DATE_LIKE.fullmatch(field.strip()))
-
-
-def how_to_read(name: str, examples: Sequence[str], with_clock: bool = False) -> str:
-    """The call that reads these texts as times; both calls, if the day may come first or second."""
-    mark = next((mark for mark in "/.-" if mark in examples[0]), " ")
-    orders = (f"{first}{mark}{year}" for year in ("%Y", "%y") for first in _day_and_month(mark))
-    function, keyword, clock = "as.Date", "", ""
-    if with_clock:
-        function, keyword = "as.POSIXct", "format = "
-        clock = " %H:%M:%S" if examples[0].count(":") > 1 else " %H:%M"
-    calls = []
-    for format in (None, *(order + clock for order in orders), *_OF_MONTHS):
-        with suppress(CrossedError):
-            _parsed(pa.array(examples), name, format)
-            calls.append(f"{function}({name}{f', {keyword}{format!r}' if format else ''})")
-    any_format = f"{function}({name}, {keyword}...), with a format such as '%d/%m/%Y{clock}'"
-    return " or ".join(calls) or any_format
-
-
-def _day_and_month(mark: str) -> tuple[str, ...]:
-    return f"%d{mark}%m", f"%m{mark}%d"
-
-
-def _parsed(column: pa.Array, name: str, format: str | None) -> tuple[pa.Array, pa.Array]:
-    """The clock that each text shows; and that of UTC, which is null if the text has no zone."""
-    is_whole = pa.types.is_floating(column.type) and pc.floor(column).equals(column)
-    try:
-        spelt = (column.cast(pa.int64()) if is_whole else column).cast(pa.large_string())
-    except pa.ArrowException:
-        raise CrossedError(f"{name} has type {column.type}, which holds no dates.") from None
-    coded = spelt.dictionary_encode()
-    texts = pc.utf8_trim_whitespace(coded.dictionary)
-    bare, ahead = _split_zone(texts)
-    clock = _clocks(bare, format)
-    if clock.null_count:
-        example = texts.filter(clock.is_null())[0].as_py()
-        raise CrossedError(
-            f"{name} holds {example[:60]!r}, which is not a date "
-            f"{f'of the format {format!r}' if format else 'like 2024-01-31'}. Correct it, or say "
-            "how dates are written, as in as.Date(x, '%d/%m/%Y'), or as.Date(x, origin="
-            "'1899-12-30') for a spreadsheet's day numbers."
-        )
-    return clock.take(coded.indices), pc.subtract(clock, ahead).take(coded.indices)
-
-
-def _split_zone(texts: pa.Array) -> tuple[pa.Array, pa.Array]:
-    """The texts without their offsets; and how far each is ahead of UTC, or null."""
-    bare, sign, hours, minutes = pc.extract_regex(texts, _ZONED).flatten()
-    hours, minutes = (pc.utf8_lpad(part, 1, "0").cast(pa.int64()) for part in (hours, minutes))
-    ahead = pc.multiply(pc.add(pc.multiply(hours, 60), minutes), 60)
-    ahead = pc.if_else(pc.equal(sign, "-"), pc.negate(ahead), ahead).cast(pa.duration("s"))
-    return pc.coalesce(bare, texts), ahead
-
-
-def _clocks(texts: pa.Array, format: str | None) -> pa.Array:
-    """Null where a text does not fit. Without a format, only what cannot be ambiguous does."""
-    texts = pc.replace_substring_regex(texts, r"(:\d\d\.\d{6})\d+$", r"\1")
-    if format:
-        has_time = re.search("%[HIXc]", format)
-        dates = texts if has_time else pc.replace_substring_regex(texts, _TIME_OF_DAY, "")
-        return _by_format(dates, re.sub(" ?(%z|%Z|Z)$", "", format))
-    with suppress(pa.ArrowInvalid):
-        return texts.cast(_CLOCK)
-    is_year_first = pc.match_substring_regex(texts, _YEAR_FIRST)
-    clock = _by_format(pc.if_else(is_year_first, texts, None), "ISO8601")
-    for named in _WITH_MONTH_NAMES:
-        clock = pc.coalesce(clock, _by_format(texts, named)) if clock.null_count else clock
-    return clock
-
-
-def _by_format(texts: pa.Array, format: str) -> pa.Array:
-    """By pandas, since Arrow takes 30 February for a day in March."""
-    try:
-        times = pd.to_datetime(texts.to_pandas(), format=format, errors="coerce")
-    except (ValueError, re.error) as error:
-        raise CrossedError(f"Cannot use the format {format!r}: {first_line(error)}.") from None
-    return pa.array(times).cast(_CLOCK)
 
 
 @dataclass(frozen=True)
@@ -353,7 +257,7 @@ class TimeFunction:
                 raise CrossedError(f"Cannot find {self.call}: {first_line(error)}.") from None
             return stamps
         is_time_of_day = pa.types.is_time(column.type) and self.call.function == "hour"
-        return _PARTS[self.call.function](column if is_time_of_day else local_clock(column, name))
+        return _PARTS[self.call.function](column if is_time_of_day else _local_clock(column, name))
 
     def _since(self, origin: str, days: pa.Array) -> pa.Array:
         start = to_numbers(converted(pa.array([origin]), DATE, "The origin"))
@@ -369,8 +273,11 @@ def _zone(kind: str) -> str:
 
 
 def _is_text(column: pa.Array) -> bool:
-    stored = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-    return stored in (pa.string(), pa.large_string())
+    return _entry_type(column) in (pa.string(), pa.large_string())
+
+
+def _entry_type(column: pa.Array) -> pa.DataType:
+    return column.type.value_type if pa.types.is_dictionary(column.type) else column.type
 
 
 def _plain(column: pa.Array) -> pa.Array:

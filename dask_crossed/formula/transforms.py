@@ -125,7 +125,7 @@ class _Spline:
 
     def __init__(self, call: Call) -> None:
         self._call = call
-        self._natural = call.function.endswith("ns")
+        self._natural = call.function == "ns"
         names = ("df", "knots", *["degree"] * (not self._natural))
         given = options(call, (*names, "Boundary.knots", "lower_bound", "upper_bound"))
         if "df" in given and "knots" in given:

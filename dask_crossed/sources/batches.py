@@ -10,7 +10,8 @@ import pyarrow.compute as pc
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.syntax import Name
-from dask_crossed.formula.times import how_to_read, kind_of, looks_like_date
+from dask_crossed.formula.time_texts import how_to_read, looks_like_date
+from dask_crossed.formula.times import kind_of
 from dask_crossed.sources.columns import Column, Kind, Wanted, of_kind
 from dask_crossed.sources.labels import (
     RESPELT,
@@ -174,7 +175,7 @@ def joined(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
     size = 0
     for table in tables:
         small = (
-            isinstance(table, pa.Table)
+            isinstance(table, pa.Table)  # a source of pooled cells yields batches instead
             and len(table) < BATCH_RECORDS // 4
             and not any(map(pa.types.is_dictionary, table.schema.types))
         )
@@ -225,7 +226,6 @@ def complete_batches(table: pa.Table, columns: Wanted, missing: str) -> Iterator
             types=tuple(types),
             numbers=floats,
             n_dropped=len(chunk) - len(arrays[0]),
-            checksum=None,
             covariates=covariates,
             incomplete=frozenset(holes),
         )

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from dask.utils import parse_bytes
 
 from dask_crossed.errors import CrossedError, check_choice
-from dask_crossed.formula.times import looks_like_date
+from dask_crossed.formula.time_texts import looks_like_date
 from dask_crossed.sources.batches import MISSING_TEXT, blank_out, parse_numbers
 
 SPACES = " "
@@ -85,12 +85,12 @@ def _words(given: Sequence[str] | str) -> tuple[str, ...]:
 
 
 def looks_numeric(field: str) -> bool:
-    """Whether a field could be a response in some spelling."""
+    """Whether a field could be a number in some spelling."""
     return bool(_NUMBER_LIKE.fullmatch(field.strip()))
 
 
 def guess_decimal(text: pa.Array, sep: str, where: str) -> str | None:
-    """The decimal mark that these responses prove, or None if they show none."""
+    """The decimal mark that these numbers prove, or None if they show none."""
     text = pc.utf8_trim_whitespace(text)
     examples = {}
     for mark, other in (".,", ",."):
@@ -119,7 +119,7 @@ def guess_decimal(text: pa.Array, sep: str, where: str) -> str | None:
 def read_numbers(
     text: pa.Array, name: str, where: str, decimal: str, na_values: tuple[str, ...]
 ) -> pa.Array:
-    """Responses as float64, given their decimal mark."""
+    """Fields of numbers as float64, given their decimal mark."""
     if decimal == "." and not na_values:
         try:
             return text.cast(pa.float64())
