@@ -224,7 +224,6 @@ class _Errors:
             parameters=self.family.parameters,
             model=self._joint(curvature.covariance),
             robust=self._joint(curvature.covariance + self._feasible(excess).sum(axis=0)),
-            mean_response=self.summary.mean,
             is_categorical=self.family.is_categorical(self.summary),
             dispersion=float(total / freedom),
             dispersion_error=float(np.sqrt(max(of_squares - total**2 / count, 0)) / freedom),

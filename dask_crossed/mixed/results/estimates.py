@@ -131,7 +131,6 @@ class FamilyEstimates:
     parameters: Floats
     model: Floats
     robust: Floats
-    mean_response: float
     is_categorical: bool
     dispersion: float
     dispersion_error: float

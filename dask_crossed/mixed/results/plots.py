@@ -88,9 +88,9 @@ def effects(
             axes.fill_between(ranked["rank"], lower, upper, alpha=0.25, linewidth=0)
         axes.plot(ranked["rank"], ranked["effect"], "." if "label" in ranked else "-")
         axes.axhline(0, color="grey", linewidth=0.8)
-        interval = "95% interval" if "label" in ranked else "the mean 95% interval"
+        interval = "95% interval" if "label" in ranked else "a typical level's 95% interval"
         axes.set(xlabel="rank", ylabel=f"{what}, with {interval}")
-        lines = [f"{literal(str(row.label)[:30])}: {row.effect:+.3g}" for row in ends.itertuples()]
+        lines = [f"{literal(str(row.label)[:30])}: {row.effect:+#.3g}" for row in ends.itertuples()]
         half, style = len(lines) // 2, {"transform": axes.transAxes, "fontsize": "small"}
         axes.text(0.03, 0.98, "\n".join(["Highest", *lines[half:][::-1]]), style, va="top")
         axes.text(0.98, 0.03, "\n".join(["Lowest", *lines[:half]]), style, ha="right")
