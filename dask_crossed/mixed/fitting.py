@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,7 +17,7 @@ from dask_crossed.mixed.estimating.generalised import generalised_estimates
 from dask_crossed.mixed.estimating.linear import linear_estimates
 from dask_crossed.mixed.likelihood.deviance import Score
 from dask_crossed.mixed.likelihood.families import Family, family_named
-from dask_crossed.mixed.likelihood.generalised import GeneralisedSearch
+from dask_crossed.mixed.likelihood.generalised import GeneralisedOptimum, GeneralisedSearch
 from dask_crossed.mixed.likelihood.parameters import Parameters
 from dask_crossed.mixed.likelihood.rounds import Rounds
 from dask_crossed.mixed.likelihood.search import Search
@@ -28,12 +29,15 @@ from dask_crossed.mixed.records.reweighting import Reweigher
 from dask_crossed.mixed.results import notes
 from dask_crossed.mixed.results.model import MixedFit
 from dask_crossed.mixed.solvers.equations import Equations
+from dask_crossed.mixed.uncertainty.finite_differences import Curvature, measure_curvature
 from dask_crossed.report.progress import progress_bar
 from dask_crossed.sources.opening import open_source
 from dask_crossed.sources.source import Source
 
 # An offset that varies more than this would give means over dozens of orders of magnitude.
 _WIDEST_OFFSET = 20.0
+# The first ridge moves an ordinary estimate by far less than the search's tolerance.
+_RIDGE, _WEAKER_RIDGES = 1e-5, (1e-9, 1e-13)
 
 
 def lmer(
@@ -192,16 +196,30 @@ def glmer(
             approximation=RENEWALS[approximation],
             family=chosen,
             parameters=parameters,
+            ridge=_RIDGE,
             centre=records.nearest_coefficients(eta),
             announce=runner.announce,
         )
-        search = GeneralisedSearch(rounds)
         with _explained_overflow():
-            optimum = search.maximise(partial(_check_against_fixed, records))
-            model = MixedFit(
-                *generalised_estimates(records, search, optimum), records.survey.matrices
-            )
+            estimates = generalised_estimates(records, *_maximised(records, rounds))
+        model = MixedFit(*estimates, records.survey.matrices)
     return _warned(model)
+
+
+def _maximised(
+    records: ModelRecords, rounds: Rounds
+) -> tuple[Rounds, GeneralisedOptimum, Curvature]:
+    """The search, again with a weaker ridge while that may hold back a finite coefficient."""
+    search = GeneralisedSearch(rounds)
+    optimum = search.maximise(partial(_check_against_fixed, records))
+    curvature = measure_curvature(search, optimum)
+    for ridge in _WEAKER_RIDGES:
+        if curvature.separation.is_doubtful:
+            del curvature  # and its records
+            search = GeneralisedSearch(replace(search.rounds, ridge=ridge))
+            optimum = search.resume(optimum.estimate)
+            curvature = measure_curvature(search, optimum)
+    return search.rounds, optimum, curvature
 
 
 def _check_options(weights: object, missing: str, solver: str, seed: object) -> None:

@@ -1,4 +1,4 @@
-"""The estimates of a generalised model: measure the curvature, close, and unwhiten.
+"""The estimates of a generalised model: close, and unwhiten.
 
 The sandwich is the working model's, with the true Hessian for its bread. It is formed where the
 working model's Cov(β | θ) is the identity, and the scores of θ are those with β profiled out.
@@ -16,10 +16,10 @@ from dask_crossed.mixed.estimating.unwhitening import Unwhitening, variance_esti
 from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.generalised import (
     GeneralisedOptimum,
-    GeneralisedSearch,
     monte_carlo_error,
 )
 from dask_crossed.mixed.likelihood.newton import PROBED_STEP, UNSOLVED
+from dask_crossed.mixed.likelihood.rounds import Rounds
 from dask_crossed.mixed.likelihood.working import Totals
 from dask_crossed.mixed.records.reading import ModelRecords
 from dask_crossed.mixed.records.reweighting import ResponseSummary
@@ -31,7 +31,7 @@ from dask_crossed.mixed.results.estimates import (
 )
 from dask_crossed.mixed.solvers.symmetric import spectral, square_root
 from dask_crossed.mixed.uncertainty.closing import Closing
-from dask_crossed.mixed.uncertainty.finite_differences import Curvature, measure_curvature
+from dask_crossed.mixed.uncertainty.finite_differences import Curvature
 from dask_crossed.mixed.uncertainty.sandwich import Sandwich, variance_breads
 from dask_crossed.mixed.uncertainty.shard_scores import FamilyScores
 
@@ -40,10 +40,9 @@ _NOISE = 0.004
 
 
 def generalised_estimates(
-    records: ModelRecords, search: GeneralisedSearch, optimum: GeneralisedOptimum
+    records: ModelRecords, rounds: Rounds, optimum: GeneralisedOptimum, curvature: Curvature
 ) -> tuple[Estimates, Levels]:
     """Those of `glmer`, and its level tables."""
-    rounds, curvature = search.rounds, measure_curvature(search, optimum)
     renewal, profile, totals, working, *_ = curvature.final
     assert working is not None
     fit = Unwhitening(records, profile, curvature.score, sigma=1.0)
@@ -252,6 +251,6 @@ class _Errors:
 
     def _separated(self) -> list[int]:
         """The coefficients that owe most of their variance to the directions of separation."""
-        along = ((self._whitener @ self.curvature.separated) ** 2).sum(axis=1)
+        along = ((self._whitener @ self.curvature.separation.directions) ** 2).sum(axis=1)
         whole = ((self._whitener @ self._root) ** 2).sum(axis=1)
         return np.flatnonzero(along > whole / 2).tolist()

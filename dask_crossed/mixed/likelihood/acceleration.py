@@ -1,4 +1,4 @@
-"""Three ways to reach a fixed point in fewer rounds, each by secants through the earlier ones."""
+"""Ways to reach a fixed point in fewer rounds, each by what the earlier ones have shown."""
 
 from collections import deque
 from itertools import pairwise
@@ -14,6 +14,33 @@ _MIXING_DEPTH, _PATH_DEPTH = 5, 4
 _PATH_SCALE = 0.1
 # A curvature that is off by less than this factor is left to the mixing.
 _MISMATCH = 1.5
+# After so many rounds without an overshoot, the trusted move doubles with every further one.
+_STEADY_ROUNDS = 5
+
+
+class Trust:
+    """How far η may move undamped, as the sites hold only near the η where they were made.
+
+    It halves after an overshoot, and grows while the rounds go steadily on. Under separation, or
+    with a long-tailed covariate, they head outwards and need ever longer steps.
+    """
+
+    move = 1.0
+
+    def __init__(self) -> None:
+        self._n_steady = 0
+        self._last: tuple[Floats, float] | None = None
+
+    def learn(self, residual: Floats, distance: float) -> None:
+        last, self._last = self._last, (residual, distance)
+        if not last:
+            return
+        is_steady = distance < last[1] or residual @ last[0] > 0
+        self._n_steady = self._n_steady + 1 if is_steady else 0
+        if self._n_steady >= _STEADY_ROUNDS:
+            self.move *= 2
+        elif not is_steady and distance >= 1:  # a swing within a standard error does no harm
+            self.move /= 2
 
 
 class Continuation:
@@ -57,11 +84,12 @@ class Anderson:
     def mix(self, image: Floats, residual: Floats, is_far: bool) -> Floats:
         """The combination of this image and the earlier ones whose residual would be least.
 
-        Far from the fixed point a secant cannot be extended. It serves only if the residual has
-        turned round, so that the fixed point lies between its ends.
+        Far from the fixed point, or where the residual grows, a secant cannot be extended. It
+        serves only if the residual has turned round, so that the fixed point lies between its ends.
         """
         last, self._last = self._last, (image, residual)
-        if is_far or (last and np.linalg.norm(residual) > np.linalg.norm(last[1])):
+        is_far |= bool(last and np.linalg.norm(residual) > np.linalg.norm(last[1]))
+        if is_far:
             self._secants.clear()
         if last and (not is_far or residual @ last[1] < 0):
             change = residual - last[1]

@@ -23,7 +23,9 @@ from dask_crossed.mixed.likelihood.links import LINKS, Link, bounded_exp
 from dask_crossed.mixed.records.reweighting import ResponseSummary
 
 # A cut this far out stands for an infinite one.
-_FAR = 1000.0
+_FAR = 1e100
+# So far beyond the last cut, a response at that end of the range is certain, whatever the effects.
+_CERTAIN = 30.0
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,10 @@ class Family(ABC):
     @abstractmethod
     def newton(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
         """g, and the observed weight w = −g′."""
+
+    def clipped(self, y: Floats, eta: Floats) -> Floats:
+        """η, cut off where y has become certain, so that no further move changes its likelihood."""
+        return eta
 
     def constant(self, y: Floats, weights: Floats) -> Floats:
         """What the weighted log-density has besides, which η does not change."""
@@ -171,9 +177,19 @@ class Categorical(Family):
     def values(self) -> Floats:
         """The number that each category counts as in a mean."""
 
+    @property
+    @abstractmethod
+    def cuts(self) -> Floats:
+        """Where the categories meet."""
+
     @abstractmethod
     def cumulative(self, eta: Floats) -> Floats:
         """P(y ≤ k) for every category but the last: (cuts, ..., records)."""
+
+    def clipped(self, y: Floats, eta: Floats) -> Floats:
+        least = np.where(y == 0, self.cuts[0] - _CERTAIN, -np.inf)
+        most = np.where(y == len(self.cuts), self.cuts[-1] + _CERTAIN, np.inf)
+        return np.asarray(np.clip(eta, least, most))
 
     @property
     def sharpness(self) -> float:
@@ -249,6 +265,10 @@ class Binomial(Categorical):
     def values(self) -> Floats:
         return np.array([0.0, 1.0])
 
+    @property
+    def cuts(self) -> Floats:
+        return np.zeros(1)
+
     def cumulative(self, eta: Floats) -> Floats:
         return np.exp(self.noise.log_sf(eta))[None]
 
@@ -274,6 +294,9 @@ class Poisson(Unbounded):
     def newton(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
         mean = bounded_exp(eta)
         return y - mean, mean
+
+    def clipped(self, y: Floats, eta: Floats) -> Floats:
+        return np.maximum(eta, np.where(y == 0, -_CERTAIN, -np.inf))
 
     def constant(self, y: Floats, weights: Floats) -> Floats:
         return np.asarray(-weights * special.gammaln(y + 1))

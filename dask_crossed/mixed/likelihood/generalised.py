@@ -101,11 +101,17 @@ class GeneralisedSearch:
 
     def maximise(self, inspect: Callable[[Score], None]) -> GeneralisedOptimum:
         """`inspect` may refuse the model, on seeing the first score."""
+        return self._descend(self._start(inspect))
+
+    def resume(self, earlier: GeneralisedPoint) -> GeneralisedOptimum:
+        """From the optimum of a model much like this one."""
+        return self._descend(self._at(earlier.theta, earlier, _UNSETTLED))
+
+    def _descend(self, estimate: GeneralisedPoint) -> GeneralisedOptimum:
         solver = self.rounds.solver
         last_step = PROBED_STEP if solver.n_probes else _EXACT_STEP
         secants: deque[_Secant] = deque(maxlen=2 * len(self.parameters))
-        estimate, before, iteration = self._start(inspect), None, 1
-        care, size_before = 1.0, math.inf
+        before, iteration, care, size_before = None, 1, 1.0, math.inf
         while True:
             latest = self._secants(before, estimate)
             hessian = _corrected(estimate.information, [*secants, *latest])

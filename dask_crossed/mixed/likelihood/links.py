@@ -12,7 +12,8 @@ from dask_crossed.arrays import Floats, writable
 from dask_crossed.engine import elementary
 from dask_crossed.engine.jit import fusing_kernel
 
-_LARGEST_ETA = 300.0
+# An infinite cut must stay well beyond any η.
+_LARGEST_ETA, _LARGEST_CUT = 300.0, 350.0
 
 
 def bounded_exp(eta: Floats) -> Floats:
@@ -108,7 +109,9 @@ class Logit(Link):
     def band(self, lower: Floats, upper: Floats, eta: Floats) -> Band:
         """P = F(upper − η) (1 − F(lower − η)) (1 − exp(lower − upper)), which cancels nothing."""
         odds, gap = np.exp(np.clip(eta, -_LARGEST_ETA, _LARGEST_ETA)), -np.expm1(lower - upper)
-        past_lower, past_upper = odds * bounded_exp(-lower), odds * bounded_exp(-upper)
+        past_lower, past_upper = (
+            odds * np.exp(np.clip(-cut, -_LARGEST_CUT, _LARGEST_CUT)) for cut in (lower, upper)
+        )
         above, below = past_lower / (1 + past_lower), 1 / (1 + past_upper)
         probability = above * below * gap
         lower_share = (1 - above) / (below * gap)

@@ -8,14 +8,13 @@ the working model gives the deviance's gradient in θ.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from dask_crossed.arrays import Floats, slices
-from dask_crossed.mixed.likelihood.acceleration import Anderson, Continuation, Stiffness
+from dask_crossed.mixed.likelihood.acceleration import Anderson, Continuation, Stiffness, Trust
 from dask_crossed.mixed.likelihood.deviance import Profile, Score
 from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.parameters import Parameters
@@ -30,18 +29,11 @@ from dask_crossed.mixed.solvers.symmetric import square_root
 MAX_ROUNDS = 100
 # The first rounds only bring η near, so they need no quadrature.
 _ROUGH_ROUNDS = 3
-# The precision of a prior on the whitened β, about its start. It moves an ordinary estimate by far
-# less than the search's tolerance, and keeps one finite where the responses are separated.
-RIDGE = 1e-5
 # What is left after a round is taken to be the share of its move that the last two rounds showed.
 # One lucky round may lower that share only by a factor, and there is a least.
 _GAIN, _LEAST_CONTRACTION = 5, 0.05
 # A solve is this many times finer than the round needs to be.
 _SOLVE_MARGIN = 5
-# A move of η beyond this is damped, as the sites hold only near the η where they were made.
-_TRUSTED_MOVE = 1.0
-# After so many rounds that each came nearer, the trusted move doubles with every further one.
-_STEADY_ROUNDS = 5
 # Rounds that stop improving for so long, this near the fixed point, have reached their rounding.
 _STALLED_ROUNDS, _STALLED_DISTANCE = 4, 0.02
 # One level's own move counts as this share of itself.
@@ -77,10 +69,13 @@ class Rounds:
 
     Attributes
     ----------
+    family
+        With the φ of the latest round.
     parameters
         Those of Γ.
-    centre
-        The β at which the ridge has its centre.
+    ridge, centre
+        The precision and the mean of a wide prior on the whitened β, which keeps it finite where
+        the responses are separated.
     """
 
     reweigher: Reweigher
@@ -88,16 +83,16 @@ class Rounds:
     approximation: type[Renewal]
     family: Family
     parameters: Parameters
+    ridge: float
     centre: Floats
     announce: Callable[[str], None]
     n_taken: int = 0
-    _contraction: float = 1.0
     _leverages: Leverages | None = None
-    _ended: tuple[Linearisation, float] | None = None
 
     def __post_init__(self) -> None:
         self._mixer, self._path = Anderson(), Continuation()
-        self._stiffness = Stiffness(len(self.centre))
+        self._stiffness, self._contraction = Stiffness(len(self.centre)), 1.0
+        self._ended: tuple[Linearisation, float] | None = None
 
     def start(self) -> tuple[Floats, Linearisation]:
         """Γ = I, and the fit with no effects."""
@@ -133,9 +128,10 @@ class Rounds:
         self._mixer.forget_point()
         self._stiffness.forget_point()
         distances: list[float] = []
+        trust = Trust()
         # Rounds that go on from where the last ones ended show how fast those were converging.
-        goes_on = self._ended and self._ended[0] is about and not np.any(tilt)
-        earlier = [self._ended[1]] if self._ended and goes_on else []
+        ended = None if np.any(tilt) else self._ended
+        earlier = [ended[1]] if ended and ended[0] is about else []
         while True:
             done = self.take(theta, about, tolerance / _SOLVE_MARGIN, tilt, is_final)
             distances.append(done.distance)
@@ -147,7 +143,9 @@ class Rounds:
             if fresh and (error <= tolerance or _has_stalled(fresh)):
                 self._ended = done.solution, done.distance
                 return done._replace(distance=error)
-            about = self._next(done, _trusted_move(fresh), is_stale=not fresh)
+            if fresh:
+                trust.learn(done.residual, done.distance)
+            about = self._next(done, trust.move, is_stale=not fresh)
             del done  # and its shards, before the next are made
 
     def take(
@@ -163,11 +161,12 @@ class Rounds:
         self.announce(f"round {self.n_taken}")
         size, layout = self.parameters.size, self.reweigher.layout
         covariance = theta[:size, :size]
+        self.family = replace(self.family, parameters=np.diag(theta)[size:])
         absorbed_root, *roots = map(square_root, self.parameters.by_group(covariance))
         rough = KnownLeverages(about.variances, layout.positions()) if layout.size else None
         renewal = self.approximation(
             columns=self.reweigher.columns,
-            family=replace(self.family, parameters=np.diag(theta)[size:]),
+            family=self.family,
             root=absorbed_root,
             about=about,
             leverages=self._leverages or rough,
@@ -210,8 +209,8 @@ class Rounds:
     def _penalty(self, gram: Floats, about: Linearisation, tilt: Floats | float) -> Floats:
         """What to add to YᵀV⁻¹Y: the ridge, the tilt, and Laplace's term in β's score."""
         p, penalty = len(self.centre), np.zeros(gram.shape)
-        penalty[:p, :p] = RIDGE * np.eye(p)
-        pull = fixed_score(gram, p) + tilt - RIDGE * (about.coefficients - self.centre)
+        penalty[:p, :p] = self.ridge * np.eye(p)
+        pull = fixed_score(gram, p) + tilt - self.ridge * (about.coefficients - self.centre)
         penalty[:p, -1] = penalty[-1, :p] = pull - gram[:p, -1]
         return penalty
 
@@ -226,7 +225,7 @@ class Rounds:
         return damped or solution
 
     def _damped(
-        self, about: Linearisation, target: Linearisation, trusted: float = _TRUSTED_MOVE
+        self, about: Linearisation, target: Linearisation, trusted: float = Trust.move
     ) -> Linearisation | None:
         """Each part's move of η is cut to about its logarithm. None if all are small."""
 
@@ -235,7 +234,10 @@ class Rounds:
             return np.asarray((1 + np.log(excess)) / excess)
 
         step = target.coefficients - about.coefficients
-        fixed_share = shares(np.array(self.reweigher.largest_move(step, above=trusted)))
+        if (move := float(self.reweigher.bound_on_moves(step))) > trusted:
+            ends = about.coefficients, target.coefficients
+            move = self.reweigher.largest_move(*ends, self.family.clipped)
+        fixed_share = shares(np.array(move))
         effects, least = target.effects - about.effects, fixed_share
         for rows in self.reweigher.layout.split(effects):
             level_shares = shares(np.linalg.norm(rows[:, :, -1:], axis=1, keepdims=True))
@@ -267,21 +269,6 @@ def _has_stalled(distances: list[float]) -> bool:
     n_since_nearest = len(distances) - 1 - int(np.argmin(distances))
     is_rounding = n_since_nearest >= _STALLED_ROUNDS and distances[-1] < _STALLED_DISTANCE
     return is_rounding or len(distances) >= MAX_ROUNDS
-
-
-def _trusted_move(distances: list[float]) -> float:
-    """It halves whenever a round comes no nearer than the last, and grows while they steadily do.
-
-    Under separation they all head outwards, and need ever longer steps.
-    """
-    trusted, n_steady = _TRUSTED_MOVE, 0
-    for old, new in pairwise(distances):
-        n_steady = n_steady + 1 if new < old else 0
-        if n_steady >= _STEADY_ROUNDS:
-            trusted *= 2
-        elif new >= max(old, 1):  # a rise of less than a standard error is no overshoot
-            trusted /= 2
-    return trusted
 
 
 def _flat(linearisation: Linearisation) -> Floats:

@@ -15,7 +15,7 @@ from dask_crossed.engine.resident import Resident
 from dask_crossed.formula.responses import MAX_CATEGORIES
 from dask_crossed.mixed.records.coding import CodedShard, CodedShards, level_slices
 from dask_crossed.mixed.records.columns import WhiteColumns
-from dask_crossed.mixed.records.cross_products import RowMaker, shard_bytes, weighted_shard
+from dask_crossed.mixed.records.cross_products import shard_bytes, weighted_shard
 from dask_crossed.mixed.records.working_columns import WorkingColumns
 from dask_crossed.mixed.solvers.blocks import EffectsLayout
 from dask_crossed.mixed.solvers.equations import Equations
@@ -24,6 +24,8 @@ from dask_crossed.mixed.solvers.shard import CHUNK_NUMBERS, Shard
 _T = TypeVar("_T")
 # Gives a piece of a shard as the working model's records, and totals that are added up.
 Renew = Callable[[CodedShard], tuple[CodedShard, _T]]
+# Gives η for each y, cut off where it no longer matters.
+Clip = Callable[[Floats, Floats], Floats]
 
 
 @dataclass(frozen=True)
@@ -114,11 +116,16 @@ class Reweigher:
         equations = products.equations(coded, shards, self.columns.width, is_scale_known=True)
         return equations, totals, coded._replace(parts=records) if keeps_records else None
 
-    def largest_move(self, step: Floats, above: float = 0.0) -> float:
-        """How far this step of β moves any η, or a bound on that if it is not `above` so much."""
-        if (bound := self._longest_row * float(np.linalg.norm(step))) <= above:
-            return bound
-        return self._records.total("moves", partial(_largest_move, self.columns, step)).value
+    def bound_on_moves(self, steps: Floats) -> Floats:
+        """No η moves further with this step of β, or with each of these columns. No pass."""
+        return np.asarray(self._longest_row * np.linalg.norm(steps, axis=0))
+
+    def largest_move(self, start: Floats, target: Floats, clipped: Clip) -> float:
+        """How far any record's `clipped` fixed part of η moves between two values of β."""
+        ends = np.column_stack([start, target])
+        return self._records.total(
+            "moves", partial(_largest_move, self.columns, ends, clipped)
+        ).value
 
 
 class _Reweighed(NamedTuple):
@@ -153,20 +160,13 @@ def _reweighed(
     return _Reweighed(shard, records, (products, add_up(totals)))
 
 
-def _rows(make: RowMaker, coded: CodedShard) -> Iterator[Floats]:
-    """Some records at a time."""
-    for some in level_slices(
-        coded.starts, max(CHUNK_NUMBERS // (make(coded.values[:0]).shape[1] + 1), 1000)
-    ):
-        yield make(coded.values[coded.starts[some.start] : coded.starts[some.stop]])
-
-
 def _sums(columns: WhiteColumns, coded: CodedShard) -> _Sums:
     y, weights = columns.raw.observations(coded.values)
     counted, is_fraction = y[weights > 0], y != np.round(y)
     successes = weights[is_fraction] * y[is_fraction]
     categories = np.clip(y, 0, MAX_CATEGORIES - 1).astype(np.intp)
-    lengths = (np.einsum("rp,rp->r", x, x).max(initial=0) for x in _rows(columns.y, coded))
+    rows = map(columns.y, _chunks(coded, columns.width))
+    lengths = (np.einsum("rp,rp->r", x, x).max(initial=0) for x in rows)
     return _Sums(
         weight=float(weights.sum()),
         total=float(weights @ y),
@@ -179,6 +179,18 @@ def _sums(columns: WhiteColumns, coded: CodedShard) -> _Sums:
     )
 
 
-def _largest_move(columns: WhiteColumns, step: Floats, coded: CodedShard) -> _Largest:
-    moves = (abs(move).max(initial=0) for move in _rows(columns.y.times(step[:, None]), coded))
-    return _Largest(float(max(moves)))
+def _largest_move(
+    columns: WhiteColumns, ends: Floats, clipped: Clip, coded: CodedShard
+) -> _Largest:
+    make, largest = columns.y.times(ends), 0.0
+    for values in _chunks(coded, 2):
+        y, _ = columns.raw.observations(values)
+        before, after = clipped(y, make(values).T + columns.raw.offsets(values))
+        largest = max(largest, abs(after - before).max(initial=0))
+    return _Largest(largest)
+
+
+def _chunks(coded: CodedShard, n_columns: int) -> Iterator[Floats]:
+    """The values of as many records at a time as stay in cache with so many columns."""
+    for some in level_slices(coded.starts, max(CHUNK_NUMBERS // (n_columns + 1), 1000)):
+        yield coded.values[coded.starts[some.start] : coded.starts[some.stop]]

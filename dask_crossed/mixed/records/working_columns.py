@@ -64,6 +64,9 @@ class WorkingColumns:
             return np.column_stack([values[:, -1]] * len(self.widths))
         return self.given.z(values) * values[:, -1:]
 
+    def weights(self, values: Floats) -> Floats:
+        return values[:, -1] ** 2
+
     def scores(self, values: Floats) -> Floats:
         return values[:, self._responses.stop : -2]
 

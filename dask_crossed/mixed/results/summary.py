@@ -87,7 +87,8 @@ def _on_fit(inference: Inference, method: str) -> Iterator[str]:
         f"AIC {inference.aic:,.1f}, BIC {inference.bic:,.1f}."
     )
     if method == "robust":
-        yield "Standard errors and intervals are robust; method='model' gives lme4's."
+        whose = "lme4's kind" if estimates.family else "lme4's"
+        yield f"Standard errors and intervals are robust; method='model' gives {whose}."
     else:
         yield "Standard errors and intervals trust the model, as lme4's do."
     if convergence.probes:

@@ -10,7 +10,6 @@ deviance with β profiled out, and J = ∂β / ∂θ. Then
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from dask_crossed.arrays import Floats
 from dask_crossed.mixed.likelihood import newton
@@ -21,9 +20,9 @@ from dask_crossed.mixed.likelihood.generalised import (
     flatness,
 )
 from dask_crossed.mixed.likelihood.rounds import Round, Rounds
-from dask_crossed.mixed.likelihood.working import fixed_score
 from dask_crossed.mixed.solvers.symmetric import inverse
 from dask_crossed.mixed.uncertainty.curvature import tangent_space
+from dask_crossed.mixed.uncertainty.separation import Separation, find_separation
 
 # A step is this share of its parameter, but between these numbers of standard errors,
 _RELATIVE_STEP, _STEP_SIZES = 0.005, (0.01, 1.0)
@@ -37,10 +36,6 @@ _LEAST_CURVATURE = 1e-2
 # the coefficients are more than this, the working model's stands in. Its errors are within about 2%
 # by quadrature, and 7% by Laplace's approximation.
 _TILT, _MOST_TILTED = 0.005, 100_000
-# Under separation, Newton's step still moves some η by this much, along a direction in which that
-# η has a standard error above this.
-_SEPARATED_MOVE, _SEPARATED_ERROR = 0.05, 20.0
-_ARBITRARY = 10.0
 
 
 class Curvature(NamedTuple):
@@ -56,9 +51,6 @@ class Curvature(NamedTuple):
         How β moves with θ, and how the effects of the groups in B do.
     conditional
         Cov(β | θ).
-    separated
-        As columns, the directions of β in which the likelihood has no maximum, each of the length
-        of its standard error.
     """
 
     final: Round
@@ -68,7 +60,7 @@ class Curvature(NamedTuple):
     jacobian: Floats
     effects_jacobian: Floats
     conditional: Floats
-    separated: Floats
+    separation: Separation
 
 
 def measure_curvature(search: GeneralisedSearch, optimum: GeneralisedOptimum) -> Curvature:
@@ -97,10 +89,10 @@ def measure_curvature(search: GeneralisedSearch, optimum: GeneralisedOptimum) ->
 
     tangents, bending = tangent_space(parameters, estimate.theta, gradient)
     free, guess = (tangents.T @ h @ tangents + bending for h in (hessian, optimum.hessian))
-    separated = _separated_directions(rounds, final)
+    separation = find_separation(rounds, final)
     root = final.profile.combinations[:p, :p]
-    if separated.size:
-        conditional = root @ root.T + _arbitrary(separated, final.solution.coefficients)
+    if separation.directions.size:
+        conditional = root @ root.T + separation.covariance(final.solution.coefficients)
     else:
         conditional = _conditional(rounds, estimate.theta, final) if is_tilted else root @ root.T
     return Curvature(
@@ -111,7 +103,7 @@ def measure_curvature(search: GeneralisedSearch, optimum: GeneralisedOptimum) ->
         jacobian=(back @ (np.array(coefficients) - final.solution.coefficients)).T,
         effects_jacobian=(back @ (np.array(effects) - final.solution.effects[:, -1])).T,
         conditional=conditional,
-        separated=separated,
+        separation=separation,
     )
 
 
@@ -160,26 +152,3 @@ def _conditional(rounds: Rounds, theta: Floats, final: Round) -> Floats:
     relative = np.linalg.solve(root, moves)
     conditional: Floats = root @ _positive((relative + relative.T) / 2, np.eye(len(root))) @ root.T
     return conditional
-
-
-def _arbitrary(directions: Floats, coefficients: Floats) -> Floats:
-    """Where only the ridge holds β, a covariance whose errors are far larger than β itself."""
-    units = directions / np.linalg.norm(directions, axis=0)
-    covariance: Floats = (_ARBITRARY * np.linalg.norm(coefficients @ units)) ** 2 * units @ units.T
-    return covariance
-
-
-def _separated_directions(rounds: Rounds, final: Round) -> Floats:
-    """Where the likelihood, without the ridge, is nearly flat and yet would still move η far."""
-    gram, p = final.profile.system.gram, len(rounds.centre)
-    values, vectors = linalg.eigh(gram[:p, :p]) if p else (np.empty(0), np.empty((0, 0)))
-    values = np.maximum(values, 1e-14 * values.max(initial=1))
-    pulls = vectors.T @ fixed_score(gram, p)
-    errors = vectors / np.sqrt(values)
-    largest_move = rounds.reweigher.largest_move
-    is_separated = [
-        largest_move(error, above=_SEPARATED_ERROR) > _SEPARATED_ERROR
-        and largest_move(error * pull / np.sqrt(value)) > _SEPARATED_MOVE
-        for error, pull, value in zip(errors.T, pulls, values, strict=True)
-    ]
-    return np.compress(np.array(is_separated, bool), errors, axis=1)
