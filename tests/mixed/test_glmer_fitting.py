@@ -297,15 +297,18 @@ def test_a_worker_that_dies_in_mid_search(client, frame, expected, monkeypatch, 
             killed.append(client.run(os.getpid)[holder])
             os.kill(killed[0], signal.SIGKILL)
         held.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+        finals.append(arguments[-1])
         return real(rounds, *arguments)
 
-    real, killed, held = Rounds.take, [], []
+    real, killed, held, finals = Rounds.take, [], [], []
     monkeypatch.setattr(Rounds, "take", take)
     monkeypatch.setattr(coding, "_MIN_SHARD", 500)
     frame.to_parquet(tmp_path / "clicks.parquet", row_group_size=1000)
     model = dc.glmer(FORMULA, tmp_path / "clicks.parquet", solver="iterative")
     assert killed
     assert_same(model, expected)
+    held = held[: finals.index(True)]  # as the final round's records then stay, for the closing
+    assert len(held) >= 10
     assert min(held[-5:]) <= max(held[:5])  # no chain of rounds grows on the scheduler
     model.save(tmp_path / "model")
     scores = dc.load(tmp_path / "model").predict(tmp_path / "clicks.parquet").compute()

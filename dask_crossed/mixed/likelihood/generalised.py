@@ -26,6 +26,9 @@ from dask_crossed.mixed.solvers.symmetric import inverse
 MAX_ITERATIONS = 100
 # The last step of an exact solver, and the share of each variance that a rough step keeps.
 _EXACT_STEP, _KEPT_SHARE = 1e-3, 0.1
+# With probes, a step this short is taken with no round to check it, if the steps shrink so fast
+# that the next would be too short to take.
+_UNSEEN_STEP = 0.05
 # The rounds settle to this share of the step that led to them, and of the one that they propose.
 _SETTLED_SHARE, _TRUSTED_SHARE = 0.1, 0.4
 # Short steps that do not halve may be following the rounds' own error. Those shares then shrink by
@@ -72,7 +75,10 @@ class GeneralisedPoint(NamedTuple):
 
 
 class GeneralisedOptimum(NamedTuple):
-    """Where the search ended, the Hessian that it had learnt, and why if that is no optimum."""
+    """Where the search ended, the Hessian that it had learnt, and why if that is no optimum.
+
+    The estimate's derivatives may be those from before the last step.
+    """
 
     estimate: GeneralisedPoint
     hessian: Floats
@@ -128,6 +134,10 @@ class GeneralisedSearch:
                 continue
             is_settled = newton.has_settled(self.parameters, estimate.theta, step, iteration)
             has_arrived = is_settled and step.size < max(last_step, min(estimate.error, _UNSETTLED))
+            is_last = step.size < _UNSEEN_STEP and step.size**2 < size_before * last_step / 2
+            if is_settled and solver.n_probes and is_last:
+                about = self.rounds.predicted(step.target, estimate.theta, estimate.about)
+                estimate, has_arrived = estimate._replace(theta=step.target, about=about), True
             failure = None if has_arrived else self._lost(estimate, step, iteration)
             if has_arrived or failure:
                 return GeneralisedOptimum(

@@ -102,12 +102,16 @@ class Rounds:
         variances = np.zeros((layout.size, max(layout.widths, default=0)))
         return theta, Linearisation(self.centre, effects, variances)
 
-    def follow(self, theta: Floats, start: Floats, about: Linearisation, tolerance: float) -> Round:
-        """Settle at θ, given the fixed point at another."""
+    def predicted(self, theta: Floats, start: Floats, about: Linearisation) -> Linearisation:
+        """A guess at the fixed point of θ, given that of another."""
+        if np.array_equal(theta, start):
+            return about
         predicted = _unflat(self._path.predicted(theta, start, _flat(about)), about)
-        if not np.array_equal(theta, start):
-            about = self._damped(about, predicted) or predicted
-        done = self.settle(theta, about, tolerance)
+        return self._damped(about, predicted) or predicted
+
+    def follow(self, theta: Floats, start: Floats, about: Linearisation, tolerance: float) -> Round:
+        """Settle at θ, from that guess."""
+        done = self.settle(theta, self.predicted(theta, start, about), tolerance)
         self._path.add(theta, _flat(done.solution))
         return done
 

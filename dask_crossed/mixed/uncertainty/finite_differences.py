@@ -7,7 +7,7 @@ deviance with β profiled out, and J = ∂β / ∂θ. Then
     Cov(θ) = 2H⁻¹        Cov(β) = Cov(β | θ) + J Cov(θ) Jᵀ
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -63,6 +63,22 @@ class Curvature(NamedTuple):
     separation: Separation
 
 
+class _Reading(NamedTuple):
+    """What the last round at some θ shows. `pull` is the score that was left for its step in β."""
+
+    gradient: Floats
+    coefficients: Floats
+    effects: Floats
+    pull: Floats
+
+    @classmethod
+    def of(cls, done: Round, gradients: Floats) -> Self:
+        coefficients, effects, _ = done.solution
+        p = len(coefficients)
+        pull = np.linalg.solve(done.profile.combinations[:p, :p].T, done.residual[:p])
+        return cls(gradients.mean(axis=0), coefficients, effects[:, -1], np.asarray(pull, float))
+
+
 def measure_curvature(search: GeneralisedSearch, optimum: GeneralisedOptimum) -> Curvature:
     """It takes one to three rounds for each parameter."""
     rounds, parameters, estimate = search.rounds, search.parameters, optimum.estimate
@@ -71,25 +87,27 @@ def measure_curvature(search: GeneralisedSearch, optimum: GeneralisedOptimum) ->
     is_tilted = n * p <= _MOST_TILTED and not optimum.failure
     share = _FINE_SHARE if is_tilted else _SETTLED_SHARE
     share *= np.inf if optimum.failure else flatness(estimate, optimum.hessian)
-    gradients, coefficients, effects = [], [], []
+    readings = []
     for step, size in zip(steps, sizes, strict=True):
         moved = rounds.follow(estimate.theta + step, estimate.theta, estimate.about, share * size)
-        gradients.append(rounds.derivatives(moved)[1].mean(axis=0))
-        coefficients.append(moved.solution.coefficients)
-        effects.append(moved.solution.effects[:, -1])
+        readings.append(_Reading.of(moved, rounds.derivatives(moved)[1]))
         del moved  # and its shards
 
     finest = min(*sizes, _TILT if is_tilted else np.inf)
     final = rounds.settle(estimate.theta, estimate.about, share * finest, is_final=True)
-    score, at_optimum = rounds.derivatives(final)
-    gradient = at_optimum.mean(axis=0)
-    back = np.linalg.inv(parameters.vector(steps))
-    hessian = back @ (np.array(gradients) - gradient)
+    score, gradients = rounds.derivatives(final)
+    base, back = _Reading.of(final, gradients), np.linalg.inv(parameters.vector(steps))
+    slopes = _Reading(
+        *((back @ (np.array(x) - at)).T for at, *x in zip(base, *readings, strict=True))
+    )
+    separation, hessian = find_separation(rounds, final), slopes.gradient
+    if not separation.directions.size:  # as otherwise β drifts, and J is arbitrary
+        # A gradient is that of the β where the sites were made, and J tells how it would follow β.
+        hessian = hessian - 2 * slopes.coefficients.T @ slopes.pull
     hessian = (hessian + hessian.T) / 2
 
-    tangents, bending = tangent_space(parameters, estimate.theta, gradient)
+    tangents, bending = tangent_space(parameters, estimate.theta, base.gradient)
     free, guess = (tangents.T @ h @ tangents + bending for h in (hessian, optimum.hessian))
-    separation = find_separation(rounds, final)
     root = final.profile.combinations[:p, :p]
     if separation.directions.size:
         conditional = root @ root.T + separation.covariance(final.solution.coefficients)
@@ -100,8 +118,8 @@ def measure_curvature(search: GeneralisedSearch, optimum: GeneralisedOptimum) ->
         score=score,
         hessian=_positive(hessian, optimum.hessian),
         covariance=2 * tangents @ inverse(_positive(free, guess)) @ tangents.T,
-        jacobian=(back @ (np.array(coefficients) - final.solution.coefficients)).T,
-        effects_jacobian=(back @ (np.array(effects) - final.solution.effects[:, -1])).T,
+        jacobian=slopes.coefficients,
+        effects_jacobian=slopes.effects,
         conditional=conditional,
         separation=separation,
     )
