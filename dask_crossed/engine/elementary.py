@@ -1,7 +1,7 @@
 """The exponential and the logarithm for kernels, good to the last digit or two.
 
 Numba calls the C library for them, one number at a time. These have no branch and no call, so a
-loop that uses them runs in vector instructions, and takes a tenth of the time.
+loop that uses them runs in vector instructions.
 """
 
 import math
