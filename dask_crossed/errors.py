@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from numbers import Integral
 from types import FrameType
 
+_MOST_LISTED = 12
+
 
 class CrossedError(ValueError):
     """The data or the request cannot give an answer. The message says why, and what to do."""
@@ -39,3 +41,9 @@ def check_seed(seed: object) -> None:
 def first_line(error: BaseException) -> str:
     """Another library's complaint, short enough to quote."""
     return (str(error).strip() or type(error).__name__).splitlines()[0][:200].rstrip(".")
+
+
+def some_of(items: Sequence[object]) -> str:
+    """The first few of these for a message, and the number of the others."""
+    listed, more = ", ".join(map(repr, items[:_MOST_LISTED])), len(items) - _MOST_LISTED
+    return f"{listed} and {more:,} more" if more > 0 else listed
