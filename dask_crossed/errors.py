@@ -29,7 +29,7 @@ def warn(message: str) -> None:
 def check_choice(name: str, given: object, choices: Sequence[object]) -> None:
     """Refuse an argument that is none of its choices."""
     if given not in choices:
-        raise CrossedError(f"{name} must be one of {', '.join(map(repr, choices))}, not {given!r}.")
+        raise CrossedError(f"{name} must be one of {some_of(choices)}, not {given!r}.")
 
 
 def check_seed(seed: object) -> None:

@@ -84,8 +84,8 @@ def glmer(formula: str, paths: Sequence[str], given: Given) -> None:
 
 def show(path: str, given: Given) -> None:
     """A saved model."""
-    _check_printing(given)
-    asked = questions.asked(given)
+    if not (asked := questions.asked(given)):
+        _check_printing(given)
     model = dc.load(path, storage_options=given["storage_options"])
     if not isinstance(model, dc.MixedFit):
         _refuse_mixed_flags({f"--{name}": given[name] for name in ("exponentiate", *asked)})

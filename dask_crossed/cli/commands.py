@@ -76,7 +76,7 @@ summary_options = _stack(
     click.option(
         "--exponentiate",
         is_flag=True,
-        help="Show a mixed model's coefficients as ratios of odds, rates or means.",
+        help="Show a mixed model's coefficients, or its --differences, as ratios.",
     ),
 )
 mixed_options = _stack(
@@ -200,7 +200,11 @@ def glmer(formula: str, paths: tuple[str, ...], **given: Any) -> None:
     type=click.Choice([name or "none" for name in choices.ADJUSTMENTS]),
     help="For the number of differences.  [default: tukey, or holm with --against]",
 )
-@click.option("--scale", type=click.Choice(choices.SCALES), help="Of the means.  [default: link]")
+@click.option(
+    "--scale",
+    type=click.Choice(choices.SCALES),
+    help="Of the means and differences.  [default: link]",
+)
 @json_option
 @storage_option
 def show(model: str, **given: Any) -> None:

@@ -18,7 +18,7 @@ _FLAGS = {
     "at": ("means", "differences"),
     "against": ("differences",),
     "adjust": ("differences",),
-    "scale": ("means",),
+    "scale": ("means", "differences"),
 }
 
 
@@ -28,8 +28,10 @@ def asked(given: dict[str, Any]) -> list[str]:
         if given[flag] and not any(given[table] for table in tables):
             raise click.UsageError(f"--{flag} needs {' or '.join(f'--{x}' for x in tables)}.")
     found = [table for table in _TABLES if given[table]]
-    if found and given["exponentiate"]:
-        raise click.UsageError(f"--exponentiate is for the summary, and not for --{found[0]}.")
+    if found and given["exponentiate"] and "differences" not in found:
+        raise click.UsageError(
+            f"--exponentiate is for the summary and --differences, and not for --{found[0]}."
+        )
     return found
 
 
@@ -39,10 +41,10 @@ def answers(model: "dc.MixedFit", given: dict[str, Any]) -> str:
     for name, text in given["at"]:
         at.setdefault(name, []).append(text)  # which is read in the column's type
     method, adjust, tables = given["method"], given["adjust"] or "tukey", {}
+    scale = given["scale"] or "link"
     if given["anova"]:
         tables["anova"] = model.anova(method).reset_index()
     if of := given["means"]:
-        scale = given["scale"] or "link"
         tables["means"] = model.means(of, given["by"], at=at, method=method, scale=scale)
     if of := given["differences"]:
         tables["differences"] = model.differences(
@@ -52,6 +54,8 @@ def answers(model: "dc.MixedFit", given: dict[str, Any]) -> str:
             against=given["against"],
             adjust=None if adjust == "none" else adjust,
             method=method,
+            scale=scale,
+            exponentiate=given["exponentiate"],
         )
     if given["as_json"]:
         records = {name: table.to_dict("records") for name, table in tables.items()}
@@ -63,15 +67,19 @@ def _text(table: pd.DataFrame) -> str:
     names = list(table.columns)
     labels = names[: names.index("estimate" if "estimate" in names else "statistic")]
     rows = table.to_dict("records")
-    columns = {name: [level_name(row[name]) for row in rows] for name in labels}
+    figures = {}
     if "estimate" in names:
-        columns["estimate"] = [number_beside(row["estimate"], row["std_error"]) for row in rows]
-        columns["std. error"] = [number(row["std_error"], 3) for row in rows]
-        columns["95% interval"] = [interval(row["lower"], row["upper"]) for row in rows]
+        figures["estimate"] = [number_beside(row["estimate"], row["std_error"]) for row in rows]
+        figures["std. error"] = [number(row["std_error"], 3) for row in rows]
+        figures["95% interval"] = [interval(row["lower"], row["upper"]) for row in rows]
     else:
-        columns["F"] = [number(row["statistic"]) for row in rows]
-        columns["constraints"] = [str(row["n_constraints"]) for row in rows]
-    columns["df"] = [number(row["df"], 3) for row in rows]
+        figures["F"] = [number(row["statistic"]) for row in rows]
+        figures["constraints"] = [str(row["n_constraints"]) for row in rows]
+    figures["df"] = [number(row["df"], 3) for row in rows]
     if "p_value" in names:
-        columns["p"] = [p_value(row["p_value"]) for row in rows]
-    return "\n".join(text_table([list(columns), *zip(*columns.values(), strict=True)]))
+        figures["p"] = [p_value(row["p_value"]) for row in rows]
+    # A factor may be called as a figure is.
+    columns = [*([level_name(row[name]) for row in rows] for name in labels), *figures.values()]
+    lines = text_table([[*labels, *figures], *zip(*columns, strict=True)])
+    kind = table.columns.name
+    return "\n".join([*lines, *([f"The estimates are {kind}."] if kind else [])])

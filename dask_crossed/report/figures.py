@@ -68,7 +68,7 @@ def colour_bar(figure: "Figure", axes: "Axes", dots: "ScalarMappable", label: st
 
 
 def draw_components(
-    ax: "Axes | Sequence[Axes] | None", table: pd.DataFrame, response: str
+    ax: "Axes | Sequence[Axes] | None", table: pd.DataFrame, response: str, scale: str = ""
 ) -> "Figure":
     """Each `term`'s variance, with its interval and its `share` where there are any."""
     figure, (axes,) = panels(ax, 1, 6.4, 1.1 + 0.5 * len(table))
@@ -79,7 +79,7 @@ def draw_components(
     ]
     draw_intervals(axes, labels, table)
     interval = "" if table["lower"].isna().all() else ", with 95% interval"
-    axes.set(xlim=(0, None), xlabel=f"variance{interval}")
+    axes.set(xlim=(0, None), xlabel=f"variance{scale}{interval}")
     axes.set_title(f"Where the variation in {literal(response)} comes from")
     return figure
 

@@ -51,3 +51,18 @@ def test_a_moment_fit_has_no_terms(model, tmp_path):
     model.save(tmp_path)
     result = show("--anova", tmp_path)
     assert (result.exit_code, "--anova" in result.stderr) == (1, True)
+
+
+def test_a_factor_may_be_called_as_a_figure_is_and_ratios_are_named(tmp_path):
+    data = dc.simulate(40, 20, 600, mean=20, seed=1).compute()
+    data = data.assign(p=["low", "high"] * 300, n=["a", "b", "b"] * 200)
+    model = dc.lmer("log(value) ~ n * p + (1 | row)", data)
+    model.save(tmp_path)
+    flags = "--differences n --by p --scale response --exponentiate"
+    header, high, low, kind = show(flags, tmp_path).stdout.splitlines()
+    assert header.split().count("p") == 2
+    assert (high.split()[:4], low.split()[3]) == (["b", "/", "a", "high"], "low")
+    assert kind == "The estimates are ratios of geometric means."
+    wanted = model.differences("n", "p", scale="response", exponentiate=True)["estimate"]
+    found = json.loads(show(f"{flags} --json", tmp_path).stdout)["differences"]
+    assert [row["estimate"] for row in found] == list(wanted)

@@ -151,7 +151,8 @@ def test_a_level_without_a_click_has_intervals_that_say_little():
     data = experiment(3, "binomial", 600, 30)
     with pytest.warns(dc.CrossedWarning, match="separated"):
         model = dc.glmer("y ~ arm + (1 | user)", data.assign(y=data["y"] * (data["arm"] != "a")))
-    never = model.means("arm", scale="response").iloc[0]
+    with pytest.warns(dc.CrossedWarning, match="separated by arm.* at that end"):
+        never = model.means("arm", scale="response").iloc[0]
     assert_allclose(never[["estimate", "lower", "upper"]].astype(float), [0, 0, 1], atol=1e-4)
     assert "odds ratio" in model.summary(exponentiate=True)
 

@@ -149,15 +149,15 @@ def test_separation_names_the_term(family, options):
     data.loc[:11, "y"] = 0
     with pytest.warns(dc.CrossedWarning, match=r"separated by f: .* estimate of f\[T.rare\], and"):
         model = dc.glmer("y ~ x + f + (1|a) + (1|b)", data, family, **options)
-    table, rest = (
-        model.tidy().set_index("term"),
-        dc.glmer("y ~ x + f + (1|a) + (1|b)", data[12:], family, **options),
-    )
+    with pytest.warns(dc.CrossedWarning, match="separated by f"):
+        table = model.tidy().set_index("term")
+    rest = dc.glmer("y ~ x + f + (1|a) + (1|b)", data[12:], family, **options)
     assert np.isfinite(table[["estimate", "std_error"]]).all(axis=None)
-    assert table.loc["f[T.rare]", "p_value"] > 0.5
+    assert table.loc["f[T.rare]", "std_error"] > abs(table.loc["f[T.rare]", "estimate"]) / 0.67
+    assert np.isnan(table.loc["f[T.rare]", "p_value"])
     assert abs(model.coefficients["x"] - rest.coefficients["x"]) < 0.05 * rest.std_errors()["x"]
     assert model.predict(data[:12]).max() < 1e-3
-    with pytest.warns(dc.CrossedWarning, match="separated by f. .* interval are arbitrary"):
+    with pytest.warns(dc.CrossedWarning, match="separated by f: .* interval are arbitrary"):
         scores = model.predict_frame(data)
     assert scores["upper"][:12].min() > 0.99
     others = rest.predict_frame(data[12:])
@@ -207,7 +207,8 @@ def test_complete_separation_and_levels_that_never_vary(frame):
     with pytest.warns(dc.CrossedWarning, match="separated by x"):
         model = dc.glmer(FORMULA, frame.assign(y=frame["x"] > 0))
     assert model.convergence.passes < 500
-    assert model.test("x")["p_value"] > 0.05
+    with pytest.warns(dc.CrossedWarning, match="would be arbitrary"):
+        assert np.isnan(model.test("x")["p_value"])
     with pytest.warns(dc.CrossedWarning, match="a variance grows without bound"):
         model = dc.glmer(FORMULA, frame.assign(y=frame["a"] % 2))
     assert np.isfinite(model.tidy()[["estimate", "std_error"]]).all(axis=None)

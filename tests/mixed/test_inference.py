@@ -277,9 +277,10 @@ def test_compare():
 
 def test_compare_shows_the_monte_carlo_error(uneven):
     def table(solver):
-        return dc.compare(
-            *(dc.lmer(f"y ~ {f} + (1|a) + (1|b)", uneven, reml=False, solver=solver) for f in "1x")
-        ).loc[1]
+        formulas = (f"y ~ {f} + (1|a) + (1|b)" for f in "1x")
+        fits = [dc.lmer(formula, uneven, reml=False, solver=solver) for formula in formulas]
+        with pytest.warns(dc.CrossedWarning, match="robust errors of x"):
+            return dc.compare(*fits).loc[1]
 
     probed, exact = table("iterative"), table("direct")
     assert (

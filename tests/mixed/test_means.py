@@ -234,7 +234,8 @@ def test_questions_about_times():
     with refused(r"^To compare models, use dask_crossed.compare.{,150}$"):
         model.anova(model)
     with refused("only one value of temp.*at="):
-        model.plot("means", of="temp")
+        model.plot("means", of="temp", at={"temp": 3.0})
+    assert len(model.plot("means", of="when").axes[0].lines[0].get_xdata()) > 20
     days = ["2024-06-01", "2024-01-01", "2024-01-11"]
     figure = model.plot("means", of="when", at={"when": days, "wait": np.timedelta64(1, "h")})
     assert_allclose(np.diff(figure.axes[0].lines[0].get_xydata()[:, 0]), [10, 142])
@@ -401,15 +402,16 @@ def test_plots_of_means_and_of_effects():
     drawn = np.concatenate([bars[0].get_ydata() for bars in axes.containers])
     assert_allclose(drawn.astype(float), model.means("cltype", "gr")["estimate"])
     for group in ("sch", "id"):
-        effects = model.effects(group).compute().sort_values("effect")
+        effects = model.effects(group, std_errors=True).compute().sort_values("effect")
         highest, lowest = (
             text.get_text() for text in model.plot("effects", group=group).axes[0].texts
         )
         assert highest.startswith(f"Highest\n{effects['label'].iloc[-1]}:")
         assert lowest.startswith(f"Lowest\n{effects['label'].iloc[0]}:")
         scores, drawn = model.plot("qq", group=group).axes[0].lines[0].get_data()
-        wanted = np.quantile(effects["effect"], special.ndtr(scores), method="hazen")
-        assert_allclose(drawn, wanted, atol=0.01 * effects["effect"].std())
+        scaled = effects["effect"] / np.sqrt(model.variances[group] - effects["std_error"] ** 2)
+        wanted = np.quantile(scaled, special.ndtr(scores), method="hazen")
+        assert_allclose(drawn, wanted, atol=0.01 * scaled.std())
     for kind, message in (("means", "of="), ("residuals", "data=")):
         with refused(message):
             model.plot(kind)

@@ -213,6 +213,7 @@ class _Errors:
         self, approximation: str, totals: Totals, excess: Floats
     ) -> FamilyEstimates:
         fit, curvature, n = self.fit, self.curvature, self.fit.records.coded.n
+        beta = curvature.final.solution.coefficients
         total, of_records, of_copies = totals.pearson
         count, of_squares = (self.summary.weight, of_copies) if self.has_copies else (n, of_records)
         freedom = max(count - n * fit.leverages.sum() - len(self._root), 1.0)
@@ -227,7 +228,9 @@ class _Errors:
             dispersion=float(total / freedom),
             dispersion_error=float(np.sqrt(max(of_squares - total**2 / count, 0)) / freedom),
             level_variances=self._level_variances(),
-            separated=self._separated(),
+            separated=(separated := self._separated()),
+            separation=self._whitener @ curvature.separation.spread(beta) if separated else None,
+            n_records=count if count != n else None,
         )
 
     def _joint(self, covariance: Floats) -> Floats:

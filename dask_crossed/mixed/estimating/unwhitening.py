@@ -51,14 +51,15 @@ class Unwhitening:
     def reported(self) -> Floats:
         """The `VarianceEstimates.values`, as linear functions of Γ's parameters and of 1."""
         parameters, columns = self.profile.parameters, self.records.columns
-        mean_weight = float(self.records.triangles.fixed.r[0, 0] ** 2 / self.records.coded.n)
+        r, places = self.records.counted.random.r, slices(columns.widths)
         variances, covariances, totals = [], [], []
         for k in columns.raw.places:
             basis = parameters.basis[:, parameters.groups[k], parameters.groups[k]]
             given = np.moveaxis(columns.random[k] @ basis @ columns.random[k].T, 0, -1)
             variances += [given[i, i] for i in range(len(given))]
             covariances += [given[pair] for pair in correlated_pairs(columns.raw.term_widths[k])]
-            totals.append(np.trace(basis, axis1=1, axis2=2) / mean_weight)
+            z = r[:, 1:][:, places[k]] @ columns.random[k] / r[0, 0]
+            totals.append(np.tensordot(basis, z.T @ z))
         rows = np.array([*variances, np.zeros(len(parameters)), *covariances, *totals])
         rows = np.pad(rows, ((0, 0), (0, 1)))
         rows[len(variances), -1] = 1
@@ -146,7 +147,7 @@ class Unwhitening:
         )
 
     def _columns(self, coefficients: CoefficientEstimates) -> ColumnEstimates:
-        triangles, n, kept = self.records.triangles, self.records.coded.n, coefficients.kept
+        triangles, kept = self.records.counted, coefficients.kept
         # The triangle is that of [1 X y], so without its first row it is that of the centred X.
         x = triangles.fixed.r[:, 1:-1] / abs(triangles.fixed.r[0, 0])
         sizes = np.linalg.norm(x, axis=0)
@@ -158,7 +159,7 @@ class Unwhitening:
             null_space = np.linalg.qr(null_space).Q
         return ColumnEstimates(
             covariates=self.records.survey.covariates,
-            variable_means=triangles.sums / n,
+            variable_means=triangles.sums / triangles.n_records,
             sizes=sizes,
             null_space=null_space,
             fixed_variance=float(((x[1:, kept] @ coefficients.values) ** 2).sum()),

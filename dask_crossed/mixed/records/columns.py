@@ -36,8 +36,8 @@ class Triangles(NamedTuple):
         The weighted sums of the narrow columns, and Σ log w.
     n_not_binary
         How many shards have a response other than 0 and 1.
-    sums
-        Those of the variables' values.
+    n_records, sums
+        How many records there are, and the sums of their variables' values.
     """
 
     fixed: Triangle
@@ -45,6 +45,7 @@ class Triangles(NamedTuple):
     totals: Floats
     log_weights: float
     n_not_binary: int
+    n_records: float
     sums: Floats
 
 
@@ -60,11 +61,14 @@ class RawColumns:
     ----------
     order
         The formula's number for each of the solver's groups.
+    is_counted
+        Whether a generalised model's columns are weighted after all, by the rows' counts.
     """
 
     inputs: Inputs
     matrices: Matrices
     order: Sequence[int]
+    is_counted: bool = False
 
     @property
     def is_linear(self) -> bool:
@@ -168,18 +172,22 @@ class RawColumns:
         fixed, random = narrow, Triangle(np.full((1, 1 + len(self.order)), np.sqrt(len(values))))
         if self._factoring:
             fixed = FactoredRows.of(self.narrow, self._factoring).triangle(values)
+        counts = self.prior_weights(values) if self.is_counted else np.ones(len(values))
         return Triangles(
             fixed=fixed,
             random=Triangle.of_chunks(self.random, values) if self.has_z else random,
             totals=narrow.r[:1, 0] @ narrow.r[:1],
             log_weights=2 * float(np.log(values[:, -1]).sum()) if self.is_weighted else 0.0,
             n_not_binary=int(any(((some != 0) & (some != 1)).any() for some in (y[:100], y))),
-            sums=np.einsum("rv->v", values[:, : self.matrices.width]),
+            n_records=float(counts.sum()),
+            sums=counts @ values[:, : self.matrices.width],
         )
 
     def _weighted(self, columns: Floats, values: Floats) -> Floats:
         if self.is_weighted:
             columns *= values[:, -1:]
+        elif self.is_counted:
+            columns *= np.sqrt(self.prior_weights(values))[:, None]
         return columns
 
 

@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
+from dask_crossed.arrays import Floats
 from dask_crossed.formula.expressions import Scope
 from dask_crossed.formula.syntax import Name, Node, bare, children
 from dask_crossed.formula.terms import Formula
@@ -28,19 +29,24 @@ class Covariate:
     ----------
     kind, zone
         The Arrow type in whose units the figures are, and its time zone.
+    n, mean
+        How many records there are, and their mean. A row may stand for several.
     pair
         Its values, if it has no more than two.
+    ends
+        Its least and greatest value. None for a model that release 0.3.0 fitted.
     """
 
     name: str
     kind: str
     zone: str | None
-    n: int
+    n: float
     mean: float
     pair: list[float]
+    ends: list[float] | None = None
 
     @classmethod
-    def of(cls, name: str, column: pa.Array) -> Self | None:
+    def of(cls, name: str, column: pa.Array, counts: Floats | None) -> Self | None:
         """None for a column that has no mean."""
         kind, zone = column.type, getattr(column.type, "tz", None)
         if pa.types.is_integer(kind) or pa.types.is_floating(kind):
@@ -53,15 +59,18 @@ class Covariate:
         else:
             return None
         x = column.cast(pa.float64(), safe=False).to_numpy()
-        ends = float(x.min()), float(x.max())
+        ends = [float(x.min()), float(x.max())]
         pair = sorted(set(ends)) if ((x == ends[0]) | (x == ends[1])).all() else []
-        return cls(name=name, kind=alias, zone=zone, n=len(x), mean=float(x.mean()), pair=pair)
+        n = len(x) if counts is None else float(counts.sum())
+        mean = float(np.average(x, weights=counts if n else None))
+        return cls(name=name, kind=alias, zone=zone, n=n, mean=mean, pair=pair, ends=ends)
 
     def __add__(self, other: Self) -> Self:
         n, values = self.n + other.n, sorted({*self.pair, *other.pair})
         is_pair = self.pair and other.pair and len(values) <= 2
-        mean = self.mean + (other.mean - self.mean) * other.n / n
-        return replace(self, n=n, mean=mean, pair=values if is_pair else [])
+        mean = self.mean + (other.mean - self.mean) * other.n / (n or 1)
+        least, *_, most = sorted([*(self.ends or ()), *(other.ends or ())])
+        return replace(self, n=n, mean=mean, pair=values if is_pair else [], ends=[least, most])
 
     @property
     def is_number(self) -> bool:
@@ -103,11 +112,12 @@ def readings(formula: Formula) -> dict[str, Node]:
     return {str(leaf): leaf for node in nodes for leaf in leaves(node) if column_read(leaf)}
 
 
-def covariates_of(formula: Formula, scope: Scope) -> list[Covariate]:
+def covariates_of(formula: Formula, scope: Scope, counts: Floats | None) -> list[Covariate]:
     """Those of a formula's columns and readings that have a mean."""
     columns = {name: scope.columns[name] for name in formula.columns(with_response=False)}
     columns |= {name: scope.levels(node) for name, node in readings(formula).items()}
-    return [found for name, column in columns.items() if (found := Covariate.of(name, column))]
+    found = (Covariate.of(name, column, counts) for name, column in columns.items())
+    return list(filter(None, found))
 
 
 def merged_covariates(parts: Iterable[Covariate]) -> list[Covariate]:

@@ -1,19 +1,22 @@
 """Reading a model's records, from the source to its equations, and choosing their solver."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import pyarrow as pa
 from dask.utils import format_bytes
 from distributed.system import MEMORY_LIMIT
 
 from dask_crossed.arrays import Floats
+from dask_crossed.engine.resident import Resident
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.index import Keys
 from dask_crossed.levels.tally import data_changed
 from dask_crossed.mixed.records import identification
-from dask_crossed.mixed.records.coding import CodedShards, Coding, shard_records
+from dask_crossed.mixed.records.coding import CodedShard, CodedShards, Coding, shard_records
 from dask_crossed.mixed.records.columns import RawColumns, Triangles, WhiteColumns
+from dask_crossed.mixed.records.counts import count_columns
 from dask_crossed.mixed.records.cross_products import Structure, prepare
 from dask_crossed.mixed.records.inputs import Inputs
 from dask_crossed.mixed.records.survey import Survey, survey
@@ -52,6 +55,15 @@ class ModelRecords:
     def label_types(self) -> tuple[LabelType, ...]:
         """In the formula's order."""
         return self.columns.raw.inputs.group_types(self.survey.tally)
+
+    @cached_property
+    def counted(self) -> Triangles:
+        """The `triangles` of the records that the rows stand for. That may take a pass."""
+        raw = self.columns.raw
+        if raw.is_linear or not count_columns(raw.inputs.formula.response, raw.inputs.weights):
+            return self.triangles
+        shards: Resident[CodedShard] = Resident(self.coded.runner, self.coded.parts)
+        return shards.total("counted", replace(raw, is_counted=True).triangles)
 
     def nearest_coefficients(self, eta: float) -> Floats:
         """The whitened β that brings a generalised model's Xβ plus offset nearest to this η."""

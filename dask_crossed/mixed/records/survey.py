@@ -22,6 +22,7 @@ from dask_crossed.formula.untidy import NearMisses, near_misses, tested_texts, t
 from dask_crossed.levels.index import Keys, LabelIndex
 from dask_crossed.levels.places import table_limit
 from dask_crossed.levels.tally import Copies, Tally, column_words, joint_checksum
+from dask_crossed.mixed.records.counts import record_counts
 from dask_crossed.mixed.records.covariates import Covariate, covariates_of, merged_covariates
 from dask_crossed.mixed.records.inputs import CompleteRecords, Inputs
 from dask_crossed.sources.batches import Batch
@@ -134,7 +135,8 @@ def _read(
     covariates: list[Covariate] = []
     copies, misses, tested = Copies(), NearMisses(), tested_texts(inputs.formula)
     indexes: list[LabelIndex | None] = [LabelIndex() for _ in inputs.formula.groups if limit]
-    time_columns = inputs.formula.time_columns()
+    formula = inputs.formula
+    time_columns = formula.time_columns()
     for records in inputs.read(batches, tally):
         n += records.size
         scope = Scope(records.columns, records.size, state)
@@ -145,7 +147,8 @@ def _read(
             checksums.update(_checksums(inputs, records, words))
             copies = copies.with_records(list(words.values()))
             misses |= near_misses(tested, scope)
-            covariates = merged_covariates([*covariates, *covariates_of(inputs.formula, scope)])
+            counts = inputs.observe and record_counts(formula.response, scope, records.weights)
+            covariates = merged_covariates([*covariates, *covariates_of(formula, scope, counts)])
     return _Found(
         n=n,
         tally=tally,

@@ -1,12 +1,13 @@
 """How the population's expected response changes with one column, averaged over some records."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from scipy import sparse
 
 from dask_crossed.arrays import Floats
 from dask_crossed.choices import METHODS
@@ -18,77 +19,164 @@ from dask_crossed.formula.factors import level_name
 from dask_crossed.formula.functions import TESTS, has_steps
 from dask_crossed.formula.syntax import Name, Operation, walk
 from dask_crossed.formula.uses import time_columns
+from dask_crossed.mixed.records.counts import count_columns, new_counts
 from dask_crossed.mixed.records.inputs import variable_columns
-from dask_crossed.mixed.results import population
+from dask_crossed.mixed.results import population, scales
+from dask_crossed.mixed.results.contrasts import (
+    completed,
+    contrast_name,
+    exponentiated,
+    logged,
+    with_tests,
+)
 from dask_crossed.mixed.results.estimability import is_estimable
 from dask_crossed.mixed.results.grid import Variables, columns_of
 from dask_crossed.mixed.results.inference import Inference
-from dask_crossed.mixed.results.means import contrast_name, warn_of_gaps, with_tests
+from dask_crossed.mixed.results.means import GEOMETRIC
 from dask_crossed.mixed.results.population import Expectation, Points
+from dask_crossed.mixed.results.separated import is_spoilt
 from dask_crossed.report.content import on_dropped
-from dask_crossed.scoring.frames import as_frame
+from dask_crossed.scoring.frames import as_frame, has_columns, inspectable
 from dask_crossed.scoring.records import Records
 from dask_crossed.scoring.totals import total
 from dask_crossed.sources.columns import Wanted
 from dask_crossed.sources.frames import frame_columns, narrowed, to_table
 
 _PIECE_NUMBERS = 1 << 20
+_MOST_SEGMENTS = 10_000
 # A slope is a central difference over this share of the value.
 _STEP = 1e-7
 # Across a jump, twice the step gives half the slope.
 _JUMP = 0.25
+# What is summed of each record: 1, whether its line is not estimable, whether separation spoils
+# that, and then its figure with its gradient.
+_COUNT, _UNKNOWN, _SPOILT, _VALUE = range(4)
 
 
 @dataclass(frozen=True)
 class _Sums:
-    """Over some records. `figures` has a row for each contrast: its value, then its gradient."""
+    """Each segment's, by its labels: a row for the baseline, and one for each change from it."""
 
-    n: int
     n_dropped: int
-    figures: Floats
+    segments: dict[tuple[object, ...], Floats]
 
     def __add__(self, other: "_Sums") -> "_Sums":
-        return _Sums(
-            self.n + other.n, self.n_dropped + other.n_dropped, self.figures + other.figures
-        )
+        more = {key: self.segments.get(key, 0) + sums for key, sums in other.segments.items()}
+        _check_segments(len(segments := self.segments | more))
+        return _Sums(self.n_dropped + other.n_dropped, segments)
 
 
 def average_effect(
-    inference: Inference, column: str, data: object, level: float, method: str
+    inference: Inference,
+    column: str,
+    data: object,
+    *,
+    by: Sequence[str],
+    relative: bool,
+    level: float,
+    method: str,
 ) -> pd.DataFrame:
-    """A row for each level but the baseline, or one for a slope."""
+    """For each segment, a row for each level but the baseline, or one for a slope."""
     check_choice("method", method, METHODS)
-    variables, formula = Variables(inference), inference.matrices.formula
-    columns = formula.columns(False, None if inference.family else [])
-    name = variables.find(column, variables.fixed)
-    if name not in columns:
-        raise CrossedError(
-            f"{name} is calculated, so it cannot be set in the records. Use differences, or fit "
-            "with it as a column."
+    variables = Variables(inference)
+    change = _Change.of(variables, inference, column)
+    segments = _summed(change, inspectable(data), by)
+    labels = pd.DataFrame(list(segments), columns=list(by))
+    order = _in_order(variables, labels)
+    sums = np.array(list(segments.values()))[order]
+    means = sums / sums[:, :, _COUNT, None]
+    n_changes = means.shape[1] - 1
+    changes = means[:, 1:].reshape(-1, means.shape[2])
+    baselines = np.repeat(means[:, 0], n_changes, axis=0)
+    found, start = (Expectation(x[:, _VALUE], x[:, _VALUE + 1 :]) for x in (changes, baselines))
+
+    log = scales.undoable(inference) if relative else scales.logarithm(inference)
+    if relative:
+        found = _relative(found, start, log, is_slope=change.levels is None)
+    table = with_tests(population.with_errors(inference, found, method), level)
+    if relative and change.levels is not None:
+        table = exponentiated(table)
+        table[["estimate", "lower", "upper"]] -= 1
+    within = labels.iloc[np.repeat(order, n_changes)].reset_index(drop=True)
+    names = pd.Series(change.names(relative) * len(order), name="contrast")
+    needs_baseline = relative or bool(inference.family)
+    whole = completed(
+        inference,
+        pd.concat([names, within], axis=1),
+        table,
+        "effects",
+        is_unknown=changes[:, _UNKNOWN] + needs_baseline * baselines[:, _UNKNOWN] > 0,
+        # Records at the end of the range add nothing to an effect, but there must be others.
+        is_spoilt=(changes[:, _SPOILT] > 0) | np.isclose(baselines[:, _SPOILT], 1, atol=0),
+    )
+    response = inference.matrices.formula.response
+    return whole.rename_axis(columns=log and (f"of {GEOMETRIC}" if relative else f"in {response}"))
+
+
+def _relative(
+    change: Expectation, start: Expectation, log: scales.Logarithm | None, is_slope: bool
+) -> Expectation:
+    """How much the logarithm of the mean changes, or for a slope how fast."""
+    if not is_slope:
+        end = Expectation(*map(np.add, start, change))
+        return logged(log.undone(end) if log else end).less(
+            logged(log.undone(start) if log else start)
         )
-    levels = _levels(variables, name)
-    if levels is None:
-        _check_slope(inference, name)
-    wanted = variable_columns(columns, formula, inference.matrices.state)
+    # The slope times d log(mean) / d start, which is `rate`, whose own derivative is `bend`.
+    mean = log.undo(start.values) if log else start.values
+    mean = np.where(mean > 0, mean, np.nan)
+    rate = log.unit * (1 + log.shift / mean) if log else 1 / mean
+    bend = -rate * (log.unit * log.shift if log else 1) / mean
+    gradients = rate * change.gradients.T + bend * change.values * start.gradients.T
+    return Expectation(rate * change.values, gradients.T)
+
+
+def _summed(change: "_Change", data: object, by: Sequence[str]) -> dict[tuple[object, ...], Floats]:
+    """One reading."""
+    inference = change.inference
+    formula, weights = inference.matrices.formula, inference.estimates.weights
+    as_wanted = partial(variable_columns, formula=formula, state=inference.matrices.state)
+    columns = dict.fromkeys(by, False) | formula.columns(False, None if inference.family else [])
+    counts = count_columns(formula.response, weights) if inference.family else {}
+    if counts and not has_columns(data, as_wanted(counts | columns)):
+        as_frame(data, as_wanted(columns))  # which refuses any other column that is missing
+        warn(
+            f"Each row counts as one record, since these data lack {' or '.join(counts)}, which "
+            "said in the fit how many it stands for. Add that, to count them as the fit did."
+        )
+        counts = {}
+    wanted = as_wanted(counts | columns)
     frame = as_frame(data, wanted)
     found = frame_columns(no_records(frame), wanted)
-    summed = partial(_sum, _Change(inference, name, levels), wanted, found)
+    summed = partial(_sum, change, wanted, found, by, bool(counts))
     step = _PIECE_NUMBERS // (len(inference.matrices.fixed.names) + 16)
     sums = total("average-effect", narrowed(frame, [c.name for c in found]), summed, step)
-    if not sums.n:
+    if not (segments := {key: x for key, x in sums.segments.items() if x[0, _COUNT]}):
         raise CrossedError(
-            f"There is no record with all of {', '.join(columns)} to average over. Check the data."
+            f"There is no record with all of {', '.join(counts | columns)} to average over. Check "
+            "the data."
         )
     for note in on_dropped(sums.n_dropped, "a missing entry"):
         warn(note)
-    names = [f"per unit of {name}"]
-    if levels is not None:
-        first, *others = map(level_name, levels.to_pylist())
-        names = [contrast_name(other, first) for other in others]
-    averages = sums.figures / sums.n
-    warn_of_gaps(~np.isnan(averages[:, 0]), "effects", names)
-    table = with_tests(inference, Expectation(averages[:, 0], averages[:, 1:]), level, method)
-    return pd.DataFrame({"contrast": names}).join(table)
+    return segments
+
+
+def _in_order(variables: Variables, labels: pd.DataFrame) -> np.ndarray:
+    """The segments' positions: sorted, and a fixed factor's in the model's order."""
+
+    def key(column: pd.Series) -> pd.Series:
+        ranks = {name: i for i, name in enumerate(variables.levels.get(str(column.name), ()))}
+        return column.map(level_name).map(ranks) if ranks else column
+
+    return np.asarray(labels.sort_values(list(labels), key=key).index)
+
+
+def _check_segments(count: int) -> None:
+    if count > _MOST_SEGMENTS:
+        raise CrossedError(
+            f"by makes more than {_MOST_SEGMENTS:,} segments. Put its values into fewer bands, in "
+            "a column of their own."
+        )
 
 
 def _levels(variables: Variables, name: str) -> pa.Array | None:
@@ -128,13 +216,30 @@ def _compare_instead(name: str, why: str) -> CrossedError:
     return CrossedError(f"{why}. Compare two of its values, with {call}.")
 
 
-def _sum(change: "_Change", wanted: Wanted, found: Wanted, frame: pd.DataFrame) -> _Sums:
-    columns = Records(to_table(frame, found), (), ()).variables(wanted)
-    complete = pa.record_batch(columns).drop_null()
-    if not len(complete):
-        return _Sums(0, len(frame), np.zeros((1, 1)))
-    figures = change.sums(dict(zip(columns, complete.columns, strict=True)))
-    return _Sums(len(complete), len(frame) - len(complete), np.array(list(figures)))
+def _sum(
+    change: "_Change",
+    wanted: Wanted,
+    found: Wanted,
+    by: Sequence[str],
+    is_counted: bool,
+    frame: pd.DataFrame,
+) -> _Sums:
+    given = Records(to_table(frame, found), (), ()).variables(wanted)
+    complete = pa.record_batch(given).drop_null()
+    if not (size := len(complete)):
+        return _Sums(len(frame), {})
+    columns, inference = dict(zip(given, complete.columns, strict=True)), change.inference
+    counts, codes, keys = np.ones(size), np.zeros(size, np.intp), [()]
+    if is_counted:
+        scope = inference.matrices.scope(columns, size)
+        counts = new_counts(inference.matrices.formula.response, scope, inference.estimates.weights)
+    if by:
+        labels = pd.MultiIndex.from_arrays([columns[name].to_pandas() for name in by])
+        codes, keys = labels.factorize()
+        _check_segments(len(keys))
+    into = sparse.csr_array((counts, (codes, np.arange(size))))
+    sums = np.stack([into @ figures for figures in change.figures(columns)], axis=1)
+    return _Sums(len(frame) - size, dict(zip(keys, sums, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -145,25 +250,46 @@ class _Change:
     name: str
     levels: pa.Array | None
 
-    def sums(self, columns: Mapping[str, pa.Array]) -> Iterator[Floats]:
-        inference, size = self.inference, len(columns[self.name])
-        if self.levels is None:
-            points, rates = self._points(columns, columns[self.name]), self._rates(columns)
-            found = population.expected_slope(inference, points, rates)
-            yield self._summed(found, rates.x, points.x)
-            return
-        each = (self._points(columns, pa.repeat(level, size)) for level in self.levels)
-        first = next(each)
-        before = population.expected(inference, first)
-        for points in each:
-            found = Expectation(*map(np.subtract, population.expected(inference, points), before))
-            yield self._summed(found, points.x - first.x, first.x)
+    @classmethod
+    def of(cls, variables: Variables, inference: Inference, column: str) -> "_Change":
+        name = variables.find(column, variables.fixed)
+        if name not in inference.matrices.formula.columns(False, None if inference.family else []):
+            raise CrossedError(
+                f"{name} is calculated, so it cannot be set in the records. Use differences, or "
+                "fit with it as a column."
+            )
+        if (levels := _levels(variables, name)) is None:
+            _check_slope(inference, name)
+        return cls(inference, name, levels)
 
-    def _summed(self, found: Expectation, change: Floats, start: Floats) -> Floats:
-        """NaN unless the `change` in x is estimable; with a link, so must be x at its `start`."""
-        needed = [change, start] if self.inference.family else [change]
-        is_known = all(is_estimable(self.inference, lines).all() for lines in needed)
-        return np.append(found.values.sum() if is_known else np.nan, found.gradients.sum(axis=0))
+    def names(self, relative: bool) -> list[str]:
+        if self.levels is None:
+            return [f"per unit of {self.name}"]
+        first, *others = map(level_name, self.levels.to_pylist())
+        if relative:
+            return [f"{contrast_name(other, first, '/')} - 1" for other in others]
+        return [contrast_name(other, first) for other in others]
+
+    def figures(self, columns: Mapping[str, pa.Array]) -> Iterator[Floats]:
+        """What is summed of each record: for the baseline, and then for each change."""
+        inference, column = self.inference, columns[self.name]
+        settings = [column] if self.levels is None else self.levels
+        each = (
+            self._points(columns, x if self.levels is None else pa.repeat(x, len(column)))
+            for x in settings
+        )
+        first = next(each)
+        yield self._figures(before := population.expected(inference, first), first.x)
+        if self.levels is None:
+            rates = self._rates(columns)
+            yield self._figures(population.expected_slope(inference, first, rates), rates.x)
+        for points in each:
+            found = population.expected(inference, points).less(before)
+            yield self._figures(found, points.x - first.x)
+
+    def _figures(self, found: Expectation, lines: Floats) -> Floats:
+        flags = ~is_estimable(self.inference, lines), is_spoilt(self.inference, lines)
+        return np.column_stack([np.ones(len(lines)), *flags, *found])
 
     def _points(self, columns: Mapping[str, pa.Array], column: pa.Array) -> Points:
         inference, matrices = self.inference, self.inference.matrices

@@ -8,18 +8,23 @@ import pandas as pd
 from scipy import special
 
 from dask_crossed.arrays import Floats
-from dask_crossed.errors import CrossedError
+from dask_crossed.errors import CrossedError, warn
 from dask_crossed.mixed.results.inference import Inference
 from dask_crossed.mixed.results.model import MixedFit
+from dask_crossed.mixed.results.nesting import not_nested
+from dask_crossed.mixed.results.separated import first_names
+
+# Two searches for the same optimum give deviances that differ by less than this.
+_ROUNDING = 1e-3
+# Beyond this ratio of robust to model variance, a test at 5% rejects over 15% of true nulls.
+_LARGEST_DESIGN_EFFECT = 1.85
 
 
 def compare(*models: MixedFit) -> pd.DataFrame:
     """Compare mixed models by AIC, BIC and likelihood ratios, as R's ``anova`` does.
 
-    Each model is tested against the one above it, which must be a special case of it. As in R, the
-    terms are not checked for that: where it does not hold, ignore the p-value and go by AIC or BIC.
-
-    A test of a variance is conservative, since 0 is at the edge of what a variance can be. Unlike
+    Each model is tested against the one above it, which must be a special case of it. A test of a
+    variance is conservative, since 0 is at the edge of what a variance can be. Unlike
     `MixedFit.test`, these tests trust the model. Fits of different links or families have no test,
     but for the Poisson family within the negative binomial.
 
@@ -41,6 +46,12 @@ def compare(*models: MixedFit) -> pd.DataFrame:
     CrossedError
         If the data differ; if the fits are by REML and their fixed terms differ; or if their
         likelihoods are of different kinds, or by different approximations.
+
+    Warns
+    -----
+    CrossedWarning
+        If the formulas are not nested; if the robust errors of the added terms show that a p-value
+        is too small; or if the larger model fits worse, which leaves no test.
     """
     if len(models) < 2 or not all(isinstance(model, MixedFit) for model in models):
         raise CrossedError(
@@ -59,16 +70,62 @@ def compare(*models: MixedFit) -> pd.DataFrame:
         order,
         ["formula", "n_parameters", "aic", "bic", "log_likelihood", "deviance"],
     )
-    statistic = -table["deviance"].diff()
-    df = table["n_parameters"].diff()
+    statistic, df = -table["deviance"].diff(), table["n_parameters"].diff()
     errors = [_error_of_difference(*(f.estimates.deviances for f in two)) for two in pairwise(fits)]
-    nested = np.array([False, *(_has_nested_family(*two) for two in pairwise(fits))])
-    p_value = special.chdtrc(df.where((df > 0) & nested), statistic.clip(lower=0))
+    tests = zip(pairwise(fits), pairwise(order), errors, strict=True)
+    p_value = [math.nan, *(_p_value(*two, places, error) for two, places, error in tests)]
     table = table.assign(
         statistic=statistic, df=df, p_value=p_value, monte_carlo_error=[np.nan, *errors]
     )
     families = [f"{f.family.name} ({f.family.link})" if f.family else "gaussian" for f in fits]
     return table.assign(family=families) if len(set(families)) > 1 else table
+
+
+def _p_value(smaller: Inference, larger: Inference, places: tuple[int, int], error: float) -> float:
+    """NaN if there is no test. `error` is the statistic's Monte Carlo error."""
+    if not _has_nested_family(smaller, larger):
+        return math.nan
+    statistic, df = smaller.deviance - larger.deviance, larger.n_parameters - smaller.n_parameters
+    first, second = (f"model {place}" for place in places)
+    if lacking := list(not_nested(smaller, larger)):
+        warn(
+            f"The models are not nested: {second} lacks {first_names(lacking, ', ')}, of {first}. "
+            "Unless its own columns determine those in your data, a likelihood ratio tests "
+            "nothing. Go by AIC or BIC."
+        )
+    if not df:
+        return math.nan
+    if statistic < -_ROUNDING:
+        worse = f"With more parameters, {second} has a deviance {-statistic:.3g} above {first}'s."
+        if statistic < -3 * error:
+            warn(
+                f"{worse} So there is no test. Either the models are not nested, a search stopped "
+                "short, or the approximation to a likelihood is poor."
+            )
+            return math.nan
+        warn(f"{worse} The Monte Carlo error of {error:.2g} explains that, so it is tested as 0.")
+    statistic = max(statistic, 0)
+    terms, effect = _design_effect(smaller, larger)
+    if effect > _LARGEST_DESIGN_EFFECT and not lacking:
+        warn(
+            f"The test of {second} trusts the model, but the robust errors of "
+            f"{first_names(terms, ', ')} are {math.sqrt(effect):.1f} times the model's. So its "
+            "p-value is too small: allowing for that gives about "
+            f"{special.chdtrc(df, statistic / effect):.2g}. Use anova or test, which are robust, "
+            "or add any slope that the formulas leave out."
+        )
+    return float(special.chdtrc(df, statistic))
+
+
+def _design_effect(smaller: Inference, larger: Inference) -> tuple[list[str], float]:
+    """The added fixed terms; and how many times too large the statistic is, by Rao and Scott."""
+    own = {frozenset(name.split(":")) for name in smaller.names}
+    added = [j for j, name in enumerate(larger.names) if frozenset(name.split(":")) not in own]
+    if not added:
+        return [], 1.0
+    lines = np.linalg.qr(larger.coefficients.root[added].T).Q.T
+    terms = list(dict.fromkeys(larger.terms[j] for j in added))
+    return terms, float(larger.variances_of(lines, "robust").mean())
 
 
 def _check(one: Inference, other: Inference) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dask_crossed.arrays import Floats
+from dask_crossed.errors import CrossedError
 from dask_crossed.levels.kept import Columns, Levels, binned
 from dask_crossed.levels.tables import LevelTable, Tables
 from dask_crossed.mixed.results.estimates import Estimates
@@ -55,6 +56,29 @@ def ranked_effects(estimates: Estimates, levels: Levels, k: int, term: int) -> p
     return pd.DataFrame({"rank": ranks, "count": counts, "effect": effects, "std_error": errors})
 
 
+def standardised_effects(estimates: Estimates, levels: Levels, k: int, term: int) -> pd.DataFrame:
+    """`rank, count, effect`, each over its own standard deviation: for each level, or each bin.
+
+    A level with few records is shrunk more, so the plain effects have heavy tails though the true
+    ones are normal. Var(b̂) is the group's variance less the level's conditional one.
+    """
+    group = estimates.groups[k]
+    variance = float(group.whitener[term] @ group.covariance @ group.whitener[term])
+    if variance <= 0:
+        raise CrossedError(
+            f"The variance of that effect of {group.name} is 0, so there is nothing to set against "
+            "a normal. Try plot('components')."
+        )
+    scores = partial(_standardised, partial(effect_columns, estimates, k, True), variance, k, term)
+    if group.n_levels <= _MOST_DRAWN:
+        effects = np.sort(levels.reduce("plot-scores", scores, partial(np.append, axis=1))[0])
+        counts = np.ones(len(effects))
+    else:
+        counts, (effects,) = binned(levels, scores, _GRID)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return pd.DataFrame({"rank": ranks, "count": counts, "effect": effects})
+
+
 def extreme_effects(estimates: Estimates, levels: Levels, k: int, term: int) -> pd.DataFrame:
     """`label, effect` of the few lowest levels and as many of the highest, in rising order."""
     frame = levels.frame(k, partial(effect_columns, estimates, k, False))
@@ -73,3 +97,10 @@ def _ends(frame: pd.DataFrame) -> pd.DataFrame:
 def _figures(columns: Columns, k: int, term: int, tables: Tables) -> Floats:
     found, n = columns(tables[k]), len(tables[k])
     return np.array([found["effect"], found["std_error"]])[:, term * n : (term + 1) * n]
+
+
+def _standardised(columns: Columns, variance: float, k: int, term: int, tables: Tables) -> Floats:
+    """Without the levels whose records say nothing of this effect."""
+    effects, errors = _figures(columns, k, term, tables)
+    is_informed = (explained := variance - errors**2) > 1e-9 * variance
+    return np.array([effects[is_informed] / np.sqrt(explained[is_informed])])

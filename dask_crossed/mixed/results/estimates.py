@@ -123,6 +123,11 @@ class FamilyEstimates:
         For each group, the mean variance that the data leave to a level's part in η.
     separated
         Which of the coefficients have no finite estimate.
+    separation
+        (coefficients, directions): those in which the likelihood has no maximum, each of the length
+        of its standard error. None if there are none, or if release 0.3.0 fitted the model.
+    n_records
+        How many records the rows stand for, if weights count copies of them.
     """
 
     name: str
@@ -136,6 +141,8 @@ class FamilyEstimates:
     dispersion_error: float
     level_variances: list[float]
     separated: list[int]
+    separation: Floats | None = None
+    n_records: float | None = None
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,13 @@ import pandas as pd
 from scipy import special
 
 from dask_crossed.choices import METHODS
-from dask_crossed.errors import CrossedError
 from dask_crossed.intervals import quantile
 from dask_crossed.mixed.likelihood.families import Ordinal
+from dask_crossed.mixed.results.contrasts import exponentiated
 from dask_crossed.mixed.results.inference import RESIDUAL, Inference
 from dask_crossed.mixed.results.notes import notes
+from dask_crossed.mixed.results.scales import ratio_name
+from dask_crossed.mixed.results.separated import separated_columns
 from dask_crossed.report.content import plain
 
 _WITH_INTERVAL = ["estimate", "std_error", "lower", "upper"]
@@ -31,22 +33,12 @@ def coefficients(
     p_values = 2 * special.stdtr(freedoms, -abs(values / errors))
     figures = np.column_stack([values, errors, freedoms, values / errors, p_values, ends])
     table = pd.DataFrame(figures, inference.names, _WITH_TEST)
+    is_infinite = np.isin(inference.coefficients.kept, separated_columns(inference))
+    table.loc[is_infinite, ["statistic", "p_value"]] = np.nan
     if exponentiate:
-        if not ratio_name(inference):
-            raise CrossedError(
-                "With the probit link, the exponential of a coefficient is no ratio of anything. "
-                "Fit with link='logit' for odds ratios."
-            )
-        with np.errstate(over="ignore"):
-            table[["estimate", "lower", "upper"]] = np.exp(table[["estimate", "lower", "upper"]])
-        table["std_error"] *= table["estimate"]
+        ratio_name(inference)  # which refuses a link that has none
+        return exponentiated(table)
     return table
-
-
-def ratio_name(inference: Inference) -> str | None:
-    """What the exponential of a coefficient is, if anything."""
-    family = inference.family
-    return family.ratio_name if family else "ratio"
 
 
 def thresholds(inference: Inference, level: float, method: str) -> pd.DataFrame:

@@ -16,7 +16,7 @@ import pandas as pd
 import pyarrow as pa
 
 from dask_crossed.arrays import Floats
-from dask_crossed.errors import CrossedError
+from dask_crossed.errors import CrossedError, some_of
 from dask_crossed.formula.expressions import Scope
 from dask_crossed.formula.factors import Factor, level_name
 from dask_crossed.formula.matrix import Columns
@@ -28,7 +28,8 @@ from dask_crossed.mixed.results.inference import Inference
 from dask_crossed.sources.batches import to_covariates
 
 _MOST_POINTS = 100_000
-_MOST_LISTED = 10
+# A curve is drawn through so many values of a number.
+_CURVE_POINTS = 41
 
 
 class _ScopeWithReadings(Scope):
@@ -84,9 +85,20 @@ class Variables:
         if name not in among:
             raise CrossedError(
                 f"{given!r} is not among the model's fixed variables, which are "
-                f"{', '.join(map(repr, self.fixed)) or 'none'}. For a group's levels, use effects."
+                f"{some_of(self.fixed) or 'none'}. For a group's levels, use effects."
             )
         return str(name)
+
+    def curve(self, given: str, at: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
+        """`at`, with values across a number's range if it has none for it."""
+        name = self.find(given, self.fixed)
+        found = None if name in self.levels else self.covariates.get(name)
+        if not (found and found.ends and isinstance(at, Mapping | None)) or found.pair:
+            return at
+        if any(_squeezed(str(key)) == _squeezed(name) for key in at or ()):
+            return at
+        values = found.column(np.linspace(found.ends[0], found.ends[1], _CURVE_POINTS).tolist())
+        return {**(at or {}), name: values.to_pylist()}
 
     def typed(self, name: str, levels: Sequence[str]) -> pa.Array:
         """Some levels as values that any term of their column can read."""
@@ -137,6 +149,15 @@ class Grid:
             block = Columns(fixed.names[at], fixed.terms[at], (parts,))
             lines[:, at] = self.mean([block], block)
         return lines
+
+    def sets(self, columns: Sequence[int]) -> bool:
+        """Whether each cell has one value, and no average, of these fixed columns' variables."""
+        matrices = self._matrices
+        blocks = (parts for parts, at in matrices.fixed.blocks() if _holds(at, columns))
+        starts = {part.at.start for parts in blocks for part in parts}
+        nodes = (n for n in matrices.formula.fixed.variables if matrices.place(n).start in starts)
+        names = {name for node in nodes for name in self._needs(node)}
+        return all(name in self.shown or len(self._axis(name)) == 1 for name in names)
 
     def offsets(self) -> Floats:
         """Each cell's mean offset."""
@@ -238,10 +259,9 @@ class Grid:
         if levels := variables.levels.get(name):
             names = list(map(level_name, values))
             if new := [level for level in names if level not in levels]:
-                some = ", ".join(map(repr, levels[:_MOST_LISTED]))
                 raise CrossedError(
                     f"at asks for the level {new[0]!r} of {name}, which the fit did not have. "
-                    f"Choose from {some}{', ...' * (len(levels) > _MOST_LISTED)}."
+                    f"Choose from {some_of(levels)}."
                 )
             return variables.typed(name, names)
         found, types = variables.covariates.get(name), pd.api.types
@@ -283,6 +303,10 @@ def _points(shape: Sequence[int]) -> np.ndarray:
             f"{_MOST_POINTS:,}. Choose fewer with at=."
         )
     return np.array(list(product(*map(range, reversed(shape)))), np.intp)[:, ::-1]
+
+
+def _holds(place: slice, columns: Sequence[int]) -> bool:
+    return any(place.start <= j < place.stop for j in columns)
 
 
 def _squeezed(text: str) -> str:

@@ -22,6 +22,7 @@ from dask_crossed.formula.state import term_name
 from dask_crossed.intervals import quantile
 from dask_crossed.mixed.results.estimability import ON_NESTING, estimable_part
 from dask_crossed.mixed.results.inference import Inference, WaldTest
+from dask_crossed.mixed.results.separated import first_names, is_spoilt, warn_of_separation
 
 
 class _Coding(NamedTuple):
@@ -58,12 +59,17 @@ class _Block(NamedTuple):
 
 def anova(inference: Inference, method: str) -> pd.DataFrame:
     """A row for each term but the intercept."""
-    tests, reduced = {}, []
+    tests, reduced, spoilt = {}, [], []
     for term, lines in _type_three(inference.matrices.fixed).items():
         estimable = estimable_part(inference, lines)
         if len(estimable) < len(lines) or not len(lines):
             reduced.append(f"{term} ({len(estimable)} of {len(lines)})")
         tests[term] = _test_lines(inference, estimable, method)
+        if is_spoilt(inference, estimable).any():
+            tests[term] = _untested(len(estimable))
+            spoilt.append(term)
+    if spoilt:
+        _warn_of_no_test(inference, first_names(spoilt, ", "))
     if reduced:
         warn(
             "Empty cells or aliased columns leave only some constraints to test in "
@@ -85,6 +91,11 @@ def test(inference: Inference, hypothesis: Hypothesis, method: str, level: float
             # The hypothesis is the same, and these lines give every baseline the same df.
             lines = _type_three(inference.matrices.fixed)[term]
             result = _test_lines(inference, lines, method)
+    lines = np.zeros((len(found.values), len(inference.matrices.fixed.names)))
+    lines[:, inference.coefficients.kept] = found.matrix
+    if is_arbitrary := is_spoilt(inference, lines).any():
+        _warn_of_no_test(inference, "this hypothesis")
+        result = _untested(len(lines))
     figures = result._asdict()
     if len(found.values) == 1:
         estimate = (found.matrix @ inference.coefficients.values - found.values).item()
@@ -92,14 +103,27 @@ def test(inference: Inference, hypothesis: Hypothesis, method: str, level: float
             inference.variances_of(found.matrix @ inference.coefficients.root, method)[0]
         )
         margin = quantile(level, result.df) * error
-        figures |= {"estimate": estimate, "std_error": error}
-        figures |= {"lower": estimate - margin, "upper": estimate + margin}
+        more = {"estimate": estimate, "std_error": error}
+        more |= {"lower": estimate - margin, "upper": estimate + margin}
+        figures |= dict.fromkeys(more, math.nan) if is_arbitrary else more
     return pd.Series(figures, name=text)
+
+
+def _untested(n_constraints: int) -> WaldTest:
+    return WaldTest(math.nan, n_constraints, math.nan, math.nan)
+
+
+def _warn_of_no_test(inference: Inference, what: str) -> None:
+    warn_of_separation(
+        inference,
+        f"Wald's test of {what} would be arbitrary, and is NaN. A likelihood ratio still holds: "
+        "fit without the term, and use compare",
+    )
 
 
 def _test_lines(inference: Inference, lines: Floats, method: str) -> WaldTest:
     if not len(lines):
-        return WaldTest(math.nan, 0, math.nan, math.nan)
+        return _untested(0)
     matrix = lines[:, inference.coefficients.kept]
     return inference.wald(Constraints(matrix, np.zeros(len(lines))), method)
 

@@ -30,6 +30,8 @@ from dask_crossed.mixed.results.estimates import (
 from dask_crossed.mixed.uncertainty.sandwich import positive_part
 
 RESIDUAL = "residual"
+# What a generalised model shows in its place.
+LATENT_NOISE = "latent noise"
 
 
 class Variance(NamedTuple):
@@ -130,6 +132,12 @@ class Inference:
         return MixedDesign(estimates.n, estimates.n_dropped, n_levels, self.aliased)
 
     @property
+    def n_records(self) -> float:
+        """How many the rows stand for. The trials of one row are not independent records."""
+        family = self.estimates.family
+        return max(self.estimates.n, (family and family.n_records) or 0)
+
+    @property
     def deviance(self) -> float:
         return float(self.estimates.deviances.mean())
 
@@ -149,7 +157,7 @@ class Inference:
 
     @property
     def bic(self) -> float:
-        return self.deviance + self.n_parameters * math.log(self.estimates.n)
+        return self.deviance + self.n_parameters * math.log(self.n_records)
 
     def whitened_columns(self, k: int, values: Floats) -> Floats:
         """Group k's z, for records with these values of the variables."""
@@ -227,7 +235,7 @@ class Inference:
         inverse, error = self.family.parameters[0], math.sqrt(self._of_family(method)[0, -1])
         if not inverse:
             return np.array([math.inf, math.nan, math.nan, math.inf])
-        support = intervals.Support(self.estimates.n, math.inf)
+        support = intervals.Support(self.n_records, math.inf)
         lower, upper = intervals.variance_interval(inverse, error, support, level)
         return np.array(
             [1 / inverse, error / inverse**2, 1 / upper, 1 / lower if lower else math.inf]
@@ -323,14 +331,20 @@ class Inference:
 
     @property
     def r_squared(self) -> tuple[float, float]:
-        """Nakagawa's marginal and conditional. A group's total is Johnson's mean of zᵀΓz."""
+        """Nakagawa's marginal and conditional. A group's total is Johnson's mean of zᵀΓz.
+
+        A group with a level for each record is noise. Under separation Xβ has no finite variance.
+        """
         if not (columns := self.estimates.columns):
             raise CrossedError(
                 "This model was saved without the variance of its fixed part. Fit it again."
             )
-        *groups, residual = self.estimates.variances.values[self._totals]
-        whole = columns.fixed_variance + sum(groups) + residual
-        return columns.fixed_variance / whole, 1 - residual / whole
+        if self.estimates.family and self.estimates.family.separated:
+            return math.nan, math.nan
+        totals = self.estimates.variances.values[self._totals]
+        whole = columns.fixed_variance + totals.sum()
+        noise = totals[self._counts == self.n_records].sum()
+        return columns.fixed_variance / whole, 1 - noise / whole
 
     def total_intervals(self, level: float) -> Floats:
         """The variances of which `shares` are the shares, each with both ends."""
@@ -363,7 +377,7 @@ class Inference:
 
     def _support(self, place: int, group: GroupEstimates | None, method: str) -> intervals.Support:
         estimates = self.estimates
-        count = group.n_levels if group else estimates.n
+        count = group.n_levels if group else self.n_records
         freedom = estimates.variances.freedoms[place] if method == "robust" else math.inf
         return intervals.Support(count, float(freedom))
 
@@ -386,7 +400,7 @@ class Inference:
     @property
     def _counts(self) -> Floats:
         """How many levels, or records, each part of the sandwich rests on."""
-        return np.array([*(g.n_levels for g in self.estimates.groups), self.estimates.n], float)
+        return np.array([*(g.n_levels for g in self.estimates.groups), self.n_records], float)
 
     def freedoms(self, contrasts: Floats, method: str) -> Floats:
         """Satterthwaite's, for the model. A sandwich has no more than its parts' levels give it.
@@ -396,8 +410,7 @@ class Inference:
         """
 
         def forms(matrices: Floats) -> Floats:
-            values: Floats = ((unit @ matrices) * unit).sum(axis=-1)
-            return values
+            return np.array([np.einsum("lp,lp->l", unit @ matrix, unit) for matrix in matrices])
 
         check_choice("method", method, METHODS)
         if self.family and method == "model":
@@ -410,7 +423,7 @@ class Inference:
         slopes = forms(coefficients.slopes)
         scatter = ((coefficients.parameter_covariance @ slopes) * slopes).sum(axis=0) / 2
         if method == "robust":
-            shares = forms(coefficients.parts) / forms(self._robust_meat)
+            shares = forms(coefficients.parts) / forms(self._robust_meat[None])
             scatter = np.maximum(scatter, (1 / (self._counts - 1)) @ shares**2)
-        freedoms: Floats = np.clip(1 / scatter, 1, self.estimates.n)
+        freedoms: Floats = np.clip(1 / scatter, 1, self.n_records)
         return freedoms

@@ -21,12 +21,16 @@ from dask_crossed.mixed.results.effects import (
     extreme_effects,
     layouts,
     ranked_effects,
+    standardised_effects,
 )
 from dask_crossed.mixed.results.estimates import Convergence, Estimates
+from dask_crossed.mixed.results.grid import Variables
 from dask_crossed.mixed.results.inference import Inference, MixedDesign
-from dask_crossed.mixed.results.notes import on_prediction_intervals
+from dask_crossed.mixed.results.notes import on_infinite_coefficients
 from dask_crossed.mixed.results.predictions import Predictor
 from dask_crossed.mixed.results.residuals import binned_residuals
+from dask_crossed.mixed.results.scales import logarithm
+from dask_crossed.mixed.results.separated import warn_of_separation
 from dask_crossed.mixed.results.summary import summary
 from dask_crossed.scoring.frames import Frame, Series, as_frame, as_series, has_columns, inspectable
 from dask_crossed.scoring.lookup import score
@@ -134,9 +138,10 @@ class MixedFit:
     def r_squared(self) -> pd.Series:
         """Nakagawa's R²: the `marginal` of the fixed terms, and the `conditional` with the groups.
 
-        Slopes count by Johnson's rule. For `glmer` both are on the latent scale, as `shares` are,
-        and every record counts once, whatever its weight or its trials.
+        Slopes count by Johnson's rule. For `glmer` both are on the latent scale, as `shares` are.
+        A group with a level for each record counts as noise. After separation both are NaN.
         """
+        warn_of_separation(self._inference, "the fixed part has no finite variance, and R² is NaN")
         return pd.Series(self._inference.r_squared, ["marginal", "conditional"], name="r_squared")
 
     @property
@@ -165,6 +170,7 @@ class MixedFit:
         """
         index, inference = self._index(of), self._inference
         if of == "coefficients":
+            self._warn_of_infinite_coefficients()
             return pd.DataFrame(inference.coefficient_covariance(method), index, index)
         return pd.DataFrame(inference.variance_covariance(method), index, index)
 
@@ -214,6 +220,7 @@ class MixedFit:
         index, inference = self._index(of), self._inference
         level, method = _level_and_method(level, method)
         if of == "coefficients":
+            self._warn_of_infinite_coefficients()
             table = frames.coefficients(inference, level, method, exponentiate)
             return table[["lower", "upper"]]
         if exponentiate:
@@ -307,7 +314,7 @@ class MixedFit:
     ) -> pd.DataFrame:
         """Give adjusted means: other factors are weighted equally, and numbers are at their means.
 
-        A mean that an empty cell leaves inestimable is NaN, with a warning.
+        A mean that an empty cell or separation leaves without an estimate is NaN, with a warning.
 
         Parameters
         ----------
@@ -323,6 +330,8 @@ class MixedFit:
             of its thresholds. "response" gives the expected response at that η, averaged over the
             groups' effects as ``predict(groups=[])`` is. That differs from emmeans, which gives the
             response of a level whose effects are 0: the inverse link of the mean of η.
+            "response" also undoes a logarithm, as in ``log(y) ~ ...``, which gives geometric
+            means. Any other transformation of the response stays, with a warning.
 
         Returns
         -------
@@ -343,8 +352,10 @@ class MixedFit:
         adjust: str | None = "tukey",
         level: float = 0.95,
         method: str = "robust",
+        scale: str = "link",
+        exponentiate: bool = False,
     ) -> pd.DataFrame:
-        """Compare adjusted means in pairs, on the scale of the link.
+        """Compare adjusted means in pairs, by their differences or their ratios.
 
         Parameters
         ----------
@@ -358,12 +369,18 @@ class MixedFit:
             Bonferroni's intervals.
         level, method
             As for `conf_int`.
+        scale : {"link", "response"}
+            Which `means` to compare.
+        exponentiate : bool
+            Whether to give ratios, whose tests and intervals are made for their logarithms. On the
+            scale of the link they are ratios of odds or rates, or for a logged response of
+            geometric means. On the response's they are the ratios of its means: risk ratios.
 
         Returns
         -------
         pandas.DataFrame
-            `contrast`, as `b - a`; any `by`; and `estimate, std_error, df, lower, upper,
-            statistic, p_value`.
+            `contrast`, as `b - a` or `b / a`; any `by`; and `estimate, std_error, df, lower,
+            upper, statistic, p_value`.
         """
         return means.differences(
             self._inference,
@@ -374,10 +391,19 @@ class MixedFit:
             adjust=adjust,
             level=check_level(level),
             method=method,
+            scale=scale,
+            exponentiate=exponentiate,
         )
 
     def average_effect(
-        self, column: str, data: object, *, level: float = 0.95, method: str = "robust"
+        self,
+        column: str,
+        data: object,
+        *,
+        by: str | Sequence[str] | None = None,
+        relative: bool = False,
+        level: float = 0.95,
+        method: str = "robust",
     ) -> pd.DataFrame:
         """Give the change in the expected response, in its own units, averaged over some records.
 
@@ -391,7 +417,14 @@ class MixedFit:
             For a factor, or a number that is 0 or 1, every record is set to each level in turn and
             compared with the baseline. For another number the effect is the mean slope.
         data : DataFrame, table, or path
-            Read once. Neither the response nor the groups' labels are needed.
+            Read once. Neither the response nor the groups' labels are needed. For `glmer`, a row
+            counts for as many records as its weight or its trials say.
+        by : str or list of str, optional
+            Columns of `data`, in the formula or not. Each of their levels gets an effect, averaged
+            over its own records.
+        relative : bool
+            Whether to give the *lift*: the change as a share of the baseline's mean, so that 0.11
+            is 11% more. For a logged response it is that of the geometric mean.
         level, method
             As for `conf_int`.
 
@@ -401,7 +434,13 @@ class MixedFit:
             As for `differences`, with no adjustment for several comparisons.
         """
         return average_effects.average_effect(
-            self._inference, column, data, check_level(level), method
+            self._inference,
+            column,
+            data,
+            by=list(dict.fromkeys(means.listed(by))),
+            relative=relative,
+            level=check_level(level),
+            method=method,
         )
 
     def tidy(
@@ -423,6 +462,7 @@ class MixedFit:
             term, estimate, std_error, df, statistic, p_value, lower, upper`. Only coefficients
             have tests.
         """
+        self._warn_of_infinite_coefficients()
         return frames.tidy(self._inference, *_level_and_method(level, method), exponentiate)
 
     def summary(self, method: str = "robust", *, exponentiate: bool = False) -> str:
@@ -501,6 +541,7 @@ class MixedFit:
         if scale == "link" or not self._estimates.family:
             # Averaging leaves η as it is, so the other groups' columns are not needed.
             predictor = replace(predictor, averaged=())
+            warn_of_separation(self._inference, "for records at those values, η is arbitrary")
             return as_series(self._score(new, predictor, predictor.linear_predictors))
         return as_series(self._score(new, predictor, predictor.predictions))
 
@@ -538,10 +579,13 @@ class MixedFit:
         """
         interval = interval or ("mean" if self._estimates.family else "response")
         check_choice("interval", interval, INTERVALS)
-        predictor = self._with_weights(self._predictor(groups), new := inspectable(new))
+        predictor = self._predictor(groups)
+        if not self._estimates.family:
+            predictor = self._with_weights(predictor, new := inspectable(new))
         details = partial(predictor.details, check_level(level), interval)
-        for note in on_prediction_intervals(self._inference):
-            warn(note)
+        warn_of_separation(
+            self._inference, "for records at those values, mse and the interval are arbitrary"
+        )
         return self._score(new, predictor, details, keep)
 
     def residuals(self, data: object) -> Series:
@@ -588,7 +632,8 @@ class MixedFit:
         data : DataFrame, table, or path
             For "residuals": the records, which are read once.
         of, by, at
-            For "means": as for `means`.
+            For "means": as for `means`. A number or a time is drawn across its range in the fit,
+            unless `at` has values for it.
 
         Returns
         -------
@@ -596,29 +641,37 @@ class MixedFit:
         """
         check_choice("kind", kind, _PLOTS)
         if kind == "coefficients":
+            self._warn_of_infinite_coefficients()
             return plots.coefficients(self._inference, ax)
         if kind == "components":
             return plots.components(self._inference, ax)
         if kind == "means":
             if not (names := means.listed(of)):
                 raise CrossedError("Say which means to plot, as in plot('means', of='arm').")
-            table = self.means(names, by, at=at, scale="response")
+            at = at if names[1:] else Variables(self._inference).curve(names[0], at)
+            is_own = self._estimates.family or logarithm(self._inference)
+            table = self.means(names, by, at=at, scale="response" if is_own else "link")
             return plots.means(self._inference, table, len(names), ax)
         if kind == "residuals":
             if data is None:
                 raise CrossedError("A model keeps no records. Give plot('residuals', data=...).")
             predictor = replace(self._predictor(), with_response=True)
+            if self._estimates.family:
+                predictor = self._with_weights(predictor, data := inspectable(data))
             records = as_frame(data, predictor.wanted)
             scores = self._score(records, predictor, predictor.residuals_and_predictions)
             return plots.residuals(self._inference, binned_residuals(scores), ax)
         k = 0 if group is None else self._number(group)
         name, effects = self._estimates.groups[k].name, self._estimates.groups[k].effects
         check_choice("term", term := term or effects[0], effects)
-        ranked = ranked_effects(self._estimates, self._levels, k, effects.index(term))
+        j = effects.index(term)
         if kind == "qq":
-            return plots.qq(ranked, name, term, ax)
-        ends = extreme_effects(self._estimates, self._levels, k, effects.index(term))
-        return plots.effects(ranked, ends, name, term, ax)
+            return plots.qq(
+                standardised_effects(self._estimates, self._levels, k, j), name, term, ax
+            )
+        ranked = ranked_effects(self._estimates, self._levels, k, j)
+        ends = extreme_effects(self._estimates, self._levels, k, j)
+        return plots.effects(self._inference, ranked, ends, name, term, ax)
 
     def save(self, path: Path, *, storage_options: Options = None) -> None:
         """Write a folder of JSON and Parquet that `load` opens.
@@ -650,6 +703,7 @@ class MixedFit:
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
+        self._warn_of_infinite_coefficients()
         return frames.for_maketables(self._inference)
 
     @property
@@ -658,6 +712,10 @@ class MixedFit:
 
     def __maketables_stat__(self, key: str) -> object:
         return frames.statistics(self._inference).get(key)
+
+    def _warn_of_infinite_coefficients(self) -> None:
+        for message in on_infinite_coefficients(self._inference):
+            warn(message)
 
     def _index(self, of: str) -> list[str]:
         check_choice("of", of, ("coefficients", "variances"))
@@ -680,9 +738,8 @@ class MixedFit:
         return Predictor(self._inference, used=sorted(used), averaged=sorted(every - used))
 
     def _with_weights(self, predictor: Predictor, data: object) -> Predictor:
-        """The predictor with a linear fit's column of weights, if these records have it too."""
-        estimates = self._estimates
-        weighted = replace(predictor, weights=None if estimates.family else estimates.weights)
+        """The predictor with the fit's column of weights, if these records have it too."""
+        weighted = replace(predictor, weights=self._estimates.weights)
         return weighted if weighted.weights and has_columns(data, weighted.wanted) else predictor
 
     def _score(

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline
 
-from dask_crossed.arrays import Floats
+from dask_crossed.arrays import Floats, Ints
 
 # Beyond this range of normals, the tail is below 1e-250.
 _WIDEST = 50.0
@@ -23,23 +23,26 @@ _BATCH = 256
 
 
 def adjusted(
-    adjust: str | None, statistics: Floats, freedoms: Floats, n_means: int, level: float
+    adjust: str | None, statistics: Floats, freedoms: Floats, n_means: Ints, level: float
 ) -> tuple[Floats, Floats]:
-    """The p-values and critical values of one family of t statistics."""
-    count, tail = len(statistics), (1 - level) / 2
+    """The p-values and critical values of t statistics: a row for each family, with NaN in gaps."""
+    has_test = ~np.isnan(statistics)
+    counts = np.maximum(has_test.sum(axis=1, keepdims=True), 1)
+    tails = np.full(counts.shape, (1 - level) / 2)
     p_values = 2 * special.stdtr(freedoms, -abs(statistics))
-    if adjust is None or count == 1:
-        return p_values, _student(freedoms, tail)
-    if adjust == "tukey":
-        p_values = range_tail(np.sqrt(2) * abs(statistics), n_means, freedoms)
-        return p_values, range_quantile(level, n_means, freedoms) / np.sqrt(2)
     if adjust == "holm":
-        order = np.argsort(p_values)
-        p_values[order] = np.maximum.accumulate(p_values[order] * np.arange(count, 0, -1))
-    else:
-        p_values *= count
+        order = np.argsort(p_values, axis=1)
+        steps = np.take_along_axis(p_values, order, 1) * (counts - np.arange(order.shape[1]))
+        np.put_along_axis(p_values, order, np.maximum.accumulate(steps, axis=1), 1)
+    elif adjust == "bonferroni":
+        p_values *= counts
     # Holm's steps have no intervals of their own, so they take Bonferroni's.
-    return np.minimum(p_values, 1), _student(freedoms, tail / count)
+    critical = _student(freedoms, tails / counts if adjust else tails)
+    for k in np.unique(n_means).tolist() if adjust == "tukey" else ():
+        if (at := has_test & (counts > 1) & (n_means == k)[:, None]).any():
+            p_values[at] = range_tail(np.sqrt(2) * abs(statistics[at]), k, freedoms[at])
+            critical[at] = range_quantile(level, k, freedoms[at]) / np.sqrt(2)
+    return np.minimum(p_values, 1), critical
 
 
 def range_tail(q: Floats, k: int, freedoms: Floats) -> Floats:
@@ -70,7 +73,7 @@ def range_quantile(level: float, k: int, freedoms: Floats) -> Floats:
     return np.asarray(np.exp(logs)[positions])
 
 
-def _student(freedoms: Floats, tail: float) -> Floats:
+def _student(freedoms: Floats, tail: Floats) -> Floats:
     return np.asarray(-special.stdtrit(np.minimum(freedoms, _MOST_FREEDOM), tail))
 
 

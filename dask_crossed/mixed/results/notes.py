@@ -9,6 +9,7 @@ from dask_crossed.mixed.likelihood.families import Ordinal
 from dask_crossed.mixed.likelihood.newton import MONTE_CARLO_LIMIT
 from dask_crossed.mixed.results.estimates import GroupEstimates
 from dask_crossed.mixed.results.inference import Inference
+from dask_crossed.mixed.results.separated import first_names, on_separation, separated_columns
 from dask_crossed.report.content import on_dropped, on_few_levels
 
 # Robust errors this many times the model's deserve a sentence.
@@ -27,7 +28,7 @@ def warnings(inference: Inference) -> Iterator[str]:
             f"The fit did not converge: {convergence.reason}. Its figures are those of the last "
             "step. Check the data, or try simpler random terms."
         )
-    yield from _on_separation(inference)
+    yield from on_infinite_coefficients(inference)
     if convergence.monte_carlo_error > MONTE_CARLO_LIMIT:
         yield (
             f"The Monte Carlo error is still {convergence.monte_carlo_error:.2f} standard errors "
@@ -56,41 +57,15 @@ def notes(inference: Inference) -> list[str]:
     ]
 
 
-def on_prediction_intervals(inference: Inference) -> Iterator[str]:
-    """They take a coefficient's error as normal, which that of an infinite one is not."""
-    if columns := _separated_columns(inference):
-        yield (
-            f"The fitted responses were separated by {_terms_of(inference, columns)}. For records "
-            "at the values where they were all at one end of their range, mse and the interval "
-            "are arbitrary, and far too wide. Fit again with such levels merged, or with the "
-            "factor as a group."
-        )
-
-
-def _separated_columns(inference: Inference) -> list[int]:
-    """The fixed columns whose coefficients have no finite estimate."""
-    family, kept = inference.estimates.family, inference.estimates.coefficients.kept
-    return [kept[j] for j in family.separated] if family else []
-
-
-def _terms_of(inference: Inference, columns: list[int]) -> str:
-    """The intercept is named only if it is alone."""
-    terms = list(dict.fromkeys(inference.matrices.fixed.terms[j] for j in columns))
-    return " and ".join([term for term in terms if term != INTERCEPT] or terms)
-
-
-def _on_separation(inference: Inference) -> Iterator[str]:
-    if not (columns := _separated_columns(inference)):
-        return
-    fixed, terms = inference.matrices.fixed, _terms_of(inference, columns)
-    shown = {INTERCEPT: "the thresholds"} if isinstance(inference.family, Ordinal) else {}
-    names = ", ".join(shown.get(fixed.names[j], fixed.names[j]) for j in columns[:5])
-    names += ", ..." * bool(columns[5:])
-    yield (
-        f"The responses are separated by {terms}: at some values they are all at one "
-        f"end of their range. So there is no finite estimate of {names}, and the figure shown is "
-        "arbitrary, with a huge error. Merge such levels with others, leave their records out, or "
-        "fit the factor as a group."
+def on_infinite_coefficients(inference: Inference) -> Iterator[str]:
+    """If the responses are separated."""
+    names = [inference.matrices.fixed.names[j] for j in separated_columns(inference)]
+    if isinstance(inference.family, Ordinal):
+        names = ["the thresholds" if name == INTERCEPT else name for name in names]
+    return on_separation(
+        inference,
+        f"there is no finite estimate of {first_names(names, ', ')}, and the figure shown is "
+        "arbitrary, with a huge error and no test",
     )
 
 

@@ -13,8 +13,9 @@ from dask_crossed.formula.factors import level_name
 from dask_crossed.formula.matrix import INTERCEPT
 from dask_crossed.intervals import quantile
 from dask_crossed.mixed.results import frames
-from dask_crossed.mixed.results.inference import Inference
+from dask_crossed.mixed.results.inference import LATENT_NOISE, Inference
 from dask_crossed.mixed.results.residuals import ResidualBins
+from dask_crossed.mixed.results.scales import logarithm
 from dask_crossed.report.figures import (
     colour_bar,
     draw_components,
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 
 _MOST_NAMED = 30
 _MOST_BANDS = 25
+# More means along a scale are drawn as a curve in a band.
+_MOST_BARS = 15
 # About so many characters fit along an axis.
 _AXIS_CHARACTERS = 55
 # The inches that an upright label needs along an axis, and the most that a figure is widened to.
@@ -41,6 +44,7 @@ _AXES_SHARE = 0.75
 def coefficients(inference: Inference, ax: "Axes | None") -> "Figure":
     """With their intervals. The intercept would dwarf the others, so it is shown only alone."""
     table = frames.coefficients(inference, 0.95, "robust")
+    table = table[table["statistic"].notna()]  # an infinite one would dwarf the others too
     table = table.drop(index=INTERCEPT, errors="ignore") if len(table) > 1 else table
     if table.empty:
         raise CrossedError("This model has no coefficients to plot. Try plot('components').")
@@ -49,7 +53,8 @@ def coefficients(inference: Inference, ax: "Axes | None") -> "Figure":
     draw_intervals(axes, list(table.index), table)
     axes.axvline(0, color="grey", linewidth=0.8)
     response = literal(str(inference.matrices.formula.response))
-    axes.set(xlabel="coefficient, with 95% interval", title=f"Fixed effects on {response}")
+    axes.set_xlabel(f"coefficient{_on_scale(inference)}, with 95% interval")
+    axes.set_title(f"Fixed effects on {response}")
     return figure
 
 
@@ -60,12 +65,19 @@ def components(inference: Inference, ax: "Axes | None") -> "Figure":
     names = zip(inference.share_names, [*has_slopes, False], strict=True)
     table["term"] = [name + ", with slopes" * sloped for name, sloped in names]
     table["share"] = inference.shares
-    shown = table[:-1] if inference.family else table
-    return draw_components(ax, shown, str(inference.matrices.formula.response))
+    if inference.family:
+        table.loc[len(table) - 1, "term"] = LATENT_NOISE
+    response = str(inference.matrices.formula.response)
+    return draw_components(ax, table, response, _on_scale(inference))
 
 
 def effects(
-    ranked: pd.DataFrame, ends: pd.DataFrame, group: str, term: str, ax: "Axes | None"
+    inference: Inference,
+    ranked: pd.DataFrame,
+    ends: pd.DataFrame,
+    group: str,
+    term: str,
+    ax: "Axes | None",
 ) -> "Figure":
     """In rank order: each with its interval, or if they were binned as a curve in a band.
 
@@ -75,7 +87,7 @@ def effects(
     lower, upper = ranked["effect"] - margin, ranked["effect"] + margin
     is_named = "label" in ranked and len(ranked) <= _MOST_NAMED
     figure, (axes,) = panels(ax, 1, 6.4, 1.5 + 0.2 * len(ranked) if is_named else 4)
-    what = _effect_name(term)
+    what = _effect_name(term) + _on_scale(inference)
     if is_named:
         table = ranked.assign(estimate=ranked["effect"], lower=lower, upper=upper)[::-1]
         draw_intervals(axes, list(map(str, table["label"])), table)
@@ -89,7 +101,7 @@ def effects(
         axes.plot(ranked["rank"], ranked["effect"], "." if "label" in ranked else "-")
         axes.axhline(0, color="grey", linewidth=0.8)
         interval = "95% interval" if "label" in ranked else "a typical level's 95% interval"
-        axes.set(xlabel="rank", ylabel=f"{what}, with {interval}")
+        axes.set(xlabel="rank", ylabel=f"{what},\nwith {interval}")
         lines = [f"{literal(str(row.label)[:30])}: {row.effect:+#.3g}" for row in ends.itertuples()]
         half, style = len(lines) // 2, {"transform": axes.transAxes, "fontsize": "small"}
         axes.text(0.03, 0.98, "\n".join(["Highest", *lines[half:][::-1]]), style, va="top")
@@ -99,14 +111,14 @@ def effects(
 
 
 def qq(ranked: pd.DataFrame, group: str, term: str, ax: "Axes | None") -> "Figure":
-    """The effects against a normal's quantiles, and the line through their quartiles."""
+    """The standardised effects against a normal's quantiles, and their quartiles' line."""
     figure, (axes,) = panels(ax, 1, 5.2, 4.4)
     scores = special.ndtri((ranked["rank"].to_numpy() - 0.5) / ranked["count"].sum())
     axes.plot(scores, ranked["effect"], ".")
     quartiles = special.ndtri([0.25, 0.75])
     through = zip(quartiles, np.interp(quartiles, scores, ranked["effect"]), strict=True)
     axes.axline(*through, color="grey", linewidth=0.8)
-    axes.set(xlabel="normal quantile", ylabel=_effect_name(term))
+    axes.set(xlabel="normal quantile", ylabel=f"{_effect_name(term)}, in its standard deviations")
     axes.set_title(f"The levels of {literal(group)} against a normal")
     return figure
 
@@ -134,7 +146,7 @@ def residuals(inference: Inference, bins: ResidualBins, ax: "Axes | None") -> "F
     axes.margins(y=0.12)
     response = literal(str(inference.matrices.formula.response))
     axes.set(xlabel=f"predicted {response}", ylabel="residual")
-    axes.set_title(f"The residuals of {sums['n'].sum():,} records")
+    axes.set_title(f"The residuals of {sums['n'].sum():,.0f} records")
     return figure
 
 
@@ -156,12 +168,17 @@ def means(inference: Inference, table: pd.DataFrame, n_of: int, ax: "Axes | None
     width = _LABEL_WIDTH * len(ticks) / _AXES_SHARE if scale is None else 0
     figure, (axes,) = panels(ax, 1, min(max(width, 6.4), _WIDEST), 4)
     series = list(table.groupby(colours, sort=False))
-    handles = []
+    handles: list[Any] = []
     for k, (_, rows) in enumerate(series):
         dodge = 0.4 * ((k + 0.5) / len(series) - 0.5)
         x = pd.Series(places + dodge) if scale is None else scale
         x = x[rows.index].sort_values()
         some = rows.loc[x.index]
+        if scale is not None and len(some) > _MOST_BARS:
+            handles += axes.plot(x.to_numpy(), some["estimate"])
+            colour = handles[-1].get_color()
+            axes.fill_between(x, some["lower"], some["upper"], color=colour, alpha=0.2, lw=0)
+            continue
         arms = abs(some[["lower", "upper"]].to_numpy().T - some["estimate"].to_numpy())
         style = "o" if scale is None else "o-"
         handles.append(axes.errorbar(x.to_numpy(), some["estimate"], arms, fmt=style))
@@ -175,8 +192,11 @@ def means(inference: Inference, table: pd.DataFrame, n_of: int, ax: "Axes | None
     if by := ", ".join(labels.columns[n_of:]):
         names = [literal(name) for name, _ in series]
         axes.legend(handles, names, title=literal(by), frameon=False, loc=(1.02, 0.4))
-    response = literal(textwrap.shorten(str(inference.matrices.formula.response), 40))
-    axes.set(xlabel=literal(", ".join(labels.columns[:n_of])), ylabel="mean, with 95% interval")
+    log = logarithm(inference)
+    shown = log.of if log else str(inference.matrices.formula.response)
+    response = literal(textwrap.shorten(shown, 40))
+    kind = "geometric mean" if log else "mean response" if inference.family else "mean"
+    axes.set(xlabel=literal(", ".join(labels.columns[:n_of])), ylabel=f"{kind}, with 95% interval")
     axes.set_title(f"Adjusted means of {response}")
     axes.grid(axis="y", alpha=0.3)
     return figure
@@ -201,6 +221,10 @@ def _name_levels(axes: "Axes", names: list[str]) -> None:
     step = math.ceil(len(names) * _LABEL_WIDTH / inches)
     axes.set_xticks(range(0, len(names), step), list(map(literal, names[::step])), **slant)
     axes.set_xlim(-0.5, len(names) - 0.5)
+
+
+def _on_scale(inference: Inference) -> str:
+    return f" on the {inference.family.link} scale" if inference.family else ""
 
 
 def _effect_name(term: str) -> str:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_crossed.arrays import Floats
+from dask_crossed.arrays import Floats, Ints
 from dask_crossed.mixed.likelihood.families import Family, Ordinal
 from dask_crossed.mixed.results.expectations import averaged
 from dask_crossed.mixed.results.inference import Inference
@@ -44,6 +44,12 @@ class Expectation(NamedTuple):
 
     values: Floats
     gradients: Floats
+
+    def take(self, at: Ints) -> "Expectation":
+        return Expectation(self.values[at], self.gradients[at])
+
+    def less(self, other: "Expectation") -> "Expectation":
+        return Expectation(self.values - other.values, self.gradients - other.gradients)
 
 
 def group_squares(inference: Inference, k: int, values: Floats) -> Floats:
@@ -96,15 +102,16 @@ def derivatives(family: Family, eta: Floats, variances: Floats, order: int) -> F
     return np.asarray(np.linalg.inv(taylor.T) @ values / _STEP ** np.arange(order + 1)[:, None])
 
 
-def delta_errors(inference: Inference, gradients: Floats, method: str) -> tuple[Floats, Floats]:
-    """The standard errors of figures with these gradients, and their degrees of freedom."""
+def with_errors(inference: Inference, found: Expectation, method: str) -> Floats:
+    """Three rows: the figures, their standard errors, and the degrees of freedom of those."""
     root = inference.estimates.coefficients.root
-    by_beta, by_others = np.hsplit(gradients, [len(root)])
+    by_beta, by_others = np.hsplit(found.gradients, [len(root)])
     variances = inference.variances_of(by_beta @ root, method)
     if by_others.size:
         joint = inference.joint_covariance(method)
         variances += ((by_others @ joint) * np.hstack([2 * by_beta, by_others])).sum(axis=1)
-    return np.sqrt(np.maximum(variances, 0)), inference.freedoms(by_beta @ root, method)
+    errors = np.sqrt(np.maximum(variances, 0))
+    return np.array([found.values, errors, inference.freedoms(by_beta @ root, method)])
 
 
 def _shifted(family: Family, shifts: Floats, eta: Floats) -> Floats:

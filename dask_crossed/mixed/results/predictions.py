@@ -15,6 +15,7 @@ from dask_crossed.formula.terms import Group
 from dask_crossed.intervals import quantile
 from dask_crossed.levels.kernels.probing import NEW
 from dask_crossed.mixed.likelihood.families import Family, Ordinal
+from dask_crossed.mixed.records.counts import new_counts
 from dask_crossed.mixed.records.inputs import label_column, variable_columns
 from dask_crossed.mixed.results import expectations
 from dask_crossed.mixed.results.effects import layouts
@@ -124,6 +125,7 @@ class Predictor:
         response = self._response(evaluated.scope) if evaluated.scope.size else evaluated.eta
         expected = self._expected(evaluated)
         figures = {"residual": response - expected, "prediction": expected}
+        figures["n"] = self._counts(evaluated.scope)
         return {name: _with_gaps(evaluated.complete, x) for name, x in figures.items()}
 
     def details(self, level: float, interval: str, found: Located) -> Scores:
@@ -262,6 +264,12 @@ class Predictor:
             probabilities = expectations.category_probabilities(family, eta, of_effects)
             figures |= dict(zip(names, probabilities, strict=True))
         return figures
+
+    def _counts(self, scope: Scope) -> Floats:
+        """How many records each row stands for."""
+        if not (self.inference.family and scope.size):
+            return np.ones(scope.size)
+        return new_counts(self.inference.matrices.formula.response, scope, self.weights)
 
     def _weights(self, scope: Scope) -> Floats | float:
         if not self.weights:

@@ -37,13 +37,15 @@ class ResidualBins:
 
     @classmethod
     def of(cls, scores: pd.DataFrame) -> Self:
-        scores = scores[["prediction", "residual"]].dropna()
-        figures = scores.to_numpy(float)
+        scores = scores.dropna()
+        scores = scores[scores["n"] > 0] if "n" in scores else scores.assign(n=1)
+        figures = scores[["prediction", "residual"]].to_numpy(float)
         spans = np.ptp(figures, axis=0) if len(figures) else np.zeros(2)
         finest = np.maximum(abs(figures).max(axis=0, initial=0) * 1e-12, 1e-100)
         widths = 2 ** np.floor(np.log2(np.maximum(spans / _MOST_BINS, finest)))
         places = dict(zip(_AXES, np.floor(figures / widths).T, strict=True))
-        return cls._fitted(widths, scores.assign(**places, n=1, square=figures[:, 1] ** 2))
+        sums = scores[["prediction", "residual"]].assign(square=figures[:, 1] ** 2)
+        return cls._fitted(widths, sums.mul(scores["n"], axis=0).assign(**places, n=scores["n"]))
 
     def __add__(self, other: Self) -> Self:
         widths = np.maximum(self.widths, other.widths)
@@ -68,7 +70,7 @@ class ResidualBins:
 
 
 def binned_residuals(scores: Frame) -> ResidualBins:
-    """Of a frame of `prediction` and `residual`."""
+    """Of a frame of `prediction`, `residual` and perhaps `n`, the records that a row stands for."""
     bins = total("plot-residuals", scores, ResidualBins.of, _PIECE_RECORDS)
     if bins.sums.empty:
         raise CrossedError("There is no complete record to plot. Check the data.")

@@ -7,8 +7,9 @@ from dask_crossed.formula.matrix import INTERCEPT
 from dask_crossed.formula.state import term_name
 from dask_crossed.mixed.likelihood.families import Ordinal
 from dask_crossed.mixed.results import frames
-from dask_crossed.mixed.results.inference import Inference
+from dask_crossed.mixed.results.inference import LATENT_NOISE, Inference
 from dask_crossed.mixed.results.notes import notes
+from dask_crossed.mixed.results.scales import ratio_name
 from dask_crossed.report.summary import (
     Summary,
     Table,
@@ -71,10 +72,7 @@ def _on_scale(inference: Inference, exponentiate: bool) -> Iterator[str]:
         yield f"A positive coefficient moves {response} from {lowest} towards {highest}."
     elif categories:
         yield f"A success is {response} = {categories[1]}, and a failure {categories[0]}."
-    yield (
-        f"Variances and shares are on the latent ({family.link}) scale, where the noise has the "
-        f"variance {number(inference.estimates.residual, 3)}."
-    )
+    yield f"Variances and shares are on the latent ({family.link}) scale."
     if family.ratio_name and not exponentiate and set(inference.terms) - {INTERCEPT}:
         yield f"summary(exponentiate=True) gives {family.ratio_name}s."
 
@@ -101,8 +99,8 @@ def _on_fit(inference: Inference, method: str) -> Iterator[str]:
 def _random(inference: Inference, method: str) -> Table:
     shares, before = iter(inference.shares), object()
     rows = [["Random effects", "variance", "95% interval", "std. dev.", "share", "correlation"]]
-    figures = frames.variances(inference, 0.95, method).itertuples()
-    for i, (variance, row) in enumerate(zip(inference.variances, figures, strict=True)):
+    table = frames.variances(inference, 0.95, method).itertuples()
+    for i, (variance, row) in enumerate(zip(inference.variances, table, strict=True)):
         pairs = (pair for pair in inference.correlations if pair.variances[1] == i)
         correlations = (inference.correlation(pair, 0.95, method)[0] for pair in pairs)
         rows.append(
@@ -116,12 +114,16 @@ def _random(inference: Inference, method: str) -> Table:
             ]
         )
         before = variance.group
+    if inference.family:
+        noise = inference.estimates.residual
+        figures = [number(noise), "", number(math.sqrt(noise)), f"{next(shares):.1%}", ""]
+        rows.append([LATENT_NOISE, *figures])
     return rows if inference.correlations else [row[:-1] for row in rows]
 
 
 def _fixed(inference: Inference, method: str, exponentiate: bool) -> Table:
     table = frames.coefficients(inference, 0.95, method, exponentiate)
-    estimate = str(frames.ratio_name(inference)) if exponentiate else "estimate"
+    estimate = ratio_name(inference) if exponentiate else "estimate"
     statistic = "z" if inference.family and method == "model" else "t"
     return [
         ["Fixed effects", estimate, "std. error", "95% interval", statistic, "p"],
@@ -131,7 +133,7 @@ def _fixed(inference: Inference, method: str, exponentiate: bool) -> Table:
                 number_beside(row.estimate, row.std_error),
                 number(row.std_error, 3),
                 interval(row.lower, row.upper),
-                f"{row.statistic:,.2f}",
+                "-" if math.isnan(row.statistic) else f"{row.statistic:,.2f}",
                 p_value(row.p_value),
             ]
             for row in table.itertuples()

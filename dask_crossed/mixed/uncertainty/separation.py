@@ -40,11 +40,18 @@ class Separation(NamedTuple):
     is_doubtful: bool
 
     def covariance(self, coefficients: Floats) -> Floats:
-        """One whose errors in those directions are far larger than β itself."""
+        """What to add to Cov(β), for errors in those directions far larger than β itself."""
         units = self.directions / np.linalg.norm(self.directions, axis=0)
-        return np.asarray(
-            (_ARBITRARY * np.linalg.norm(coefficients @ units)) ** 2 * units @ units.T
-        )
+        return np.asarray(self._added_error(coefficients) ** 2 * units @ units.T)
+
+    def spread(self, coefficients: Floats) -> Floats:
+        """The directions, each of the length of its standard error once that is added."""
+        lengths = np.linalg.norm(self.directions, axis=0)
+        return np.asarray(self.directions * np.hypot(1, self._added_error(coefficients) / lengths))
+
+    def _added_error(self, coefficients: Floats) -> float:
+        along = coefficients @ self.directions / np.linalg.norm(self.directions, axis=0)
+        return _ARBITRARY * float(np.linalg.norm(along))
 
 
 def find_separation(rounds: Rounds, final: Round) -> Separation:

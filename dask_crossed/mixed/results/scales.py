@@ -1,0 +1,88 @@
+"""The scale of a response that the formula transforms, and the names of ratios."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_crossed.arrays import Floats
+from dask_crossed.errors import CrossedError, warn
+from dask_crossed.formula.arguments import options
+from dask_crossed.formula.expressions import may_be_factor
+from dask_crossed.formula.syntax import Call, Literal, Node, Sum, bare
+from dask_crossed.mixed.likelihood.families import Categorical
+from dask_crossed.mixed.results.inference import Inference
+from dask_crossed.mixed.results.population import Expectation
+
+_BASES = {"log": math.e, "log1p": math.e, "log2": 2.0, "log10": 10.0}
+
+
+class Logarithm(NamedTuple):
+    """A response that is log(`of` + `shift`) / `unit`, where the unit is the log of the base."""
+
+    of: str
+    unit: float
+    shift: float
+
+    def undo(self, x: Floats) -> Floats:
+        """A mean of the response as a geometric mean."""
+        with np.errstate(over="ignore"):
+            return np.asarray(np.exp(self.unit * x) - self.shift)
+
+    def undone(self, found: Expectation) -> Expectation:
+        """The same, with its gradient."""
+        values = self.undo(found.values)
+        return Expectation(values, self.unit * (values + self.shift)[:, None] * found.gradients)
+
+
+def logarithm(inference: Inference) -> Logarithm | None:
+    """That of the response, if it is one."""
+    node = _plain(inference.matrices.formula.response.node)
+    if isinstance(inference.family, Categorical) or not isinstance(node, Call):
+        return None
+    if not (base := _BASES.get(node.function)):
+        return None
+    if given := options(node, ["base"]).get("base"):
+        base = _number(given)
+    inner, shift = _plain(node.arguments[0]), float(node.function == "log1p")
+    if isinstance(inner, Sum):
+        signed = [(s, x, _number(x)) for s, x in zip(inner.signs, inner.operands, strict=True)]
+        if rest := [(sign, x) for sign, x, number in signed if math.isnan(number)]:
+            shift += np.nansum([number if sign == "+" else -number for sign, _, number in signed])
+            inner = Sum(*zip(*rest, strict=True))
+    return Logarithm(str(inner), math.log(base), float(shift)) if base > 1 else None
+
+
+def undoable(inference: Inference) -> Logarithm | None:
+    """What to undo for the response's own scale. Any other transformation stays, with a warning."""
+    response, found = inference.matrices.formula.response, logarithm(inference)
+    is_given = isinstance(inference.family, Categorical) or may_be_factor(_plain(response.node))
+    if not (found or is_given):
+        warn(
+            f"These figures are for {response}, since only a logarithm is undone. The mean of a "
+            "transformed response is not the transformed mean: for that, fit the column itself."
+        )
+    return found
+
+
+def ratio_name(inference: Inference) -> str:
+    """What the exponential of a coefficient is."""
+    if not (name := inference.family.ratio_name if inference.family else "ratio"):
+        raise CrossedError(
+            "With the probit link, the exponential of a coefficient is no ratio of anything. "
+            "Fit with link='logit' for odds ratios."
+        )
+    return name
+
+
+def _plain(node: Node) -> Node:
+    """Without the calls that change nothing."""
+    node = bare(node)
+    is_wrapped = isinstance(node, Call) and node.function in ("I", "as.numeric", "float")
+    return _plain(node.arguments[0]) if isinstance(node, Call) and is_wrapped else node
+
+
+def _number(node: Node) -> float:
+    """NaN unless it is a number that is written out."""
+    node = bare(node)
+    return node.value if isinstance(node, Literal) and isinstance(node.value, float) else math.nan
