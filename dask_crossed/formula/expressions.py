@@ -15,7 +15,8 @@ from dask_crossed.formula.derived import DERIVED_FACTORS, Cut, Dummy, Interactio
 from dask_crossed.formula.factors import FACTOR_FUNCTIONS, Coded, Factor, level_name
 from dask_crossed.formula.functions import OPERATORS, TESTS, application, applied, in_one_unit
 from dask_crossed.formula.syntax import COMPARISONS, Call, Literal, Name, Node, Operation, bare
-from dask_crossed.formula.times import TIME_FUNCTIONS, TimeFunction
+from dask_crossed.formula.time_functions import TIME_FUNCTIONS, TimeFunction
+from dask_crossed.formula.time_zones import SECONDS_A_DAY
 from dask_crossed.formula.transforms import Transform, transform_of
 from dask_crossed.formula.uses import columns_used, orders_times
 
@@ -207,7 +208,7 @@ class Scope:
                 numbers = _floats(name, stored := self._as_fitted(name))
                 is_stamp = times.kind_of(stored) == times.TIMESTAMP
                 in_days = is_stamp and self._time_kind(node) == times.DATE
-                return numbers / times.SECONDS_A_DAY if in_days else numbers
+                return numbers / SECONDS_A_DAY if in_days else numbers
             case Call() if node.function in TIME_FUNCTIONS:
                 return _floats("", self.levels(node))
             case Call("dummy"):

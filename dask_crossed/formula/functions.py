@@ -13,7 +13,7 @@ from dask_crossed.formula.arguments import options
 from dask_crossed.formula.derived import DERIVED_FACTORS
 from dask_crossed.formula.factors import FACTOR_FUNCTIONS
 from dask_crossed.formula.syntax import COMPARISONS, Call, Node, Operation, Sum, bare, walk
-from dask_crossed.formula.times import TIME_FUNCTIONS
+from dask_crossed.formula.time_functions import TIME_FUNCTIONS
 from dask_crossed.formula.transforms import TRANSFORMS
 
 _PLAIN = "log log2 log10 log1p exp expm1 sqrt abs sign floor sin cos tan tanh"

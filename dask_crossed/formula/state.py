@@ -1,6 +1,6 @@
 """Learning a formula's state from all the records: factor levels, means, polynomials, ranges."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
 import pyarrow as pa
@@ -55,7 +55,9 @@ def readings(formula: Formula) -> list[list[Node | Response]]:
     return [[node for node in waits if waits[node] == reading] for reading in range(count)]
 
 
-def examine(nodes: list[Node | Response], scope: Scope, time_columns: Collection[str]) -> Findings:
+def examine(
+    nodes: list[Node | Response], scope: Scope, time_columns: Mapping[str, str | None]
+) -> Findings:
     """What some records tell about these nodes, and about the columns that are taken for times."""
     known = scope.state.get(TIMES)
     times = TimeKinds(known) if known else TimeKinds.of(scope.columns)
@@ -64,8 +66,7 @@ def examine(nodes: list[Node | Response], scope: Scope, time_columns: Collection
     if unsure and any(unsure.intersection(_calculated(node)) for node in nodes):
         return {_TIMES: TimeKinds(times.kinds, is_only_finding=True)}
     each = (((node, k), found) for node in nodes for k, found in enumerate(_examine(node, scope)))
-    new = () if MEANINGS in scope.state else time_columns
-    offsets = Offsets.of({name: x for name, x in scope.columns.items() if name in new})
+    offsets = Offsets.of(scope.columns, {} if MEANINGS in scope.state else time_columns)
     return dict([*each, (_TIMES, times), (_OFFSETS, offsets)])
 
 

@@ -24,7 +24,7 @@ from dask_crossed.formula.syntax import (
     parse,
     walk,
 )
-from dask_crossed.formula.times import TimeFunction
+from dask_crossed.formula.time_functions import TimeFunction
 from dask_crossed.formula.uses import check_meaning, columns_used, time_columns
 
 MAX_GROUPS = 20
@@ -155,11 +155,15 @@ class Formula:
         uses += [use for node in self.variables(with_groups) for use in columns_used(node, False)]
         return dict(uses) | {name: False for name, as_number in uses if not as_number}
 
-    def time_columns(self) -> set[str]:
-        """The columns that are taken for times, even if they are text."""
-        labels = (label for group in self.groups for label in group.labels)
-        named = {name for node in self.nodes() for name in time_columns(node)}
-        return named | {label.column for label in labels if label.is_derived}
+    def time_columns(self) -> dict[str, str | None]:
+        """The columns that are taken for times, even if they are text, each with any format."""
+        derived = [label for group in self.groups for label in group.labels if label.is_derived]
+        formats: dict[str, str | None] = dict.fromkeys(label.column for label in derived)
+        for node in (*self.nodes(), *(part for label in derived for part in walk(label.node))):
+            function = TimeFunction.of(node)
+            for name in time_columns(node):
+                formats[name] = formats.get(name) or (function.format if function else None)
+        return formats
 
     def possible_constants(self) -> list[str]:
         """The names such as pi that it uses in calculations alone."""

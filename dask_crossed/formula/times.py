@@ -1,4 +1,4 @@
-"""Dates, timestamps and durations: their kinds and zones, and a formula's functions of them."""
+"""Dates, timestamps and durations: their kinds, their zones, and conversions among them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,10 +9,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_crossed.arrays import Floats
-from dask_crossed.errors import CrossedError, first_line
-from dask_crossed.formula.arguments import options, text
-from dask_crossed.formula.syntax import Call, Node
-from dask_crossed.formula.time_texts import CLOCK, ZONED, parsed, split_zone
+from dask_crossed.errors import CrossedError
+from dask_crossed.formula.time_texts import CLOCK, ZONED, parsed, split_zone, zone_code
+from dask_crossed.formula.time_zones import (
+    PER_SECOND,
+    SECONDS_A_DAY,
+    from_utc,
+    offset_at,
+    to_utc,
+    zone_named,
+)
 
 # The kinds of time, as a state spells them. A timestamp's zone follows it, after a space.
 DATE, TIMESTAMP, DURATION = "date", "timestamp", "duration"
@@ -20,20 +26,7 @@ DATE, TIMESTAMP, DURATION = "date", "timestamp", "duration"
 ANY_ZONE = f"{TIMESTAMP} *"
 # Timestamps without a zone that are all at midnight, as pandas keeps dates. They count days.
 MIDNIGHTS = "midnights"
-SECONDS_A_DAY = 86_400
 MILLISECONDS_A_DAY = 1000 * SECONDS_A_DAY
-
-_PARTS = {
-    "year": pc.year,
-    "month": pc.month,
-    "day": pc.day,
-    "weekday": lambda clock: pc.day_of_week(clock, count_from_zero=False),
-    "hour": pc.hour,
-}
-_OPTIONS = {"as.Date": ("format", "origin"), "as.POSIXct": ("tz", "format")}
-TIME_FUNCTIONS = (*_OPTIONS, *_PARTS)
-
-_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 def kind_of(column: pa.Array) -> str | None:
@@ -75,7 +68,7 @@ class TimeKinds:
             if kind == kinds[name]:
                 continue
             both = {TIMESTAMP if each == MIDNIGHTS else each for each in (kind, kinds[name])}
-            if len(both) > 1 and not all(map(_zone, both)):
+            if len(both) > 1 and not all(map(zone_of, both)):
                 raise CrossedError(
                     f"Column {name!r} holds a {min(both)} in one part of the data and a "
                     f"{max(both)} in another. Cast it to one type."
@@ -91,8 +84,10 @@ class Offsets:
     shown: dict[str, set[int | None]]
 
     @classmethod
-    def of(cls, columns: Mapping[str, pa.Array]) -> Self:
-        return cls({name: _offsets(column) for name, column in columns.items() if _is_text(column)})
+    def of(cls, columns: Mapping[str, pa.Array], formats: Mapping[str, str | None]) -> Self:
+        """Those of the columns that `formats` names."""
+        texts = {name: x for name, x in columns.items() if name in formats and _is_text(x)}
+        return cls({name: _offsets(x, name, formats[name]) for name, x in texts.items()})
 
     def __add__(self, other: Self) -> Self:
         both = {
@@ -101,16 +96,15 @@ class Offsets:
         return type(self)(self.shown | other.shown | both)
 
 
-def _offsets(column: pa.Array) -> set[int | None]:
+def _offsets(column: pa.Array, name: str, format: str | None) -> set[int | None]:
     """Those of text with a time of day, or of timestamps with a zone."""
-    if _is_text(column):
-        texts = pc.utf8_trim_whitespace(_plain(column).unique().cast(pa.large_string()))
-        ahead = split_zone(texts.filter(pc.match_substring(texts, ":")))[1]
-    elif _zone(kind_of(column) or ""):
-        clock, utc = _clock_and_utc(column, "")
-        ahead = pc.subtract(clock, utc).cast(pa.duration("s"))
-    else:
+    if _is_text(column) and not zone_code(format):
+        texts = pc.utf8_trim_whitespace(decoded(column).unique().cast(pa.large_string()))
+        zones = split_zone(texts.filter(pc.match_substring(texts, ":")))[1].unique().to_pylist()
+        return {offset_at(zone_named(zone), 0) if zone else None for zone in zones}
+    if not (_is_text(column) or zone_of(kind_of(column) or "")):
         return set()
+    ahead = pc.subtract(*_clock_and_utc(column, name, format)).cast(pa.duration("s"), safe=False)
     return set(ahead.cast(pa.int64()).unique().to_pylist())
 
 
@@ -118,7 +112,8 @@ def at_offsets(
     column: pa.Array, fitted: Sequence[int | None], name: str, format: str | None = None
 ) -> pa.Array:
     """Times by the clock of the text that was fitted. Several offsets do not tell its zone."""
-    if _offsets(column) <= {*fitted, None}:
+    # Release 0.3.0 noted no offset unless it ended the text, so its models look for no other.
+    if _offsets(column, name, format if set(fitted) != {None} else None) <= {*fitted, None}:
         return column
     if len(fitted) > 1 or fitted[0] is None:
         had = " and ".join("no offset" if x is None else f"UTC{x / 3600:+g}" for x in fitted)
@@ -135,8 +130,8 @@ def at_offsets(
 def has_zone(column: pa.Array) -> bool:
     """Whether all these times are instants, which no zone would change."""
     if not _is_text(column):
-        return bool(_zone(kind_of(column) or ""))
-    return bool(pc.all(pc.match_substring_regex(_plain(column), ZONED)).as_py())
+        return bool(zone_of(kind_of(column) or ""))
+    return bool(pc.all(pc.match_substring_regex(decoded(column), ZONED)).as_py())
 
 
 def _at_midnight(stamps: pa.Array) -> bool:
@@ -145,10 +140,10 @@ def _at_midnight(stamps: pa.Array) -> bool:
 
 def to_numbers(times: pa.Array) -> Floats:
     """As in R: dates in days since 1970, timestamps in seconds since then, durations in seconds."""
-    times = _plain(times)
+    times = decoded(times)
     ticks = times.view(pa.int32() if times.type.bit_width == 32 else pa.int64()).to_numpy()
     per_day = {pa.date32(): 1, pa.date64(): MILLISECONDS_A_DAY}
-    per_unit = per_day.get(times.type) or _PER_SECOND[times.type.unit]
+    per_unit = per_day.get(times.type) or PER_SECOND[times.type.unit]
     whole, rest = divmod(ticks, per_unit)  # nanoseconds have more digits than a float
     numbers: Floats = whole + rest / per_unit
     return numbers
@@ -157,17 +152,17 @@ def to_numbers(times: pa.Array) -> Floats:
 def converted(column: pa.Array, kind: str, name: str, format: str | None = None) -> pa.Array:
     """Times or text as times of this kind. Dates, and text without a zone, are in its zone."""
     given, kind = kind_of(column), TIMESTAMP if kind == MIDNIGHTS else kind
-    if given == kind or (kind == ANY_ZONE and given and _zone(given)):
+    if given == kind or (kind == ANY_ZONE and given and zone_of(given)):
         return column
     both_stamps = all(TIMESTAMP in (each or "") for each in (given, kind))
-    if DURATION in (given, kind) or (both_stamps and not (_zone(given or "") and _zone(kind))):
+    if DURATION in (given, kind) or (both_stamps and not (zone_of(given or "") and zone_of(kind))):
         raise CrossedError(
             f"{name} has type {column.type}, where a {kind} is needed. Convert it; a timestamp "
             "must have a time zone in both places, or in neither."
         )
     if kind == DATE:
-        return pc.floor_temporal(_local_clock(column, name, format), unit="day").cast(pa.date32())
-    if not _zone(kind):
+        return pc.floor_temporal(local_clock(column, name, format), unit="day").cast(pa.date32())
+    if not zone_of(kind):
         clock, utc = _clock_and_utc(column, name, format)
         if utc.null_count < len(utc):
             raise CrossedError(
@@ -176,7 +171,7 @@ def converted(column: pa.Array, kind: str, name: str, format: str | None = None)
                 "places, or in neither."
             )
         return clock
-    return _in_zone(_plain(column), "UTC" if kind == ANY_ZONE else _zone(kind), name, format)
+    return in_zone(decoded(column), "UTC" if kind == ANY_ZONE else zone_of(kind), name, format)
 
 
 def comparable(sides: Sequence[pa.Array], name: str) -> list[Floats]:
@@ -192,13 +187,14 @@ def comparable(sides: Sequence[pa.Array], name: str) -> list[Floats]:
     ]
 
 
-def _local_clock(column: pa.Array, name: str, format: str | None = None) -> pa.Array:
+def local_clock(column: pa.Array, name: str, format: str | None = None) -> pa.Array:
     """What clocks showed in the times' own zone, as timestamps without one."""
     kind = kind_of(column)
     if kind == DATE:
-        return _plain(column).cast(CLOCK)
+        return decoded(column).cast(CLOCK)
     if kind and kind != DURATION:
-        return pc.local_timestamp(_plain(column))
+        stored = decoded(column).view(pa.timestamp(_entry_type(column).unit))
+        return from_utc(stored, zone_of(kind)) if zone_of(kind) else stored
     return parsed(column, name, format)[0]
 
 
@@ -208,67 +204,21 @@ def _clock_and_utc(
     """The local clock; and that of UTC, which is null where a time has no zone."""
     if not (kind := kind_of(column)):
         return parsed(column, name, format)
-    clock = _local_clock(column, name)
-    utc = _plain(column).view(clock.type) if _zone(kind) else pa.nulls(len(clock), clock.type)
+    clock = local_clock(column, name)
+    utc = decoded(column).view(clock.type) if zone_of(kind) else pa.nulls(len(clock), clock.type)
     return clock, utc
 
 
-def _in_zone(column: pa.Array, zone: str, name: str, format: str | None) -> pa.Array:
-    if _zone(kind_of(column) or ""):
+def in_zone(column: pa.Array, zone: str, name: str, format: str | None) -> pa.Array:
+    """Timestamps of this zone. Times that have none are read by its clock."""
+    if zone_of(kind_of(column) or ""):
         return column.cast(pa.timestamp(column.type.unit, zone))
     clock, utc = _clock_and_utc(column, name, format)
-    local = pc.assume_timezone(clock, zone, ambiguous="earliest", nonexistent="latest")
-    return pc.coalesce(utc.view(local.type), local)
+    return pc.coalesce(utc, to_utc(clock, zone)).view(pa.timestamp(clock.type.unit, zone))
 
 
-@dataclass(frozen=True)
-class TimeFunction:
-    """A call of as.Date, of as.POSIXct, or for a part such as the month."""
-
-    call: Call
-    format: str | None = None
-    origin: str | None = None
-    tz: str | None = None
-
-    @classmethod
-    def of(cls, node: Node) -> Self | None:
-        """The function that this node calls, if it is one of time."""
-        if not (isinstance(node, Call) and node.function in TIME_FUNCTIONS):
-            return None
-        given = options(node, _OPTIONS.get(node.function, ()))
-        return cls(node, **{name: text(value) for name, value in given.items()})
-
-    @property
-    def argument(self) -> Node:
-        return self.call.arguments[0]
-
-    def __call__(self, column: pa.Array) -> pa.Array:
-        name, kind = str(self.argument), kind_of(column)
-        if self.call.function == "as.Date":
-            if self.origin and not kind:
-                return self._since(self.origin, column)
-            return converted(column, DATE, name, self.format)
-        if self.call.function == "as.POSIXct":
-            try:
-                zone = self.tz or _zone(kind or "") or "UTC"
-                stamps = _in_zone(_plain(column), zone, name, self.format)
-                pc.hour(stamps[:1])  # which looks the zone up
-            except pa.ArrowInvalid as error:
-                raise CrossedError(f"Cannot find {self.call}: {first_line(error)}.") from None
-            return stamps
-        is_time_of_day = pa.types.is_time(column.type) and self.call.function == "hour"
-        return _PARTS[self.call.function](column if is_time_of_day else _local_clock(column, name))
-
-    def _since(self, origin: str, days: pa.Array) -> pa.Array:
-        start = to_numbers(converted(pa.array([origin]), DATE, "The origin"))
-        try:
-            since_1970 = start + _plain(days).cast(pa.float64()).to_numpy()
-            return pa.array(since_1970 // 1).cast(pa.int32()).view(pa.date32())
-        except pa.ArrowException as error:
-            raise CrossedError(f"{self.call} needs numbers of days: {first_line(error)}.") from None
-
-
-def _zone(kind: str) -> str:
+def zone_of(kind: str) -> str:
+    """The zone of a kind of time, or else an empty text."""
     return kind.partition(" ")[2]
 
 
@@ -280,5 +230,6 @@ def _entry_type(column: pa.Array) -> pa.DataType:
     return column.type.value_type if pa.types.is_dictionary(column.type) else column.type
 
 
-def _plain(column: pa.Array) -> pa.Array:
+def decoded(column: pa.Array) -> pa.Array:
+    """The entries themselves, if they are categories."""
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column

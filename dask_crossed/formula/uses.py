@@ -17,8 +17,8 @@ from dask_crossed.formula.syntax import (
     bare,
     children,
 )
+from dask_crossed.formula.time_functions import TimeFunction
 from dask_crossed.formula.time_texts import looks_like_date
-from dask_crossed.formula.times import TimeFunction
 from dask_crossed.formula.transforms import TRANSFORMS, transform_of
 
 

@@ -15,7 +15,8 @@ import pyarrow as pa
 from dask_crossed.formula.expressions import Scope
 from dask_crossed.formula.syntax import Name, Node, bare, children
 from dask_crossed.formula.terms import Formula
-from dask_crossed.formula.times import MILLISECONDS_A_DAY, TimeFunction
+from dask_crossed.formula.time_functions import TimeFunction
+from dask_crossed.formula.times import MILLISECONDS_A_DAY
 
 _NUMBER = "double"
 

@@ -41,7 +41,7 @@ def label_column(label: Label, state: State) -> Column:
 
 def variable_columns(as_numbers: dict[str, bool], formula: Formula, state: State) -> list[Column]:
     """The numbers, then the covariates. New records may have text where the fit had times."""
-    times = formula.time_columns().union(state.get(TIMES, ()))
+    times = {*formula.time_columns(), *state.get(TIMES, ())}
     kinds = {name: Kind.QUANTITY if x else Kind.COVARIATE for name, x in as_numbers.items()}
     names = sorted(as_numbers, key=lambda name: not as_numbers[name])
     return [Column(name, Kind.TIME if name in times else kinds[name]) for name in names]
