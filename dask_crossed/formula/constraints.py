@@ -1,6 +1,7 @@
 """A hypothesis about coefficients, as linear constraints."""
 
 import re
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dask_crossed.arrays import Floats
-from dask_crossed.errors import CrossedError
+from dask_crossed.errors import CrossedError, some_of
 from dask_crossed.formula.syntax import Call, Literal, Name, Node, Operation, Sum, bare, parse
 
 Hypothesis: TypeAlias = str | Mapping[str, float] | Sequence[Mapping[str, float]] | ArrayLike
@@ -69,8 +70,9 @@ def constraints(hypothesis: str, names: Sequence[str], terms: Sequence[str]) -> 
         lines = np.empty(0)
     if not lines.size or not np.isfinite(lines).all():
         raise CrossedError(
-            f"Cannot test {hypothesis!r}. Give a term, one of {', '.join(dict.fromkeys(terms))}; "
-            f"or linear equations such as 'a - b = 0' in the coefficients {', '.join(names[:30])}."
+            f"Cannot test {hypothesis!r}. Give a term, one of "
+            f"{some_of(list(dict.fromkeys(terms)))}; "
+            f"or linear equations such as 'a - b = 0' in the coefficients {some_of(names)}."
         )
     _check_independent(hypothesis, lines[:, :-1])
     return Constraints(lines[:, :-1], -lines[:, -1])
@@ -79,8 +81,8 @@ def constraints(hypothesis: str, names: Sequence[str], terms: Sequence[str]) -> 
 def _check_independent(hypothesis: str, matrix: Floats) -> None:
     if not matrix.size or np.linalg.matrix_rank(matrix) < len(matrix):
         raise CrossedError(
-            f"The equations of {hypothesis!r} repeat each other, or one has no coefficient. Leave "
-            "those out."
+            f"The equations of {textwrap.shorten(hypothesis, 200)!r} repeat each other, or one has "
+            "no coefficient. Leave those out."
         )
 
 
@@ -92,7 +94,7 @@ def _weights(line: Any, names: Sequence[str]) -> Floats:
         values = np.array([weight for _, weight in given] if is_named else line, float)
     except (TypeError, ValueError):
         values = np.array(np.nan)
-    listed = ", ".join(names[:30])
+    listed = some_of(names)
     if values.ndim != 1 or not np.isfinite(values).all():
         raise CrossedError(
             "A hypothesis is a text, or weights that are all finite numbers: a dict or a Series by "

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from dask_crossed.arrays import Floats
-from dask_crossed.errors import CrossedError
+from dask_crossed.errors import CrossedError, some_of
 from dask_crossed.formula.arguments import constant, constants, options, text, whole_number
 from dask_crossed.formula.factors import Coded, Factor, Seen, level_name
 from dask_crossed.formula.syntax import Call, Node, bare
@@ -167,7 +167,7 @@ class Dummy:
         if absent := [name for name in self.listed or () if name not in levels]:
             raise CrossedError(
                 f"{self.call} names the level {absent[0]!r}, which has no records. The levels "
-                f"start with {', '.join(map(repr, levels[:10]))}."
+                f"are {some_of(levels)}."
             )
         return levels
 

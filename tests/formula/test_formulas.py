@@ -229,7 +229,7 @@ def test_a_hypothesis_as_weights(model, weights, matrix):
 @pytest.mark.parametrize(
     ("weights", "message"),
     [
-        ({"z": 1}, "no coefficient 'z'. Name some of Intercept, x, u, w"),
+        ({"z": 1}, "no coefficient 'z'. Name some of 'Intercept', 'x', 'u', 'w'"),
         ({"x": np.nan}, "finite numbers"),
         ({"x": "one"}, "finite numbers"),
         ({"x": [1, 2]}, "finite numbers"),
