@@ -43,6 +43,13 @@ def text(node: Node) -> str:
     return value
 
 
+def truth(node: Node) -> bool:
+    """As `constant`, a truth value."""
+    if not isinstance(value := constant(node), bool):
+        raise CrossedError(f"{node} must be TRUE or FALSE.")
+    return value
+
+
 def numbers(node: Node) -> list[float]:
     """As `constants`, all numbers."""
     values = constants(node)

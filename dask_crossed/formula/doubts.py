@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from dask_crossed.formula.time_texts import MONTH, how_to_read, looks_like_date
 
@@ -31,9 +31,14 @@ def plain_spelling(level: str) -> str:
     return "".join(visible).strip().removesuffix(".")
 
 
+def spells_missing(level: object) -> bool:
+    """Whether this is a text that programs write for a missing entry."""
+    return isinstance(level, str) and bool(_MISSING.fullmatch(level.strip()))
+
+
 def on_type(column: str, levels: Sequence[str]) -> str | None:
     """If the texts look like dates or numbers: that, with an example, and the remedy."""
-    missing = [level for level in levels if _MISSING.fullmatch(level.strip())]
+    missing = [level for level in levels if spells_missing(level)]
     words = [level for level in levels if not (_is_float(level) or level in missing)]
     if all(_MARKER.fullmatch(word.strip()) for word in words):
         missing += words
@@ -78,11 +83,18 @@ def on_spellings(levels: Sequence[str]) -> Iterator[str]:
                 "period or the Unicode form set them apart. If they are one, spell them alike."
             )
             break
-    if missing := [level for level in levels if _MISSING.fullmatch(level.strip())]:
-        yield (
-            f"{missing[0]!r} counts as a level. If it means a missing entry, make it null (in text "
-            "files, with na_labels=)."
-        )
+    if doubt := on_missing(levels):
+        yield doubt
+
+
+def on_missing(levels: Iterable[object], role: str = "a level") -> str | None:
+    """If one of these may stand for a missing entry: what it counts as, and the remedy."""
+    if not (missing := list(filter(spells_missing, levels))):
+        return None
+    return (
+        f"{missing[0]!r} counts as {role}. If it means a missing entry, make it null (in text "
+        "files, with na_labels=)."
+    )
 
 
 def _is_float(level: str) -> bool:

@@ -10,13 +10,21 @@ import pyarrow as pa
 from formulaic.transforms import contrasts
 
 from dask_crossed.arrays import Floats
-from dask_crossed.errors import CrossedError
-from dask_crossed.formula.arguments import constant, constants, options
-from dask_crossed.formula.doubts import on_type
+from dask_crossed.errors import CrossedError, some_of
+from dask_crossed.formula.arguments import constant, constants, options, truth
+from dask_crossed.formula.doubts import on_missing, on_type
 from dask_crossed.formula.syntax import Call, Name, Node
 
 MAX_COLUMNS = 1000
-FACTOR_FUNCTIONS = ("factor", "as.factor", "C", "relevel")
+# The functions that make a factor, and their options.
+FACTOR_FUNCTIONS = {
+    "factor": ("levels", "ordered"),
+    "as.factor": ("levels",),
+    "ordered": ("levels",),
+    "as.ordered": (),
+    "C": ("contrasts", "levels"),
+    "relevel": ("ref",),
+}
 
 _CONTRASTS = {
     "contr.treatment": contrasts.TreatmentContrasts,
@@ -136,11 +144,13 @@ class Factor:
     def of(cls, node: Node, term: str) -> Self:
         if not (isinstance(node, Call) and node.function in FACTOR_FUNCTIONS):
             return cls(term, node)
-        takes = {"C": ("contrasts", "levels"), "relevel": ("ref",)}.get(node.function, ("levels",))
-        given = options(node, takes)
+        given = options(node, FACTOR_FUNCTIONS[node.function])
         inner = cls.of(node.arguments[0], term)
         order = list(map(level_name, constants(given["levels"]))) if "levels" in given else None
         contrast, baseline = inner.contrast, given.get("ref")
+        is_ordered = node.function in ("ordered", "as.ordered")
+        if is_ordered or ("ordered" in given and truth(given["ordered"])):
+            contrast = "contr.poly"  # as in R
         if kind := given.get("contrasts"):
             call = Call(kind.name, ()) if isinstance(kind, Name) else kind
             if not isinstance(call, Call) or call.function not in _CONTRASTS:
@@ -158,11 +168,13 @@ class Factor:
         """The levels that have records, with the baseline first."""
         found = seen.in_order()
         if unlisted := [name for name in found if name not in (self.order or found)]:
-            raise CrossedError(f"{self.term} does not list the level {unlisted[0]!r}. Add it.")
+            remedy = on_missing(unlisted[:1]) or "Add it."
+            raise CrossedError(f"{self.term} does not list the level {unlisted[0]!r}. {remedy}")
         levels = [name for name in dict.fromkeys(self.order or found) if name in found]
         if self.baseline is not None and self.baseline not in levels:
             raise CrossedError(
-                f"{self.term} names a baseline that has no records. The levels are {_some(levels)}."
+                f"{self.term} names a baseline that has no records. The levels are "
+                f"{some_of(levels)}."
             )
         if len(levels) < 2:
             raise CrossedError(
@@ -181,7 +193,7 @@ class Factor:
         if new := [name for name in names if name not in known]:
             raise CrossedError(
                 f"{self.term} has the level {new[0]!r}, which the fit did not: it had "
-                f"{_some(levels)}. Leave those records out, or fit it as a group, with (1 | ...)."
+                f"{some_of(levels)}. Leave those records out, or fit it as a group, with (1 | ...)."
             )
         codes: Floats = np.array([known[name] for name in names], float)[found.positions]
         return codes
@@ -200,7 +212,3 @@ def too_many_columns(cause: str, remedy: str = "") -> CrossedError:
         f"{cause} would make more than {MAX_COLUMNS:,} fixed columns. Fit a factor with many "
         f"levels as a group, with (1 | g), or use fewer interactions.{remedy}"
     )
-
-
-def _some(levels: Sequence[str]) -> str:
-    return ", ".join(map(repr, levels[:10])) + (", ..." if levels[10:] else "")

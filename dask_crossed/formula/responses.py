@@ -6,7 +6,8 @@ from enum import Enum, auto
 
 import pyarrow as pa
 
-from dask_crossed.errors import CrossedError, warn
+from dask_crossed.errors import CrossedError, some_of, warn
+from dask_crossed.formula.doubts import on_missing, plain_spelling, spells_missing
 from dask_crossed.formula.expressions import may_be_factor
 from dask_crossed.formula.factors import FACTOR_FUNCTIONS, Factor, Seen
 from dask_crossed.formula.syntax import Call, Node
@@ -14,6 +15,8 @@ from dask_crossed.formula.uses import columns_used
 
 MAX_CATEGORIES = 50
 _MOST_LISTED = 10
+# A failure and a success that leave no doubt which is which.
+_PLAIN_OUTCOMES = (["no", "yes"], ["n", "y"], ["false", "true"], ["f", "t"], ["0", "1"])
 
 
 class ResponseKind(Enum):
@@ -77,27 +80,47 @@ class Response:
         has_order = factor.order or any(
             [name for name in order if name in found] == found for order in seen.orders
         )
-        listed = ", ".join(map(repr, found))
-        if self.kind is ResponseKind.BINARY and len(found) > 2:
-            raise _not_two(str(self), f"the levels {listed}")
-        if self.kind is ResponseKind.BINARY and is_text and not (has_order or factor.baseline):
-            return sorted(found, key=str.casefold)  # or "Yes" would come before "no"
-        if is_text and self.kind is ResponseKind.ORDERED:
-            remedy = (
+        # Categories that are merely sorted were most likely put in that order by nobody.
+        is_meant = factor.order or (has_order and (seen.is_ordered or found != sorted(found)))
+        if self.kind is ResponseKind.BINARY:
+            if len(found) > 2:
+                raise _not_two(str(self), f"the levels {some_of(found)}", found)
+            if is_text and not (is_meant or factor.baseline):
+                # By letter case, "Yes" would come before "no".
+                outcomes = found if has_order else sorted(found, key=str.casefold)
+                self._warn_of_choice(factor, outcomes)
+                return outcomes
+        elif is_text and not is_meant:
+            listed = some_of([name for name in found if not spells_missing(name)])
+            remedy = _after_missing(
+                found,
                 f"List {listed} from the lowest up, in factor({factor.column}, levels = c(...)), "
-                "or make it an ordered categorical."
+                "or make it an ordered categorical.",
             )
             if not has_order:
                 raise CrossedError(
                     f"The response {self} is text, whose sorted order is seldom the right one. "
                     + remedy
                 )
-            if not (factor.order or seen.is_ordered) and found == sorted(found):
-                warn(
-                    f"The categories of {self} are taken in their sorted order, which is seldom "
-                    f"the right one. {remedy}"
-                )
+            warn(
+                f"The categories of {self} are taken in their sorted order, which is seldom "
+                f"the right one. {remedy}"
+            )
         return factor.levels(seen)
+
+    def _warn_of_choice(self, factor: Factor, outcomes: list[str]) -> None:
+        """Say which text is the success, unless that is plain."""
+        if list(map(plain_spelling, outcomes)) in _PLAIN_OUTCOMES:
+            return
+        failure, success = outcomes
+        kept, turned = (
+            f"factor({factor.column}, levels = c({some_of(x)}))" for x in (outcomes, outcomes[::-1])
+        )
+        remedy = f"Write {kept} to keep that, or {turned} to turn it round."
+        warn(
+            f"In the response {self}, {success!r} is taken for the success and {failure!r} for the "
+            f"failure, by their sorted order. {_after_missing(outcomes, remedy)}"
+        )
 
 
 def never_varies(response: str, value: str) -> CrossedError:
@@ -108,19 +131,26 @@ def never_varies(response: str, value: str) -> CrossedError:
     )
 
 
-def _not_two(term: str, found: str) -> CrossedError:
-    return CrossedError(
-        f"The response {term} has {found}, and a binomial one has two. Correct any misspelt level, "
-        f"and make any that means no answer missing (in text files, with na_labels=). Or name the "
-        f"success, as in I({term} == 'yes'), or use family='ordinal'."
+def _after_missing(levels: Sequence[str], remedy: str) -> str:
+    """A remedy that would keep a gap as a level comes after the one for the gap."""
+    return " ".join(filter(None, (on_missing(levels), remedy)))
+
+
+def _not_two(term: str, found: str, levels: Sequence[object]) -> CrossedError:
+    """A test for the success is offered only if it would count no gap as a failure."""
+    remedy = on_missing(levels) or (
+        "Correct any misspelt level, and make any that means no answer missing (in text files, "
+        f"with na_labels=). If all the levels but one are failures, write I({term} == 'yes') with "
+        "that one; if they have an order, use family='ordinal'."
     )
+    return CrossedError(f"The response {term} has {found}, and a binomial one has two. {remedy}")
 
 
 class _Outcomes(Seen):
     @classmethod
     def check_count(cls, term: str, levels: Sequence[object]) -> None:
         if len(levels) > _MOST_LISTED:
-            raise _not_two(term, f"more than {_MOST_LISTED} levels")
+            raise _not_two(term, f"more than {_MOST_LISTED} levels", levels)
 
 
 class _Categories(Seen):

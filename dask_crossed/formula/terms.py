@@ -228,7 +228,7 @@ def _groupings(node: Node) -> list[tuple[Label, ...]]:
     match bare(node):
         case Name(name) as column:
             return [(Label(column, name),)]
-        case Call("factor" | "as.factor" | "C", (inner,), ()):
+        case Call("factor" | "as.factor" | "ordered" | "as.ordered" | "C", (inner,), ()):
             return [tuple(replace(label, is_factor=True) for label in _groupings(inner)[-1])]
         case Call("interaction") as call:
             parts = (Call("factor", (part,)) for part in Interaction.of(call).call.arguments)

@@ -5,14 +5,21 @@ from typing import TypeAlias
 
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.derived import Combinations, Dummy
-from dask_crossed.formula.doubts import on_spellings, on_type, plain_spelling
+from dask_crossed.formula.doubts import (
+    on_missing,
+    on_spellings,
+    on_type,
+    plain_spelling,
+    spells_missing,
+)
 from dask_crossed.formula.expressions import Scope
 from dask_crossed.formula.factors import Factor, Seen
 from dask_crossed.formula.state import Findings
 from dask_crossed.formula.syntax import Call, Literal, Name, Node, Operation, bare, walk
 from dask_crossed.formula.terms import Formula
 
-# Each is a column, a text that a test compares it with, and an entry that is nearly that text.
+# Each is a column, a text that a test compares it with, and an entry that fails the test, perhaps
+# wrongly.
 NearMisses: TypeAlias = frozenset[tuple[str, str, str]]
 
 
@@ -30,29 +37,35 @@ def tested_texts(formula: Formula) -> dict[str, set[str]]:
 
 
 def near_misses(tested: dict[str, set[str]], scope: Scope) -> NearMisses:
-    """The entries that fail those tests only by their spelling."""
+    """The entries that fail those tests only by their spelling, or that may stand for a gap."""
     found = set()
     for name, texts in tested.items():
         plain = {plain_spelling(text): text for text in sorted(texts)}
         for entry in scope.columns[name].unique().to_pylist():
-            is_other = isinstance(entry, str) and entry not in texts
-            if is_other and (text := plain.get(plain_spelling(entry))) is not None:
+            if not isinstance(entry, str) or entry in texts:
+                continue
+            if (text := plain.get(plain_spelling(entry))) is not None:
                 found.add((name, text, entry))
+            elif spells_missing(entry):
+                found.add((name, min(texts), entry))
     return frozenset(found)
 
 
 def text_warnings(findings: Findings, misses: NearMisses, n_records: int) -> list[str]:
     """One a column. A column that seems no factor, and has a level for each record, is refused."""
-    messages = {
-        name: f"In column {name!r}, {' '.join(on_spellings(pair))}"
-        for name, *pair in sorted(misses)
-    }
+    messages = {name: f"In column {name!r}, {_on_miss(*pair)}" for name, *pair in sorted(misses)}
     for (node, _), found in findings.items():
         if isinstance(node, Node) and isinstance(found, Seen):
             for name, seen, is_explicit in _columns(node, found):
                 if message := _on_factor(name, seen, is_explicit, n_records):
                     messages[name.name] = message
     return list(messages.values())
+
+
+def _on_miss(text: str, entry: str) -> str | None:
+    if plain_spelling(text) == plain_spelling(entry):
+        return " ".join(on_spellings([text, entry]))
+    return on_missing([entry], f"an answer other than {text!r}")
 
 
 def _columns(node: Node, seen: Seen) -> Iterator[tuple[Name, Seen, bool]]:

@@ -89,9 +89,12 @@ def test_every_form_of_a_binomial_response(frame):
     plain = dc.glmer(FORMULA, cells)
     words = np.where(cells["y"], "Won", "lost")
     backwards = pd.Categorical(np.where(cells["y"], "click", "none"), ["none", "click"])
-    for y in (cells["y"] > 0, words, backwards, cells["y"].astype(float)):
+    for y in (cells["y"] > 0, backwards, cells["y"].astype(float)):
         assert_same(dc.glmer(FORMULA, cells.assign(y=y)), plain)
-    assert "A success is y = Won" in str(dc.glmer(FORMULA, cells.assign(y=words)))
+    with pytest.warns(dc.CrossedWarning, match="'Won' is taken for the success"):
+        in_words = dc.glmer(FORMULA, cells.assign(y=words))
+    assert_same(in_words, plain)
+    assert "A success is y = Won" in str(in_words)
     totals = cells.groupby(["a", "b", "x"])["y"].agg(won="sum", n="size", y="mean").reset_index()
     no_trials = pd.concat([totals, totals[:3].assign(won=0, n=0)])
     paired = dc.glmer("cbind(won, n - won) ~ x + (1|a) + (1|b)", no_trials)
