@@ -80,7 +80,7 @@ class Response:
         has_order = factor.order or any(
             [name for name in order if name in found] == found for order in seen.orders
         )
-        # Categories that are merely sorted were most likely put in that order by nobody.
+        # pandas and R sort categories by default, so a sorted order shows no intent.
         is_meant = factor.order or (has_order and (seen.is_ordered or found != sorted(found)))
         if self.kind is ResponseKind.BINARY:
             if len(found) > 2:

@@ -7,7 +7,7 @@ which end in 2037 at the latest, and not the rule for the years after them.
 import re
 from bisect import bisect_left
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
-from functools import partial
+from functools import lru_cache, partial
 from itertools import pairwise
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -44,6 +44,8 @@ def zone_named(name: str) -> tzinfo:
         ) from None
 
 
+# Each batch asks about much the same days. This many are 180 years of them.
+@lru_cache(2**16)
 def offset_at(zone: tzinfo, second: int) -> int:
     """How many seconds a zone is ahead of UTC, at this second since 1970."""
     second = min(max(second, CALENDAR[0] + SECONDS_A_DAY), CALENDAR[1] - SECONDS_A_DAY - 1)
