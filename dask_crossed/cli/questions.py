@@ -7,7 +7,7 @@ import click
 import pandas as pd
 
 import dask_crossed as dc
-from dask_crossed.formula.factors import level_name
+from dask_crossed.formula.columns.factors import level_name
 from dask_crossed.report.content import plain
 from dask_crossed.report.summary import interval, number, number_beside, p_value, text_table
 

@@ -10,9 +10,9 @@ from itertools import chain
 from typing import Self, TypeAlias
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.arguments import whole_number
-from dask_crossed.formula.factors import MAX_COLUMNS, too_many_columns
-from dask_crossed.formula.syntax import Call, Literal, Name, Node, Operation, Sum
+from dask_crossed.formula.columns.factors import MAX_COLUMNS, too_many_columns
+from dask_crossed.formula.parsing.arguments import whole_number
+from dask_crossed.formula.parsing.syntax import Call, Literal, Name, Node, Operation, Sum
 
 MAX_POWER = 40
 # How many products may be formed on the way, with their repeats.

@@ -15,12 +15,12 @@ import numpy as np
 import pyarrow as pa
 
 from dask_crossed.arrays import Floats, slices
+from dask_crossed.formula.columns.expressions import Scope, State, may_be_factor, width_of
+from dask_crossed.formula.columns.factors import MAX_COLUMNS, Factor, too_many_columns
 from dask_crossed.formula.expansion import Terms
-from dask_crossed.formula.expressions import Scope, State, may_be_factor, width_of
-from dask_crossed.formula.factors import MAX_COLUMNS, Factor, too_many_columns
 from dask_crossed.formula.margins import Block, complete_blocks, full_rank_blocks, margins, r_blocks
+from dask_crossed.formula.parsing.syntax import Node
 from dask_crossed.formula.state import CATEGORIES, term_name
-from dask_crossed.formula.syntax import Node
 from dask_crossed.formula.terms import Formula, Group
 
 INTERCEPT = "Intercept"

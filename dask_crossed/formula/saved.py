@@ -14,19 +14,19 @@ from formulaic.errors import FormulaicError
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError, first_line
-from dask_crossed.formula.arguments import whole_number
+from dask_crossed.formula.columns.expressions import MEANINGS, TIMES, Scope, State
+from dask_crossed.formula.columns.factors import MAX_COLUMNS, Factor, too_many_columns
+from dask_crossed.formula.columns.functions import hides_nan
+from dask_crossed.formula.columns.responses import ResponseKind
+from dask_crossed.formula.columns.transforms import transform_of
+from dask_crossed.formula.columns.uses import columns_used
 from dask_crossed.formula.expansion import MAX_POWER, Terms
-from dask_crossed.formula.expressions import MEANINGS, TIMES, Scope, State
-from dask_crossed.formula.factors import MAX_COLUMNS, Factor, too_many_columns
-from dask_crossed.formula.functions import hides_nan
 from dask_crossed.formula.margins import Block, full_rank_blocks
 from dask_crossed.formula.matrix import Matrices
-from dask_crossed.formula.responses import ResponseKind
+from dask_crossed.formula.parsing.arguments import whole_number
+from dask_crossed.formula.parsing.syntax import Call, Literal, Name, Node, Operation, Sum
 from dask_crossed.formula.state import CONSTANT_NAMES
-from dask_crossed.formula.syntax import Call, Literal, Name, Node, Operation, Sum
 from dask_crossed.formula.terms import Formula
-from dask_crossed.formula.transforms import transform_of
-from dask_crossed.formula.uses import columns_used
 
 # Release 0.2.0 refuses a model whose saved names are not those that it derives.
 GUARD = "(not for release 0.2.0)"

@@ -6,15 +6,22 @@ from typing import Any, TypeAlias
 import pyarrow as pa
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.derived import Dummy, Interaction
-from dask_crossed.formula.expressions import MEANINGS, OFFSETS, TIMES, Scope, State, may_be_factor
-from dask_crossed.formula.factors import Factor, Seen
-from dask_crossed.formula.responses import Response
-from dask_crossed.formula.sketches import Distribution
-from dask_crossed.formula.syntax import Call, Name, Node, children, walk
+from dask_crossed.formula.columns.derived import Dummy, Interaction
+from dask_crossed.formula.columns.expressions import (
+    MEANINGS,
+    OFFSETS,
+    TIMES,
+    Scope,
+    State,
+    may_be_factor,
+)
+from dask_crossed.formula.columns.factors import Factor, Seen
+from dask_crossed.formula.columns.responses import Response
+from dask_crossed.formula.columns.sketches import Distribution
+from dask_crossed.formula.columns.transforms import transform_of
+from dask_crossed.formula.parsing.syntax import Call, Name, Node, children, walk
 from dask_crossed.formula.terms import Formula
-from dask_crossed.formula.times import MIDNIGHTS, Offsets, TimeKinds
-from dask_crossed.formula.transforms import transform_of
+from dask_crossed.formula.times.kinds import MIDNIGHTS, Offsets, TimeKinds
 
 # A transform within another needs a reading of its own.
 MAX_READINGS = 3

@@ -7,12 +7,13 @@ from typing import Self
 import pyarrow as pa
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.arguments import options
-from dask_crossed.formula.derived import Interaction
+from dask_crossed.formula.columns.derived import Interaction
+from dask_crossed.formula.columns.expressions import Scope, State
+from dask_crossed.formula.columns.responses import Response, ResponseKind
+from dask_crossed.formula.columns.uses import check_meaning, columns_used, time_columns
 from dask_crossed.formula.expansion import Expansion, Terms
-from dask_crossed.formula.expressions import Scope, State
-from dask_crossed.formula.responses import Response, ResponseKind
-from dask_crossed.formula.syntax import (
+from dask_crossed.formula.parsing.arguments import options
+from dask_crossed.formula.parsing.syntax import (
     CONSTANTS,
     Call,
     Literal,
@@ -24,8 +25,7 @@ from dask_crossed.formula.syntax import (
     parse,
     walk,
 )
-from dask_crossed.formula.time_functions import TimeFunction
-from dask_crossed.formula.uses import check_meaning, columns_used, time_columns
+from dask_crossed.formula.times.functions import TimeFunction
 
 MAX_GROUPS = 20
 MAX_EFFECTS = 16

@@ -4,18 +4,18 @@ from collections.abc import Iterator
 from typing import TypeAlias
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.derived import Combinations, Dummy
-from dask_crossed.formula.doubts import (
+from dask_crossed.formula.columns.derived import Combinations, Dummy
+from dask_crossed.formula.columns.doubts import (
     on_missing,
     on_spellings,
     on_type,
     plain_spelling,
     spells_missing,
 )
-from dask_crossed.formula.expressions import Scope
-from dask_crossed.formula.factors import Factor, Seen
+from dask_crossed.formula.columns.expressions import Scope
+from dask_crossed.formula.columns.factors import Factor, Seen
+from dask_crossed.formula.parsing.syntax import Call, Literal, Name, Node, Operation, bare, walk
 from dask_crossed.formula.state import Findings
-from dask_crossed.formula.syntax import Call, Literal, Name, Node, Operation, bare, walk
 from dask_crossed.formula.terms import Formula
 
 # Each is a column, a text that a test compares it with, and an entry that fails the test, perhaps

@@ -11,7 +11,7 @@ from dask_crossed.choices import APPROXIMATIONS, MISSING, SOLVERS
 from dask_crossed.engine import blas
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError, check_choice, check_seed, warn
-from dask_crossed.formula.responses import never_varies
+from dask_crossed.formula.columns.responses import never_varies
 from dask_crossed.formula.terms import Formula
 from dask_crossed.mixed.estimating.generalised import generalised_estimates
 from dask_crossed.mixed.estimating.linear import linear_estimates

@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.syntax import Name
-from dask_crossed.formula.time_texts import how_to_read, looks_like_date
-from dask_crossed.formula.times import kind_of
+from dask_crossed.formula.parsing.syntax import Name
+from dask_crossed.formula.times.kinds import kind_of
+from dask_crossed.formula.times.texts import how_to_read, looks_like_date
 from dask_crossed.sources.columns import Column, Kind, Wanted, of_kind
 from dask_crossed.sources.labels import (
     RESPELT,

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.times import TIMESTAMP, converted
+from dask_crossed.formula.times.kinds import TIMESTAMP, converted
 from dask_crossed.sources.labels import (
     UUID,
     LabelType,

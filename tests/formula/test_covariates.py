@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import DATA, parts, split
 
 import dask_crossed as dc
-from dask_crossed.formula.doubts import on_type
+from dask_crossed.formula.columns.doubts import on_type
+from dask_crossed.formula.columns.sketches import MAX_BINS, Histogram
 from dask_crossed.formula.saved import GUARD
-from dask_crossed.formula.sketches import MAX_BINS, Histogram
 from dask_crossed.levels.tally import Copies
 
 FROM_R = json.loads((DATA / "covariates.json").read_text())

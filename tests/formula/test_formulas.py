@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from support import parts, split
 
 import dask_crossed as dc
-from dask_crossed.formula.syntax import parse
-from dask_crossed.formula.transforms import transform_of
+from dask_crossed.formula.columns.transforms import transform_of
+from dask_crossed.formula.parsing.syntax import parse
 
 RANDOM = " + (1|a)"
 NS_FROM_R = [

@@ -12,7 +12,7 @@ from support import DATA, parts, split
 import dask_crossed as dc
 from dask_crossed.formula import expansion
 from dask_crossed.formula import state as learning
-from dask_crossed.formula.expressions import Scope
+from dask_crossed.formula.columns.expressions import Scope
 from dask_crossed.formula.matrix import Matrices
 from dask_crossed.formula.terms import Formula
 

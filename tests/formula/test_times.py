@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dask_crossed as dc
-from dask_crossed.formula.expressions import OFFSETS, Scope
-from dask_crossed.formula.syntax import parse
+from dask_crossed.formula.columns.expressions import OFFSETS, Scope
+from dask_crossed.formula.parsing.syntax import parse
 
 NEW_YORK = ZoneInfo("America/New_York")
 # With summer time of half an hour, in the southern summer, negative, at midnight, and none.

@@ -18,7 +18,7 @@ from scipy import special
 
 from dask_crossed.arrays import Floats, Mask
 from dask_crossed.errors import CrossedError, check_choice, warn
-from dask_crossed.formula.responses import ResponseKind
+from dask_crossed.formula.columns.responses import ResponseKind
 from dask_crossed.mixed.likelihood.links import LINKS, Link, bounded_exp
 from dask_crossed.mixed.records.reweighting import ResponseSummary
 

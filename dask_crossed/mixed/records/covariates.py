@@ -12,11 +12,11 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from dask_crossed.formula.expressions import Scope
-from dask_crossed.formula.syntax import Name, Node, bare, children
+from dask_crossed.formula.columns.expressions import Scope
+from dask_crossed.formula.parsing.syntax import Name, Node, bare, children
 from dask_crossed.formula.terms import Formula
-from dask_crossed.formula.time_functions import TimeFunction
-from dask_crossed.formula.times import MILLISECONDS_A_DAY
+from dask_crossed.formula.times.functions import TimeFunction
+from dask_crossed.formula.times.kinds import MILLISECONDS_A_DAY
 
 _NUMBER = "double"
 

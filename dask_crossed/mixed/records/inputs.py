@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.expressions import TIMES, State
+from dask_crossed.formula.columns.expressions import TIMES, State
 from dask_crossed.formula.terms import Formula, Label
 from dask_crossed.levels.index import Keys, combined_keys, combined_type
 from dask_crossed.levels.tally import Tally

@@ -12,7 +12,7 @@ from dask_crossed.arrays import Floats
 from dask_crossed.engine.cluster import large_inputs
 from dask_crossed.engine.graph import add_up, task
 from dask_crossed.engine.resident import Resident
-from dask_crossed.formula.responses import MAX_CATEGORIES
+from dask_crossed.formula.columns.responses import MAX_CATEGORIES
 from dask_crossed.mixed.records.coding import CodedShard, CodedShards, level_slices
 from dask_crossed.mixed.records.columns import WhiteColumns
 from dask_crossed.mixed.records.cross_products import shard_bytes, weighted_shard

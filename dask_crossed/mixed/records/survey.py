@@ -14,10 +14,10 @@ from dask_crossed.engine.graph import running_merge, task
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError, warn
 from dask_crossed.formula import state as learning
-from dask_crossed.formula.expressions import Scope, State
+from dask_crossed.formula.columns.expressions import Scope, State
+from dask_crossed.formula.columns.responses import Response
 from dask_crossed.formula.matrix import Matrices
-from dask_crossed.formula.responses import Response
-from dask_crossed.formula.syntax import Node
+from dask_crossed.formula.parsing.syntax import Node
 from dask_crossed.formula.untidy import NearMisses, near_misses, tested_texts, text_warnings
 from dask_crossed.levels.index import Keys, LabelIndex
 from dask_crossed.levels.places import table_limit

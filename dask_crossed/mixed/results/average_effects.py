@@ -12,12 +12,12 @@ from dask_crossed.arrays import Floats
 from dask_crossed.choices import METHODS
 from dask_crossed.engine.graph import no_records
 from dask_crossed.errors import CrossedError, check_choice, warn
-from dask_crossed.formula.derived import Dummy
-from dask_crossed.formula.expressions import TIMES
-from dask_crossed.formula.factors import level_name
-from dask_crossed.formula.functions import TESTS, has_steps
-from dask_crossed.formula.syntax import Name, Operation, walk
-from dask_crossed.formula.uses import time_columns
+from dask_crossed.formula.columns.derived import Dummy
+from dask_crossed.formula.columns.expressions import TIMES
+from dask_crossed.formula.columns.factors import level_name
+from dask_crossed.formula.columns.functions import TESTS, has_steps
+from dask_crossed.formula.columns.uses import time_columns
+from dask_crossed.formula.parsing.syntax import Name, Operation, walk
 from dask_crossed.mixed.records.inputs import variable_columns
 from dask_crossed.mixed.results import population
 from dask_crossed.mixed.results.estimability import is_estimable

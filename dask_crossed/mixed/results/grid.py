@@ -17,12 +17,12 @@ import pyarrow as pa
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.expressions import Scope
-from dask_crossed.formula.factors import Factor, level_name
+from dask_crossed.formula.columns.expressions import Scope
+from dask_crossed.formula.columns.factors import Factor, level_name
+from dask_crossed.formula.columns.uses import columns_used
 from dask_crossed.formula.matrix import Columns
+from dask_crossed.formula.parsing.syntax import Call, Name, Node
 from dask_crossed.formula.state import term_name
-from dask_crossed.formula.syntax import Call, Name, Node
-from dask_crossed.formula.uses import columns_used
 from dask_crossed.mixed.records.covariates import column_read, leaves, readings
 from dask_crossed.mixed.results.inference import Inference
 from dask_crossed.sources.batches import to_covariates

@@ -15,9 +15,9 @@ from scipy import linalg
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import warn
-from dask_crossed.formula.constraints import Constraints, Hypothesis, read_hypothesis
 from dask_crossed.formula.margins import block_margins
 from dask_crossed.formula.matrix import INTERCEPT, Columns
+from dask_crossed.formula.parsing.constraints import Constraints, Hypothesis, read_hypothesis
 from dask_crossed.formula.state import term_name
 from dask_crossed.intervals import quantile
 from dask_crossed.mixed.results.estimability import ON_NESTING, estimable_part

@@ -16,9 +16,9 @@ from dask_crossed import intervals
 from dask_crossed.arrays import Floats
 from dask_crossed.choices import METHODS
 from dask_crossed.errors import CrossedError, check_choice
-from dask_crossed.formula.constraints import Constraints
+from dask_crossed.formula.columns.responses import ResponseKind
 from dask_crossed.formula.matrix import INTERCEPT, Matrices
-from dask_crossed.formula.responses import ResponseKind
+from dask_crossed.formula.parsing.constraints import Constraints
 from dask_crossed.mixed.likelihood.families import FAMILIES, Family, Ordinal
 from dask_crossed.mixed.results.estimates import (
     CoefficientEstimates,

@@ -11,7 +11,7 @@ import pandas as pd
 from dask_crossed.arrays import Floats, Mask
 from dask_crossed.choices import ADJUSTMENTS, SCALES
 from dask_crossed.errors import CrossedError, check_choice, warn
-from dask_crossed.formula.factors import level_name
+from dask_crossed.formula.columns.factors import level_name
 from dask_crossed.intervals import quantile
 from dask_crossed.mixed.results import population
 from dask_crossed.mixed.results.estimability import ON_NESTING, is_estimable

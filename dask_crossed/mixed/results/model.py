@@ -10,8 +10,8 @@ import pandas as pd
 
 from dask_crossed.choices import INTERVALS, METHODS, SCALES
 from dask_crossed.errors import CrossedError, check_choice, warn
-from dask_crossed.formula.constraints import Hypothesis
 from dask_crossed.formula.matrix import Matrices
+from dask_crossed.formula.parsing.constraints import Hypothesis
 from dask_crossed.formula.saved import saved_names
 from dask_crossed.intervals import check_level
 from dask_crossed.levels.kept import Levels

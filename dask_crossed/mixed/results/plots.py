@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.factors import level_name
+from dask_crossed.formula.columns.factors import level_name
 from dask_crossed.formula.matrix import INTERCEPT
 from dask_crossed.intervals import quantile
 from dask_crossed.mixed.results import frames

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from dask_crossed.arrays import Floats, Mask
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.expressions import Scope
+from dask_crossed.formula.columns.expressions import Scope
 from dask_crossed.formula.terms import Group
 from dask_crossed.intervals import quantile
 from dask_crossed.levels.kernels.probing import NEW

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from dask_crossed.arrays import Floats, Mask
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.syntax import Name
+from dask_crossed.formula.parsing.syntax import Name
 from dask_crossed.levels.kept import Levels
 from dask_crossed.levels.kernels.sums import COUNT
 from dask_crossed.moments.estimators.design import barely_determined, much_less_precise

@@ -19,8 +19,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dask_crossed.errors import CrossedError, first_line
-from dask_crossed.formula.time_texts import looks_like_date
-from dask_crossed.formula.times import TIMESTAMP, converted
+from dask_crossed.formula.times.kinds import TIMESTAMP, converted
+from dask_crossed.formula.times.texts import looks_like_date
 from dask_crossed.sources.columns import find, fold
 from dask_crossed.sources.files import File
 from dask_crossed.sources.labels import as_whole_numbers, is_text

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from dask.utils import parse_bytes
 
 from dask_crossed.errors import CrossedError, check_choice
-from dask_crossed.formula.time_texts import looks_like_date
+from dask_crossed.formula.times.texts import looks_like_date
 from dask_crossed.sources.batches import MISSING_TEXT, blank_out, parse_numbers
 
 SPACES = " "

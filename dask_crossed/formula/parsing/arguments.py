@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.syntax import Call, Literal, Node, Operation, bare
+from dask_crossed.formula.parsing.syntax import Call, Literal, Node, Operation, bare
 
 Scalar: TypeAlias = float | str | bool
 

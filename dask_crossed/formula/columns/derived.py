@@ -10,9 +10,9 @@ import pyarrow as pa
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError, some_of
-from dask_crossed.formula.arguments import constant, constants, options, text, whole_number
-from dask_crossed.formula.factors import Coded, Factor, Seen, level_name
-from dask_crossed.formula.syntax import Call, Node, bare
+from dask_crossed.formula.columns.factors import Coded, Factor, Seen, level_name
+from dask_crossed.formula.parsing.arguments import constant, constants, options, text, whole_number
+from dask_crossed.formula.parsing.syntax import Call, Node, bare
 
 DERIVED_FACTORS = ("cut", "interaction")
 _INFINITIES = {

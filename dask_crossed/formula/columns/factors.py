@@ -11,9 +11,9 @@ from formulaic.transforms import contrasts
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError, some_of
-from dask_crossed.formula.arguments import constant, constants, options, truth
-from dask_crossed.formula.doubts import on_missing, on_type
-from dask_crossed.formula.syntax import Call, Name, Node
+from dask_crossed.formula.columns.doubts import on_missing, on_type
+from dask_crossed.formula.parsing.arguments import constant, constants, options, truth
+from dask_crossed.formula.parsing.syntax import Call, Name, Node
 
 MAX_COLUMNS = 1000
 # The functions that make a factor, and their options.

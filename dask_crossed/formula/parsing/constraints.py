@@ -11,7 +11,16 @@ from numpy.typing import ArrayLike
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError, some_of
-from dask_crossed.formula.syntax import Call, Literal, Name, Node, Operation, Sum, bare, parse
+from dask_crossed.formula.parsing.syntax import (
+    Call,
+    Literal,
+    Name,
+    Node,
+    Operation,
+    Sum,
+    bare,
+    parse,
+)
 
 Hypothesis: TypeAlias = str | Mapping[str, float] | Sequence[Mapping[str, float]] | ArrayLike
 

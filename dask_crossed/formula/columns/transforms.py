@@ -8,9 +8,9 @@ from scipy.interpolate import BSpline
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.arguments import constant, numbers, options, whole_number
-from dask_crossed.formula.sketches import Distribution
-from dask_crossed.formula.syntax import Call, Node
+from dask_crossed.formula.columns.sketches import Distribution
+from dask_crossed.formula.parsing.arguments import constant, numbers, options, whole_number
+from dask_crossed.formula.parsing.syntax import Call, Node
 
 _MAX_DEGREE = 20
 _MAX_DF = 200

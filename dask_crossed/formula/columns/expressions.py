@@ -9,16 +9,30 @@ import pyarrow as pa
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula import times
-from dask_crossed.formula.arguments import constants
-from dask_crossed.formula.derived import DERIVED_FACTORS, Cut, Dummy, Interaction
-from dask_crossed.formula.factors import FACTOR_FUNCTIONS, Coded, Factor, level_name
-from dask_crossed.formula.functions import OPERATORS, TESTS, application, applied, in_one_unit
-from dask_crossed.formula.syntax import COMPARISONS, Call, Literal, Name, Node, Operation, bare
-from dask_crossed.formula.time_functions import TIME_FUNCTIONS, TimeFunction
-from dask_crossed.formula.time_zones import SECONDS_A_DAY
-from dask_crossed.formula.transforms import Transform, transform_of
-from dask_crossed.formula.uses import columns_used, orders_times
+from dask_crossed.formula.columns.derived import DERIVED_FACTORS, Cut, Dummy, Interaction
+from dask_crossed.formula.columns.factors import FACTOR_FUNCTIONS, Coded, Factor, level_name
+from dask_crossed.formula.columns.functions import (
+    OPERATORS,
+    TESTS,
+    application,
+    applied,
+    in_one_unit,
+)
+from dask_crossed.formula.columns.transforms import Transform, transform_of
+from dask_crossed.formula.columns.uses import columns_used, orders_times
+from dask_crossed.formula.parsing.arguments import constants
+from dask_crossed.formula.parsing.syntax import (
+    COMPARISONS,
+    Call,
+    Literal,
+    Name,
+    Node,
+    Operation,
+    bare,
+)
+from dask_crossed.formula.times import kinds as times
+from dask_crossed.formula.times.functions import TIME_FUNCTIONS, TimeFunction
+from dask_crossed.formula.times.zones import SECONDS_A_DAY
 
 # What was learnt from the records, by the text of each transform or term: JSON's values.
 State: TypeAlias = Mapping[str, Any]

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
-from dask_crossed.formula.time_texts import MONTH, how_to_read, looks_like_date
+from dask_crossed.formula.times.texts import MONTH, how_to_read, looks_like_date
 
 # What R, NumPy, databases and spreadsheets write for a missing entry.
 _MISSING = re.compile(r"|NA|<NA>|N/A|n/a|NaN|nan|NaT|NULL|null|\\N|#(N/A|[A-Z]+(/0)?[!?])")

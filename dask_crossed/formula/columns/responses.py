@@ -7,11 +7,11 @@ from enum import Enum, auto
 import pyarrow as pa
 
 from dask_crossed.errors import CrossedError, some_of, warn
-from dask_crossed.formula.doubts import on_missing, plain_spelling, spells_missing
-from dask_crossed.formula.expressions import may_be_factor
-from dask_crossed.formula.factors import FACTOR_FUNCTIONS, Factor, Seen
-from dask_crossed.formula.syntax import Call, Node
-from dask_crossed.formula.uses import columns_used
+from dask_crossed.formula.columns.doubts import on_missing, plain_spelling, spells_missing
+from dask_crossed.formula.columns.expressions import may_be_factor
+from dask_crossed.formula.columns.factors import FACTOR_FUNCTIONS, Factor, Seen
+from dask_crossed.formula.columns.uses import columns_used
+from dask_crossed.formula.parsing.syntax import Call, Node
 
 MAX_CATEGORIES = 50
 _MOST_LISTED = 10

@@ -9,10 +9,9 @@ import pyarrow.compute as pc
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError, first_line
-from dask_crossed.formula.arguments import options, text
-from dask_crossed.formula.syntax import Call, Node
-from dask_crossed.formula.time_zones import CALENDAR, PER_SECOND, SECONDS_A_DAY, zone_named
-from dask_crossed.formula.times import (
+from dask_crossed.formula.parsing.arguments import options, text
+from dask_crossed.formula.parsing.syntax import Call, Node
+from dask_crossed.formula.times.kinds import (
     DATE,
     converted,
     decoded,
@@ -22,6 +21,7 @@ from dask_crossed.formula.times import (
     to_numbers,
     zone_of,
 )
+from dask_crossed.formula.times.zones import CALENDAR, PER_SECOND, SECONDS_A_DAY, zone_named
 
 _PARTS = {
     "year": pc.year,

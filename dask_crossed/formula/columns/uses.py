@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.arguments import constants
-from dask_crossed.formula.derived import Cut, Dummy, Interaction
-from dask_crossed.formula.factors import FACTOR_FUNCTIONS, Factor
-from dask_crossed.formula.functions import application
-from dask_crossed.formula.syntax import (
+from dask_crossed.formula.columns.derived import Cut, Dummy, Interaction
+from dask_crossed.formula.columns.factors import FACTOR_FUNCTIONS, Factor
+from dask_crossed.formula.columns.functions import application
+from dask_crossed.formula.columns.transforms import TRANSFORMS, transform_of
+from dask_crossed.formula.parsing.arguments import constants
+from dask_crossed.formula.parsing.syntax import (
     COMPARISONS,
     Call,
     Literal,
@@ -17,9 +18,8 @@ from dask_crossed.formula.syntax import (
     bare,
     children,
 )
-from dask_crossed.formula.time_functions import TimeFunction
-from dask_crossed.formula.time_texts import looks_like_date
-from dask_crossed.formula.transforms import TRANSFORMS, transform_of
+from dask_crossed.formula.times.functions import TimeFunction
+from dask_crossed.formula.times.texts import looks_like_date
 
 
 def columns_used(node: Node, as_number: bool) -> Iterator[tuple[str, bool]]:

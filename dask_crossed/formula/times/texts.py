@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_crossed.errors import CrossedError, first_line
-from dask_crossed.formula.time_zones import to_utc
+from dask_crossed.formula.times.zones import to_utc
 
 # The type of what a clock shows, which has no zone.
 CLOCK = pa.timestamp("us")

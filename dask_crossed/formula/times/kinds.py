@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.time_texts import CLOCK, ZONED, parsed, split_zone, zone_code
-from dask_crossed.formula.time_zones import (
+from dask_crossed.formula.times.texts import CLOCK, ZONED, parsed, split_zone, zone_code
+from dask_crossed.formula.times.zones import (
     PER_SECOND,
     SECONDS_A_DAY,
     from_utc,

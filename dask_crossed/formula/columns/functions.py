@@ -9,12 +9,12 @@ import numpy as np
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.arguments import options
-from dask_crossed.formula.derived import DERIVED_FACTORS
-from dask_crossed.formula.factors import FACTOR_FUNCTIONS
-from dask_crossed.formula.syntax import COMPARISONS, Call, Node, Operation, Sum, bare, walk
-from dask_crossed.formula.time_functions import TIME_FUNCTIONS
-from dask_crossed.formula.transforms import TRANSFORMS
+from dask_crossed.formula.columns.derived import DERIVED_FACTORS
+from dask_crossed.formula.columns.factors import FACTOR_FUNCTIONS
+from dask_crossed.formula.columns.transforms import TRANSFORMS
+from dask_crossed.formula.parsing.arguments import options
+from dask_crossed.formula.parsing.syntax import COMPARISONS, Call, Node, Operation, Sum, bare, walk
+from dask_crossed.formula.times.functions import TIME_FUNCTIONS
 
 _PLAIN = "log log2 log10 log1p exp expm1 sqrt abs sign floor sin cos tan tanh"
 # Each function, and how many arguments it takes.

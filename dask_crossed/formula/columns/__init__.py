@@ -1,0 +1,1 @@
+"""The values that one variable or response takes on some records."""
