@@ -1,20 +1,27 @@
 """Learning a formula's state from all the records: factor levels, means, polynomials, ranges."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
 import pyarrow as pa
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.derived import Dummy, Interaction
-from dask_crossed.formula.expressions import MEANINGS, OFFSETS, TIMES, Scope, State, may_be_factor
-from dask_crossed.formula.factors import Factor, Seen
-from dask_crossed.formula.responses import Response
-from dask_crossed.formula.sketches import Distribution
-from dask_crossed.formula.syntax import Call, Name, Node, children, walk
+from dask_crossed.formula.columns.derived import Dummy, Interaction
+from dask_crossed.formula.columns.expressions import (
+    MEANINGS,
+    OFFSETS,
+    TIMES,
+    Scope,
+    State,
+    may_be_factor,
+)
+from dask_crossed.formula.columns.factors import Factor, Seen
+from dask_crossed.formula.columns.responses import Response
+from dask_crossed.formula.columns.sketches import Distribution
+from dask_crossed.formula.columns.transforms import transform_of
+from dask_crossed.formula.parsing.syntax import Call, Name, Node, children, walk
 from dask_crossed.formula.terms import Formula
-from dask_crossed.formula.times import MIDNIGHTS, Offsets, TimeKinds
-from dask_crossed.formula.transforms import transform_of
+from dask_crossed.formula.times.kinds import MIDNIGHTS, Offsets, TimeKinds
 
 # A transform within another needs a reading of its own.
 MAX_READINGS = 3
@@ -55,7 +62,9 @@ def readings(formula: Formula) -> list[list[Node | Response]]:
     return [[node for node in waits if waits[node] == reading] for reading in range(count)]
 
 
-def examine(nodes: list[Node | Response], scope: Scope, time_columns: Collection[str]) -> Findings:
+def examine(
+    nodes: list[Node | Response], scope: Scope, time_columns: Mapping[str, str | None]
+) -> Findings:
     """What some records tell about these nodes, and about the columns that are taken for times."""
     known = scope.state.get(TIMES)
     times = TimeKinds(known) if known else TimeKinds.of(scope.columns)
@@ -64,8 +73,7 @@ def examine(nodes: list[Node | Response], scope: Scope, time_columns: Collection
     if unsure and any(unsure.intersection(_calculated(node)) for node in nodes):
         return {_TIMES: TimeKinds(times.kinds, is_only_finding=True)}
     each = (((node, k), found) for node in nodes for k, found in enumerate(_examine(node, scope)))
-    new = () if MEANINGS in scope.state else time_columns
-    offsets = Offsets.of({name: x for name, x in scope.columns.items() if name in new})
+    offsets = Offsets.of(scope.columns, {} if MEANINGS in scope.state else time_columns)
     return dict([*each, (_TIMES, times), (_OFFSETS, offsets)])
 
 

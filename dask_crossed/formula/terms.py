@@ -7,12 +7,13 @@ from typing import Self
 import pyarrow as pa
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.arguments import options
-from dask_crossed.formula.derived import Interaction
+from dask_crossed.formula.columns.derived import Interaction
+from dask_crossed.formula.columns.expressions import Scope, State
+from dask_crossed.formula.columns.responses import Response, ResponseKind
+from dask_crossed.formula.columns.uses import check_meaning, columns_used, time_columns
 from dask_crossed.formula.expansion import Expansion, Terms
-from dask_crossed.formula.expressions import Scope, State
-from dask_crossed.formula.responses import Response, ResponseKind
-from dask_crossed.formula.syntax import (
+from dask_crossed.formula.parsing.arguments import options
+from dask_crossed.formula.parsing.syntax import (
     CONSTANTS,
     Call,
     Literal,
@@ -24,8 +25,7 @@ from dask_crossed.formula.syntax import (
     parse,
     walk,
 )
-from dask_crossed.formula.times import TimeFunction
-from dask_crossed.formula.uses import check_meaning, columns_used, time_columns
+from dask_crossed.formula.times.functions import TimeFunction
 
 MAX_GROUPS = 20
 MAX_EFFECTS = 16
@@ -155,11 +155,15 @@ class Formula:
         uses += [use for node in self.variables(with_groups) for use in columns_used(node, False)]
         return dict(uses) | {name: False for name, as_number in uses if not as_number}
 
-    def time_columns(self) -> set[str]:
-        """The columns that are taken for times, even if they are text."""
-        labels = (label for group in self.groups for label in group.labels)
-        named = {name for node in self.nodes() for name in time_columns(node)}
-        return named | {label.column for label in labels if label.is_derived}
+    def time_columns(self) -> dict[str, str | None]:
+        """The columns that are taken for times, even if they are text, each with any format."""
+        derived = [label for group in self.groups for label in group.labels if label.is_derived]
+        formats: dict[str, str | None] = dict.fromkeys(label.column for label in derived)
+        for node in (*self.nodes(), *(part for label in derived for part in walk(label.node))):
+            function = TimeFunction.of(node)
+            for name in time_columns(node):
+                formats[name] = formats.get(name) or (function.format if function else None)
+        return formats
 
     def possible_constants(self) -> list[str]:
         """The names such as pi that it uses in calculations alone."""
@@ -224,7 +228,7 @@ def _groupings(node: Node) -> list[tuple[Label, ...]]:
     match bare(node):
         case Name(name) as column:
             return [(Label(column, name),)]
-        case Call("factor" | "as.factor" | "C", (inner,), ()):
+        case Call("factor" | "as.factor" | "ordered" | "as.ordered" | "C", (inner,), ()):
             return [tuple(replace(label, is_factor=True) for label in _groupings(inner)[-1])]
         case Call("interaction") as call:
             parts = (Call("factor", (part,)) for part in Interaction.of(call).call.arguments)

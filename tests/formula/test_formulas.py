@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from support import parts, split
 
 import dask_crossed as dc
-from dask_crossed.formula.syntax import parse
-from dask_crossed.formula.transforms import transform_of
+from dask_crossed.formula.columns.transforms import transform_of
+from dask_crossed.formula.parsing.syntax import parse
 
 RANDOM = " + (1|a)"
 NS_FROM_R = [
@@ -229,7 +229,7 @@ def test_a_hypothesis_as_weights(model, weights, matrix):
 @pytest.mark.parametrize(
     ("weights", "message"),
     [
-        ({"z": 1}, "no coefficient 'z'. Name some of Intercept, x, u, w"),
+        ({"z": 1}, "no coefficient 'z'. Name some of 'Intercept', 'x', 'u', 'w'"),
         ({"x": np.nan}, "finite numbers"),
         ({"x": "one"}, "finite numbers"),
         ({"x": [1, 2]}, "finite numbers"),

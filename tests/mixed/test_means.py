@@ -226,7 +226,7 @@ def test_questions_about_times():
     for at in ({"when": 19783}, {"wait": [3600.0]}):
         with refused("has a number for .*Give a time"):
             model.means("temp", at=at)
-    for text in ("19783", "2024-03-01 10:00+09:00"):
+    for text in ("19783", "today", "2024-03-01 10:00+09:00"):
         with refused("own type"):
             model.means("temp", at={"when": text})
     with refused("does not take times.*differences"):

@@ -7,9 +7,9 @@ import numpy as np
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.expressions import Scope
-from dask_crossed.formula.responses import Response
-from dask_crossed.formula.syntax import Name
+from dask_crossed.formula.columns.expressions import Scope
+from dask_crossed.formula.columns.responses import Response
+from dask_crossed.formula.parsing.syntax import Name
 
 
 def count_columns(response: Response, weights: str | None) -> dict[str, bool]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dask_crossed.arrays import Floats, Ints, Mask
 from dask_crossed.errors import warn
-from dask_crossed.formula.factors import level_name
+from dask_crossed.formula.columns.factors import level_name
 from dask_crossed.mixed.results.estimability import ON_NESTING
 from dask_crossed.mixed.results.estimates import distinct
 from dask_crossed.mixed.results.inference import Inference

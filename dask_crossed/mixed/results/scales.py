@@ -7,9 +7,9 @@ import numpy as np
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError, warn
-from dask_crossed.formula.arguments import options
-from dask_crossed.formula.expressions import may_be_factor
-from dask_crossed.formula.syntax import Call, Literal, Node, Sum, bare
+from dask_crossed.formula.columns.expressions import may_be_factor
+from dask_crossed.formula.parsing.arguments import options
+from dask_crossed.formula.parsing.syntax import Call, Literal, Node, Sum, bare
 from dask_crossed.mixed.likelihood.families import Categorical
 from dask_crossed.mixed.results.inference import Inference
 from dask_crossed.mixed.results.population import Expectation

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula.syntax import Call, Literal, Node, Operation, bare
+from dask_crossed.formula.parsing.syntax import Call, Literal, Node, Operation, bare
 
 Scalar: TypeAlias = float | str | bool
 
@@ -40,6 +40,13 @@ def text(node: Node) -> str:
     """As `constant`, a text."""
     if not isinstance(value := constant(node), str):
         raise CrossedError(f"{node} must be a text in quotes.")
+    return value
+
+
+def truth(node: Node) -> bool:
+    """As `constant`, a truth value."""
+    if not isinstance(value := constant(node), bool):
+        raise CrossedError(f"{node} must be TRUE or FALSE.")
     return value
 
 

@@ -9,15 +9,30 @@ import pyarrow as pa
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
-from dask_crossed.formula import times
-from dask_crossed.formula.arguments import constants
-from dask_crossed.formula.derived import DERIVED_FACTORS, Cut, Dummy, Interaction
-from dask_crossed.formula.factors import FACTOR_FUNCTIONS, Coded, Factor, level_name
-from dask_crossed.formula.functions import OPERATORS, TESTS, application, applied, in_one_unit
-from dask_crossed.formula.syntax import COMPARISONS, Call, Literal, Name, Node, Operation, bare
-from dask_crossed.formula.times import TIME_FUNCTIONS, TimeFunction
-from dask_crossed.formula.transforms import Transform, transform_of
-from dask_crossed.formula.uses import columns_used, orders_times
+from dask_crossed.formula.columns.derived import DERIVED_FACTORS, Cut, Dummy, Interaction
+from dask_crossed.formula.columns.factors import FACTOR_FUNCTIONS, Coded, Factor, level_name
+from dask_crossed.formula.columns.functions import (
+    OPERATORS,
+    TESTS,
+    application,
+    applied,
+    in_one_unit,
+)
+from dask_crossed.formula.columns.transforms import Transform, transform_of
+from dask_crossed.formula.columns.uses import columns_used, orders_times
+from dask_crossed.formula.parsing.arguments import constants
+from dask_crossed.formula.parsing.syntax import (
+    COMPARISONS,
+    Call,
+    Literal,
+    Name,
+    Node,
+    Operation,
+    bare,
+)
+from dask_crossed.formula.times import kinds as times
+from dask_crossed.formula.times.functions import TIME_FUNCTIONS, TimeFunction
+from dask_crossed.formula.times.zones import SECONDS_A_DAY
 
 # What was learnt from the records, by the text of each transform or term: JSON's values.
 State: TypeAlias = Mapping[str, Any]
@@ -207,7 +222,7 @@ class Scope:
                 numbers = _floats(name, stored := self._as_fitted(name))
                 is_stamp = times.kind_of(stored) == times.TIMESTAMP
                 in_days = is_stamp and self._time_kind(node) == times.DATE
-                return numbers / times.SECONDS_A_DAY if in_days else numbers
+                return numbers / SECONDS_A_DAY if in_days else numbers
             case Call() if node.function in TIME_FUNCTIONS:
                 return _floats("", self.levels(node))
             case Call("dummy"):
