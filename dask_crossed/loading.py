@@ -2,12 +2,13 @@
 
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.saved import GUARD, saved_matrices
-from dask_crossed.mixed.results.estimates import Estimates, distinct
+from dask_crossed.mixed.results.estimates import Estimates
 from dask_crossed.mixed.results.inference import response_kind
 from dask_crossed.mixed.results.model import MixedFit
 from dask_crossed.moments.effects import Effects
 from dask_crossed.moments.model import CrossedFit
 from dask_crossed.moments.sums import Sums
+from dask_crossed.report.content import distinct
 from dask_crossed.sources.files import Options, Path
 from dask_crossed.store import folders
 from dask_crossed.store.codec import decode

@@ -1,7 +1,8 @@
-"""What either estimator reports in the same way: shared sentences, and figures as plain values."""
+"""What every estimator reports in the same way: shared sentences, and figures as plain values."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import count
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,16 +15,16 @@ _T = TypeVar("_T")
 _Gap = TypeVar("_Gap")
 
 
-def on_dropped(count: int, lacking: str) -> Iterator[str]:
+def on_dropped(n: int, lacking: str) -> Iterator[str]:
     """If records were left out."""
-    if count:
-        records, were = ("record", "was") if count == 1 else ("records", "were")
-        yield f"{count:,} {records} with {lacking} {were} dropped."
+    if n:
+        records, were = ("record", "was") if n == 1 else ("records", "were")
+        yield f"{n:,} {records} with {lacking} {were} dropped."
 
 
 def on_few_levels(n_levels: Mapping[str, int]) -> Iterator[str]:
     """If variances rest on few levels."""
-    few = [f"of {name}, only {count}" for name, count in n_levels.items() if count < FEW_LEVELS]
+    few = [f"of {name}, only {n}" for name, n in n_levels.items() if n < FEW_LEVELS]
     if few:
         rough = (
             "their variances and the errors of those are"
@@ -50,3 +51,15 @@ def plain(value: object) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """The names, with ".1", ".2" and so on after any that repeats an earlier one, as in R."""
+    given = list(names)
+    taken, found = set(given), dict[str, None]()
+    for name in given:
+        numbered = (f"{name}.{i}" for i in count(1))
+        free = next(x for x in numbered if x not in taken) if name in found else name
+        taken.add(free)
+        found[free] = None
+    return list(found)

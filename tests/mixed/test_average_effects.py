@@ -66,7 +66,7 @@ def test_effects_and_their_errors_are_those_of_brute_force(family):
     wanted = brute_force(model, data)
     assert_allclose(found["estimate"], wanted, rtol=2e-4)
     root = model._estimates.coefficients.root
-    covariance = root @ model._inference._meat("robust") @ root.T
+    covariance = root @ model._inference.meat("robust") @ root.T
     if saved:
         across = saved.robust[:, : len(root)]
         covariance = np.block([[covariance, across.T], [saved.robust]])

@@ -75,7 +75,7 @@ def by_brute_force(model, figures):
     """Some figures of the model's predictions, and their errors by finite differences."""
     estimates, wanted = model._estimates, figures(model)
     root = estimates.coefficients.root
-    covariance = root @ model._inference._meat("robust") @ root.T
+    covariance = root @ model._inference.meat("robust") @ root.T
     if saved := estimates.family:
         covariance = np.block([[covariance, saved.robust[:, : len(root)].T], [saved.robust]])
     steps = 1e-5 * np.eye(len(covariance), len(covariance) + 4 * (not saved))

@@ -14,16 +14,16 @@ from dask_crossed.mixed.likelihood.deviance import Profile, Score
 from dask_crossed.mixed.records.reading import ModelRecords
 from dask_crossed.mixed.results.estimates import (
     CoefficientEstimates,
-    ColumnEstimates,
     Convergence,
     Estimates,
     GroupEstimates,
     VarianceEstimates,
     correlated_pairs,
-    distinct,
 )
 from dask_crossed.mixed.solvers.symmetric import inverse
 from dask_crossed.mixed.uncertainty.sandwich import Sandwich
+from dask_crossed.records.column_estimates import ColumnEstimates
+from dask_crossed.report.content import distinct
 
 
 @dataclass(frozen=True)
@@ -142,27 +142,10 @@ class Unwhitening:
             residual=self.sigma**2,
             groups=self.groups,
             convergence=convergence,
-            columns=self._columns(coefficients),
+            columns=ColumnEstimates.of(
+                self.records.counted, survey.covariates, coefficients.kept, coefficients.values
+            ),
             incomplete=sorted(survey.tally.incomplete) or None,
-        )
-
-    def _columns(self, coefficients: CoefficientEstimates) -> ColumnEstimates:
-        triangles, kept = self.records.counted, coefficients.kept
-        # The triangle is that of [1 X y], so without its first row it is that of the centred X.
-        x = triangles.fixed.r[:, 1:-1] / abs(triangles.fixed.r[0, 0])
-        sizes = np.linalg.norm(x, axis=0)
-        sizes[sizes == 0] = 1
-        null_space = np.delete(np.eye(len(sizes)), kept, axis=1)
-        if null_space.size:
-            scaled = x / sizes
-            null_space[kept] = -np.linalg.lstsq(scaled[:, kept], scaled @ null_space)[0]
-            null_space = np.linalg.qr(null_space).Q
-        return ColumnEstimates(
-            covariates=self.records.survey.covariates,
-            variable_means=triangles.sums / triangles.n_records,
-            sizes=sizes,
-            null_space=null_space,
-            fixed_variance=float(((x[1:, kept] @ coefficients.values) ** 2).sum()),
         )
 
 

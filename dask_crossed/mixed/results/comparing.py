@@ -11,8 +11,8 @@ from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError, warn
 from dask_crossed.mixed.results.inference import Inference
 from dask_crossed.mixed.results.model import MixedFit
-from dask_crossed.mixed.results.nesting import not_nested
-from dask_crossed.mixed.results.separated import first_names
+from dask_crossed.questions.nesting import not_nested
+from dask_crossed.questions.separated import first_names
 
 # Two searches for the same optimum give deviances that differ by less than this.
 _ROUNDING = 1e-3

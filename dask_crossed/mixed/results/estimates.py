@@ -1,12 +1,13 @@
 """Everything small that a fit learnt, on the user's columns. Its fields are the saved format's."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations, count
+from itertools import combinations
 from typing import Any
 
 from dask_crossed.arrays import Floats, slices
-from dask_crossed.mixed.records.covariates import Covariate
+from dask_crossed.questions.regression import Coefficients
+from dask_crossed.records.column_estimates import ColumnEstimates
 
 
 @dataclass(frozen=True)
@@ -65,22 +66,17 @@ class GroupEstimates:
 
 
 @dataclass(frozen=True)
-class CoefficientEstimates:
-    """β = `values` + `root` ξ, where ξ has the model-based covariance I.
+class CoefficientEstimates(Coefficients):
+    """With what their errors and degrees of freedom need.
 
     Attributes
     ----------
-    kept
-        Which of the formula's columns these are for. The others were aliased.
     slopes, parameter_covariance
         How Cov(ξ) grows with each variance parameter, and the covariance of those.
     parts
         Each group's part of the robust Cov(ξ), and last the records' own.
     """
 
-    kept: list[int]
-    values: Floats
-    root: Floats
     slopes: Floats
     parameter_covariance: Floats
     parts: Floats
@@ -146,29 +142,6 @@ class FamilyEstimates:
 
 
 @dataclass(frozen=True)
-class ColumnEstimates:
-    """What adjusted means and R² need to know of the records.
-
-    Attributes
-    ----------
-    variable_means
-        Those of the formula's variables, after their transforms.
-    sizes
-        The root mean square of each fixed column, aliased or not; 1 for a column of zeros.
-    null_space
-        An orthonormal basis of the combinations of the columns, each over its size, that are 0.
-    fixed_variance
-        That of Xβ over the records.
-    """
-
-    covariates: list[Covariate]
-    variable_means: Floats
-    sizes: Floats
-    null_space: Floats
-    fixed_variance: float
-
-
-@dataclass(frozen=True)
 class Estimates:
     """A whole fit. Groups are in the formula's order.
 
@@ -216,15 +189,3 @@ def correlated_pairs(term_widths: Sequence[int]) -> Iterator[tuple[int, int]]:
     """The pairs of a group's effects that share a term."""
     for term in slices(term_widths):
         yield from combinations(range(term.start, term.stop), 2)
-
-
-def distinct(names: Iterable[str]) -> list[str]:
-    """The names, with ".1", ".2" and so on after any that repeats an earlier one, as in R."""
-    given = list(names)
-    taken, found = set(given), dict[str, None]()
-    for name in given:
-        numbered = (f"{name}.{i}" for i in count(1))
-        free = next(x for x in numbered if x not in taken) if name in found else name
-        taken.add(free)
-        found[free] = None
-    return list(found)

@@ -6,39 +6,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from dask_crossed.choices import METHODS
 from dask_crossed.intervals import quantile
 from dask_crossed.mixed.likelihood.families import Ordinal
-from dask_crossed.mixed.results.contrasts import exponentiated
 from dask_crossed.mixed.results.inference import RESIDUAL, Inference
 from dask_crossed.mixed.results.notes import notes
-from dask_crossed.mixed.results.scales import ratio_name
-from dask_crossed.mixed.results.separated import separated_columns
+from dask_crossed.questions.coefficients import WITH_TEST, coefficient_table
 from dask_crossed.report.content import plain
 
 _WITH_INTERVAL = ["estimate", "std_error", "lower", "upper"]
-_WITH_TEST = ["estimate", "std_error", "df", "statistic", "p_value", "lower", "upper"]
-
-
-def coefficients(
-    inference: Inference, level: float, method: str, exponentiate: bool = False
-) -> pd.DataFrame:
-    """A row for each coefficient, or for its ratio."""
-    values = inference.coefficients.values
-    errors = inference.coefficient_errors(method)
-    freedoms = inference.coefficient_freedoms(method)
-    ends = inference.coefficient_intervals(level, method)
-    p_values = 2 * special.stdtr(freedoms, -abs(values / errors))
-    figures = np.column_stack([values, errors, freedoms, values / errors, p_values, ends])
-    table = pd.DataFrame(figures, inference.names, _WITH_TEST)
-    is_infinite = np.isin(inference.coefficients.kept, separated_columns(inference))
-    table.loc[is_infinite, ["statistic", "p_value"]] = np.nan
-    if exponentiate:
-        ratio_name(inference)  # which refuses a link that has none
-        return exponentiated(table)
-    return table
 
 
 def thresholds(inference: Inference, level: float, method: str) -> pd.DataFrame:
@@ -82,7 +59,7 @@ def covariances(inference: Inference) -> dict[str, pd.DataFrame]:
 
 def tidy(inference: Inference, level: float, method: str, exponentiate: bool) -> pd.DataFrame:
     """The coefficients, the variances, the correlations and the family's parameters."""
-    fixed = coefficients(inference, level, method, exponentiate)
+    fixed = coefficient_table(inference, level, method, exponentiate)
     random = variances(inference, level, method)
     rows = [{"effect": "fixed", "term": name, **row} for name, row in fixed.iterrows()]
     for (group, effect, name), (_, row) in zip(inference.variances, random.iterrows(), strict=True):
@@ -97,14 +74,7 @@ def tidy(inference: Inference, level: float, method: str, exponentiate: bool) ->
     for effect, find in (("threshold", thresholds), ("shape", shape)):
         table = find(inference, level, method)
         rows += [{"effect": effect, "term": name, **row} for name, row in table.iterrows()]
-    return pd.DataFrame(rows, columns=["effect", "group", "term", *_WITH_TEST])
-
-
-def for_maketables(inference: Inference) -> pd.DataFrame:
-    """The coefficients with their robust errors, under the names that maketables reads."""
-    names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
-    names |= {"lower": "ci95l", "upper": "ci95u"}
-    return coefficients(inference, 0.95, "robust")[list(names)].rename(columns=names)
+    return pd.DataFrame(rows, columns=["effect", "group", "term", *WITH_TEST])
 
 
 def statistics(inference: Inference) -> dict[str, object]:
@@ -121,7 +91,7 @@ def statistics(inference: Inference) -> dict[str, object]:
 def to_dict(inference: Inference) -> dict[str, Any]:
     """Values that JSON can hold."""
     estimates = inference.estimates
-    fixed = {method: coefficients(inference, 0.95, method) for method in METHODS}
+    fixed = {method: coefficient_table(inference, 0.95, method) for method in METHODS}
     random = {method: variances(inference, 0.95, method) for method in METHODS}
     values = {
         "formula": estimates.formula,

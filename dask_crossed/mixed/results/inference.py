@@ -1,8 +1,4 @@
-"""Everything that follows from a fit's estimates: errors, intervals and tests.
-
-ξ is the error of the coefficients β in the model's standard errors: β = β̂ + root · ξ, so that the
-model's Cov(ξ) is I.
-"""
+"""Everything that follows from a fit's estimates: errors and intervals. `Regression` defines ξ."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,7 +6,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
 
 from dask_crossed import intervals
 from dask_crossed.arrays import Floats
@@ -18,16 +13,18 @@ from dask_crossed.choices import METHODS
 from dask_crossed.errors import CrossedError, check_choice
 from dask_crossed.formula.columns.responses import ResponseKind
 from dask_crossed.formula.matrix import INTERCEPT, Matrices
-from dask_crossed.formula.parsing.constraints import Constraints
 from dask_crossed.mixed.likelihood.families import FAMILIES, Family, Ordinal
 from dask_crossed.mixed.results.estimates import (
     CoefficientEstimates,
     Estimates,
     GroupEstimates,
     correlated_pairs,
-    distinct,
 )
+from dask_crossed.mixed.results.population import Population
 from dask_crossed.mixed.uncertainty.sandwich import positive_part
+from dask_crossed.questions.regression import Regression
+from dask_crossed.records.column_estimates import ColumnEstimates
+from dask_crossed.report.content import distinct
 
 RESIDUAL = "residual"
 # What a generalised model shows in its place.
@@ -49,15 +46,6 @@ class Correlation(NamedTuple):
     effects: tuple[str, str]
     variances: tuple[int, int]
     covariance: int
-
-
-class WaldTest(NamedTuple):
-    """An F statistic, its two degrees of freedom, and its p-value."""
-
-    statistic: float
-    n_constraints: int
-    df: float
-    p_value: float
 
 
 @dataclass(frozen=True)
@@ -88,7 +76,7 @@ def response_kind(estimates: Estimates) -> ResponseKind:
 
 
 @dataclass(frozen=True)
-class Inference:
+class Inference(Regression):
     """Estimates and their uncertainty, as arrays."""
 
     estimates: Estimates
@@ -102,6 +90,18 @@ class Inference:
         family = FAMILIES[saved.name](saved.link, saved.parameters)
         return family.with_categories(self.matrices.categories)
 
+    @property
+    def whole(self) -> CoefficientEstimates:
+        return self.estimates.coefficients
+
+    @property
+    def columns(self) -> ColumnEstimates | None:
+        return self.estimates.columns
+
+    @cached_property
+    def curve(self) -> Population | None:
+        return Population(self.estimates, self.matrices, self.family) if self.family else None
+
     @cached_property
     def coefficients(self) -> CoefficientEstimates:
         """Those that users see. An ordinal model's intercept is in its thresholds."""
@@ -109,21 +109,6 @@ class Inference:
         if not isinstance(self.family, Ordinal):
             return whole
         return replace(whole, kept=whole.kept[1:], values=whole.values[1:], root=whole.root[1:])
-
-    @cached_property
-    def names(self) -> list[str]:
-        """Of the coefficients."""
-        return distinct(self.matrices.fixed.names[j] for j in self.coefficients.kept)
-
-    @property
-    def terms(self) -> list[str]:
-        """The term of each coefficient."""
-        return [self.matrices.fixed.terms[j] for j in self.coefficients.kept]
-
-    @property
-    def aliased(self) -> list[str]:
-        kept = set(self.estimates.coefficients.kept)
-        return [name for j, name in enumerate(self.matrices.fixed.names) if j not in kept]
 
     @property
     def design(self) -> MixedDesign:
@@ -159,63 +144,26 @@ class Inference:
     def bic(self) -> float:
         return self.deviance + self.n_parameters * math.log(self.n_records)
 
-    def whitened_columns(self, k: int, values: Floats) -> Floats:
-        """Group k's z, for records with these values of the variables."""
-        given = np.hstack([term(values) for term in self.matrices.random[k]])
-        z: Floats = given @ self.estimates.groups[k].whitener
-        return z
-
-    def coefficient_covariance(self, method: str) -> Floats:
-        root = self.coefficients.root
-        covariance: Floats = root @ self._meat(method) @ root.T
-        return (covariance + covariance.T) / 2
-
-    def coefficient_errors(self, method: str) -> Floats:
-        errors: Floats = np.sqrt(np.diag(self.coefficient_covariance(method)))
-        return errors
-
-    def coefficient_freedoms(self, method: str) -> Floats:
-        return self.freedoms(self.coefficients.root, method)
-
-    def coefficient_intervals(self, level: float, method: str) -> Floats:
-        t = [intervals.quantile(level, freedom) for freedom in self.coefficient_freedoms(method)]
-        margin = t * self.coefficient_errors(method)
-        return self.coefficients.values[:, None] + np.outer(margin, [-1, 1])
-
-    def wald(self, constraints: Constraints, method: str) -> WaldTest:
-        """With several constraints, the degrees of freedom are Fai and Cornelius's."""
-        coefficients = self.coefficients
-        count = len(constraints.values)
-        contrasts = constraints.matrix @ coefficients.root
-        basis, triangle = np.linalg.qr(contrasts.T)
-        gaps = constraints.matrix @ coefficients.values - constraints.values
-        gaps = linalg.solve_triangular(triangle, gaps, trans="T")
-        meat = basis.T @ self._meat(method) @ basis
-        statistic = float(gaps @ np.linalg.solve(meat, gaps)) / count
-        each = self.freedoms(self._directions(contrasts, method), method)
+    def joint_freedom(self, lines: Floats, method: str) -> float:
+        """Fai and Cornelius's."""
+        each = self.freedoms(self._directions(lines, method), method)
         if math.isinf(each.min()):
-            p_value = float(special.chdtrc(count, count * statistic))
-            return WaldTest(statistic, count, math.inf, p_value)
+            return math.inf
         mean = float(np.mean(each / (each - 2))) if each.min() > 2 else math.inf
-        freedom = 2 * mean / (mean - 1) if 1 < mean < math.inf else float(each.min())
-        return WaldTest(statistic, count, freedom, float(special.fdtrc(count, freedom, statistic)))
+        return 2 * mean / (mean - 1) if 1 < mean < math.inf else float(each.min())
 
-    def _directions(self, contrasts: Floats, method: str) -> Floats:
+    def _directions(self, lines: Floats, method: str) -> Floats:
         """Orthonormal lines in ξ that span the constraints. For the model they are lmerTest's.
 
         In a balanced design those are arbitrary, and a sandwich would give each choice other
         degrees of freedom. So it takes the axes of its own scatter, which no coding changes.
         """
-        lines: Floats = np.linalg.svd(contrasts, full_matrices=False).Vh
+        lines = np.linalg.svd(lines, full_matrices=False).Vh
         if method == "model":
             return lines
         parts = lines @ self.coefficients.parts @ lines.T
         scatter = np.tensordot(1 / (self._counts - 1), parts @ parts, 1)
         return np.asarray(np.linalg.eigh(scatter).eigenvectors.T @ lines)
-
-    def variances_of(self, contrasts: Floats, method: str) -> Floats:
-        """That of each line of weights on ξ."""
-        return np.asarray(((contrasts @ self._meat(method)) * contrasts).sum(axis=1))
 
     def thresholds(self, method: str) -> tuple[Floats, Floats, float]:
         """An ordinal model's, which are its cuts less its intercept; their errors; their df."""
@@ -225,7 +173,7 @@ class Inference:
         variances = (
             np.einsum("ka,ab,kb->k", cut_map, rows[:, p:], cut_map) - 2 * cut_map @ rows[:, 0]
         )
-        variances += whole.root[0] @ self._meat(method) @ whole.root[0]
+        variances += whole.root[0] @ self.meat(method) @ whole.root[0]
         freedom = float(self.freedoms(whole.root[:1], method)[0])
         return self.family.cuts - whole.values[0], np.sqrt(abs(variances)), freedom
 
@@ -241,18 +189,11 @@ class Inference:
             [1 / inverse, error / inverse**2, 1 / upper, 1 / lower if lower else math.inf]
         )
 
-    def joint_covariance(self, method: str) -> Floats:
-        """A generalised model's, as `FamilyEstimates` lays it out."""
-        check_choice("method", method, METHODS)
-        saved = self.estimates.family
-        assert saved
-        return saved.robust if method == "robust" else saved.model
-
     def _of_family(self, method: str) -> Floats:
         """The covariances of φ with the coefficients, and then with itself."""
-        assert self.family
-        joint, p = self.joint_covariance(method), len(self.estimates.coefficients.values)
-        first = len(joint) - len(self.family.parameters)
+        assert self.curve
+        joint, p = self.curve.joint_covariance(method), len(self.whole.values)
+        first = len(joint) - len(self.curve.family.parameters)
         return np.hstack([joint[first:, :p], joint[first:, p + first :]])
 
     @cached_property
@@ -387,7 +328,7 @@ class Inference:
         covariance = variances.robust if method == "robust" else variances.model
         return (covariance + covariance.T) / 2
 
-    def _meat(self, method: str) -> Floats:
+    def meat(self, method: str) -> Floats:
         check_choice("method", method, METHODS)
         return self._robust_meat if method == "robust" else np.eye(self.coefficients.root.shape[1])
 
@@ -402,11 +343,10 @@ class Inference:
         """How many levels, or records, each part of the sandwich rests on."""
         return np.array([*(g.n_levels for g in self.estimates.groups), self.n_records], float)
 
-    def freedoms(self, contrasts: Floats, method: str) -> Floats:
+    def freedoms(self, lines: Floats, method: str) -> Floats:
         """Satterthwaite's, for the model. A sandwich has no more than its parts' levels give it.
 
-        `contrasts` has lines of weights on ξ. A line of zeros has NaN. A generalised model that is
-        trusted has lme4's z tests.
+        A line of zeros has NaN. A generalised model that is trusted has lme4's z tests.
         """
 
         def forms(matrices: Floats) -> Floats:
@@ -414,12 +354,12 @@ class Inference:
 
         check_choice("method", method, METHODS)
         if self.family and method == "model":
-            return np.full(len(contrasts), math.inf)
-        if not contrasts.size:
-            return np.full(len(contrasts), math.nan)
+            return np.full(len(lines), math.inf)
+        if not lines.size:
+            return np.full(len(lines), math.nan)
         coefficients = self.coefficients
-        lengths = np.linalg.norm(contrasts, axis=1, keepdims=True)
-        unit = contrasts / np.where(lengths, lengths, np.nan)
+        lengths = np.linalg.norm(lines, axis=1, keepdims=True)
+        unit = lines / np.where(lengths, lengths, np.nan)
         slopes = forms(coefficients.slopes)
         scatter = ((coefficients.parameter_covariance @ slopes) * slopes).sum(axis=0) / 2
         if method == "robust":

@@ -15,7 +15,7 @@ from dask_crossed.formula.parsing.constraints import Hypothesis
 from dask_crossed.formula.saved import saved_names
 from dask_crossed.intervals import check_level
 from dask_crossed.levels.kept import Levels
-from dask_crossed.mixed.results import average_effects, frames, hypotheses, means, plots
+from dask_crossed.mixed.results import frames, plots
 from dask_crossed.mixed.results.effects import (
     effect_columns,
     extreme_effects,
@@ -24,14 +24,16 @@ from dask_crossed.mixed.results.effects import (
     standardised_effects,
 )
 from dask_crossed.mixed.results.estimates import Convergence, Estimates
-from dask_crossed.mixed.results.grid import Variables
 from dask_crossed.mixed.results.inference import Inference, MixedDesign
 from dask_crossed.mixed.results.notes import on_infinite_coefficients
 from dask_crossed.mixed.results.predictions import Predictor
 from dask_crossed.mixed.results.residuals import binned_residuals
-from dask_crossed.mixed.results.scales import logarithm
-from dask_crossed.mixed.results.separated import warn_of_separation
 from dask_crossed.mixed.results.summary import summary
+from dask_crossed.questions import average_effects, hypotheses, means
+from dask_crossed.questions.coefficients import coefficient_table, for_maketables
+from dask_crossed.questions.grid import Variables
+from dask_crossed.questions.scales import logarithm
+from dask_crossed.questions.separated import warn_of_separation
 from dask_crossed.scoring.frames import Frame, Series, as_frame, as_series, has_columns, inspectable
 from dask_crossed.scoring.lookup import score
 from dask_crossed.scoring.records import Scorer
@@ -221,7 +223,7 @@ class MixedFit:
         level, method = _level_and_method(level, method)
         if of == "coefficients":
             self._warn_of_infinite_coefficients()
-            table = frames.coefficients(inference, level, method, exponentiate)
+            table = coefficient_table(inference, level, method, exponentiate)
             return table[["lower", "upper"]]
         if exponentiate:
             raise CrossedError("exponentiate is for the coefficients. Leave it out for variances.")
@@ -704,7 +706,7 @@ class MixedFit:
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         self._warn_of_infinite_coefficients()
-        return frames.for_maketables(self._inference)
+        return for_maketables(self._inference)
 
     @property
     def __maketables_depvar__(self) -> str:

@@ -9,7 +9,7 @@ from dask_crossed.mixed.likelihood.families import Ordinal
 from dask_crossed.mixed.likelihood.newton import MONTE_CARLO_LIMIT
 from dask_crossed.mixed.results.estimates import GroupEstimates
 from dask_crossed.mixed.results.inference import Inference
-from dask_crossed.mixed.results.separated import first_names, on_separation, separated_columns
+from dask_crossed.questions.separated import first_names, on_separation, separated_columns
 from dask_crossed.report.content import on_dropped, on_few_levels
 
 # Robust errors this many times the model's deserve a sentence.

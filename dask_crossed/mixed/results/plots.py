@@ -12,10 +12,10 @@ from dask_crossed.errors import CrossedError
 from dask_crossed.formula.columns.factors import level_name
 from dask_crossed.formula.matrix import INTERCEPT
 from dask_crossed.intervals import quantile
-from dask_crossed.mixed.results import frames
 from dask_crossed.mixed.results.inference import LATENT_NOISE, Inference
 from dask_crossed.mixed.results.residuals import ResidualBins
-from dask_crossed.mixed.results.scales import logarithm
+from dask_crossed.questions.coefficients import coefficient_table
+from dask_crossed.questions.scales import logarithm
 from dask_crossed.report.figures import (
     colour_bar,
     draw_components,
@@ -43,7 +43,7 @@ _AXES_SHARE = 0.75
 
 def coefficients(inference: Inference, ax: "Axes | None") -> "Figure":
     """With their intervals. The intercept would dwarf the others, so it is shown only alone."""
-    table = frames.coefficients(inference, 0.95, "robust")
+    table = coefficient_table(inference, 0.95, "robust")
     table = table[table["statistic"].notna()]  # an infinite one would dwarf the others too
     table = table.drop(index=INTERCEPT, errors="ignore") if len(table) > 1 else table
     if table.empty:

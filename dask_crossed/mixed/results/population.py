@@ -1,117 +1,131 @@
-"""The expected response of a whole population, and its error by the delta method.
+"""The expected response of a generalised model's whole population, and its gradient.
 
 For a record with the columns x and z, that is m(η, v) = E f(η + √v ε), where f is the family's
 mean, η = xᵀβ, v = Σ zᵀΓz over the groups, and ε is standard normal. Since ∂m/∂v = ½ ∂²m/∂η², all
-that is needed are derivatives in η. A gradient is in β, and then for `glmer` in the entries of each
-Γ and in the family's φ.
+that is needed are derivatives in η. A gradient is in β, and then in the entries of each Γ and
+in the family's φ.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from dask_crossed.arrays import Floats, Ints
-from dask_crossed.mixed.likelihood.families import Family, Ordinal
+from dask_crossed.arrays import Floats
+from dask_crossed.choices import METHODS
+from dask_crossed.errors import check_choice
+from dask_crossed.formula.matrix import Matrices
+from dask_crossed.mixed.likelihood.families import Categorical, Family, Ordinal
+from dask_crossed.mixed.results.estimates import Estimates, FamilyEstimates
 from dask_crossed.mixed.results.expectations import averaged
-from dask_crossed.mixed.results.inference import Inference
+from dask_crossed.questions.regression import Expectation, Points
 
 # The steps of the finite differences: in η, and in the family's parameters.
 _STEP = 0.01
 _PARAMETER_STEP = 1e-6
+# An η this far out stands for an infinite one.
+_FAR = 1000.0
 
 
-class Points(NamedTuple):
-    """Some records, or how fast they change with a covariate.
-
-    Attributes
-    ----------
-    x
-        All the fixed columns, aliased ones included.
-    squares
-        For `glmer`, the entries of zzᵀ for each group's whitened columns.
-    """
-
-    x: Floats
-    offset: Floats
-    squares: Floats
+def whitened_columns(estimates: Estimates, matrices: Matrices, k: int, values: Floats) -> Floats:
+    """Group k's z, for records with these values of the variables."""
+    given = np.hstack([term(values) for term in matrices.random[k]])
+    z: Floats = given @ estimates.groups[k].whitener
+    return z
 
 
-class Expectation(NamedTuple):
-    """A figure for each record, and its gradient: (records, parameters)."""
+@dataclass(frozen=True)
+class Population:
+    """The `Curve` of a generalised model."""
 
-    values: Floats
-    gradients: Floats
+    estimates: Estimates
+    matrices: Matrices
+    family: Family
 
-    def take(self, at: Ints) -> "Expectation":
-        return Expectation(self.values[at], self.gradients[at])
+    @property
+    def ratio_name(self) -> str | None:
+        return self.family.ratio_name
 
-    def less(self, other: "Expectation") -> "Expectation":
-        return Expectation(self.values - other.values, self.gradients - other.gradients)
+    @property
+    def is_categorical(self) -> bool:
+        return isinstance(self.family, Categorical)
+
+    @property
+    def weights(self) -> str | None:
+        return self.estimates.weights
+
+    @property
+    def separated(self) -> list[int]:
+        return self._saved.separated
+
+    @property
+    def separation(self) -> Floats:
+        if self._saved.separation is not None:
+            return self._saved.separation
+        # An older model knows only the coefficients, so any use of one of them counts.
+        errors = np.linalg.norm(self.estimates.coefficients.root, axis=1)
+        return np.diag(errors)[:, self.separated]
+
+    def squares(self, k: int, values: Floats) -> Floats:
+        z = whitened_columns(self.estimates, self.matrices, k, values)
+        return np.asarray((z[:, :, None] * z[:, None, :]).reshape(len(z), -1))
+
+    def expected(self, points: Points) -> Expectation:
+        family, (x, eta, variances) = self.family, self._linear_parts(points)
+        m, first, second = _derivatives(family, eta, variances, 2)
+        moved = [averaged(other, other.mean, eta, variances) - m for other in _moved(family)]
+        return Expectation(m, _joined(family, first * x.T, second / 2 * points.squares.T, moved))
+
+    def slope(self, points: Points, rates: Points) -> Expectation:
+        family, (x, eta, variances) = self.family, self._linear_parts(points)
+        x_rate, eta_rate, variance_rate = self._linear_parts(rates)
+
+        def rate(of: Floats, order: int) -> Floats:
+            return np.asarray(of[order + 1] * eta_rate + of[order + 2] / 2 * variance_rate)
+
+        m = _derivatives(family, eta, variances, 4)
+        by_beta = rate(m, 1) * x.T + m[1] * x_rate.T
+        by_gamma = (rate(m, 2) * points.squares.T + m[2] * rates.squares.T) / 2
+        moved = [rate(_derivatives(f, eta, variances, 4), 0) - rate(m, 0) for f in _moved(family)]
+        return Expectation(rate(m, 0), _joined(family, by_beta, by_gamma, moved))
+
+    def intervals(self, points: Points, errors: Floats, critical: Floats) -> Floats:
+        """They are symmetric in η, so that they stay within the response's range."""
+        family, (_, eta, variances) = self.family, self._linear_parts(points)
+        slopes = np.maximum(_derivatives(family, eta, variances, 2)[1], 1e-300)
+        margins = np.minimum(np.where(errors, errors / slopes, np.inf) * critical, _FAR)
+        ends = eta - margins, eta + margins
+        return np.array([averaged(family, family.mean, end, variances) for end in ends])
+
+    def further_variances(self, by_beta: Floats, by_others: Floats, method: str) -> Floats:
+        across = by_others @ self.joint_covariance(method)
+        return np.asarray((across * np.hstack([2 * by_beta, by_others])).sum(axis=1))
+
+    def joint_covariance(self, method: str) -> Floats:
+        """As `FamilyEstimates` lays it out."""
+        check_choice("method", method, METHODS)
+        return self._saved.robust if method == "robust" else self._saved.model
+
+    @property
+    def _saved(self) -> FamilyEstimates:
+        assert self.estimates.family
+        return self.estimates.family
+
+    def _linear_parts(self, points: Points) -> tuple[Floats, Floats, Floats]:
+        """The columns that have coefficients, η and v."""
+        coefficients, groups = self.estimates.coefficients, self.estimates.groups
+        x = points.x[:, coefficients.kept]
+        entries = np.concatenate([group.covariance.ravel() for group in groups])
+        return x, x @ coefficients.values + points.offset, points.squares @ entries
 
 
-def group_squares(inference: Inference, k: int, values: Floats) -> Floats:
-    """Group k's part of `Points.squares`."""
-    z = inference.whitened_columns(k, values)
-    return np.asarray((z[:, :, None] * z[:, None, :]).reshape(len(z), -1))
-
-
-def linear_parts(inference: Inference, points: Points) -> tuple[Floats, Floats, Floats]:
-    """The columns that have coefficients, η and v."""
-    coefficients, groups = inference.estimates.coefficients, inference.estimates.groups
-    x = points.x[:, coefficients.kept]
-    entries = np.concatenate([group.covariance.ravel() for group in groups])
-    variances = points.squares @ entries[: points.squares.shape[1]]
-    return x, x @ coefficients.values + points.offset, variances
-
-
-def expected(inference: Inference, points: Points) -> Expectation:
-    """The expected response m."""
-    x, eta, variances = linear_parts(inference, points)
-    if not (family := inference.family):
-        return Expectation(eta, x)
-    m, first, second = derivatives(family, eta, variances, 2)
-    moved = [averaged(other, other.mean, eta, variances) - m for other in _moved(family)]
-    return Expectation(m, _joined(family, first * x.T, second / 2 * points.squares.T, moved))
-
-
-def expected_slope(inference: Inference, points: Points, rates: Points) -> Expectation:
-    """How fast m changes, where the records change at these rates."""
-    x_rate, eta_rate, variance_rate = linear_parts(inference, rates)
-    if not (family := inference.family):
-        return Expectation(eta_rate, x_rate)
-    x, eta, variances = linear_parts(inference, points)
-
-    def rate(of: Floats, order: int) -> Floats:
-        return np.asarray(of[order + 1] * eta_rate + of[order + 2] / 2 * variance_rate)
-
-    m = derivatives(family, eta, variances, 4)
-    by_beta = rate(m, 1) * x.T + m[1] * x_rate.T
-    by_gamma = (rate(m, 2) * points.squares.T + m[2] * rates.squares.T) / 2
-    moved = [rate(derivatives(f, eta, variances, 4), 0) - rate(m, 0) for f in _moved(family)]
-    return Expectation(rate(m, 0), _joined(family, by_beta, by_gamma, moved))
-
-
-def derivatives(family: Family, eta: Floats, variances: Floats, order: int) -> Floats:
+def _derivatives(family: Family, eta: Floats, variances: Floats, order: int) -> Floats:
     """The value of m, and its derivatives in η up to an even order, by central differences."""
     steps = np.arange(order + 1.0) - order // 2
     values = averaged(family, partial(_shifted, family, _STEP * steps), eta, variances)
     taylor = np.cumprod([np.ones(order + 1), *(steps / k for k in range(1, order + 1))], axis=0)
     return np.asarray(np.linalg.inv(taylor.T) @ values / _STEP ** np.arange(order + 1)[:, None])
-
-
-def with_errors(inference: Inference, found: Expectation, method: str) -> Floats:
-    """Three rows: the figures, their standard errors, and the degrees of freedom of those."""
-    root = inference.estimates.coefficients.root
-    by_beta, by_others = np.hsplit(found.gradients, [len(root)])
-    variances = inference.variances_of(by_beta @ root, method)
-    if by_others.size:
-        joint = inference.joint_covariance(method)
-        variances += ((by_others @ joint) * np.hstack([2 * by_beta, by_others])).sum(axis=1)
-    errors = np.sqrt(np.maximum(variances, 0))
-    return np.array([found.values, errors, inference.freedoms(by_beta @ root, method)])
 
 
 def _shifted(family: Family, shifts: Floats, eta: Floats) -> Floats:

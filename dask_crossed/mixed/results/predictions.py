@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from dask_crossed.mixed.records.inputs import label_column, variable_columns
 from dask_crossed.mixed.results import expectations
 from dask_crossed.mixed.results.effects import layouts
 from dask_crossed.mixed.results.inference import Inference
+from dask_crossed.mixed.results.population import whitened_columns
 from dask_crossed.mixed.uncertainty.level_table import LevelEffects
 from dask_crossed.scoring.records import Located, Scores, with_interval
 from dask_crossed.sources.columns import Column
@@ -159,6 +160,7 @@ class Predictor:
             values = matrices.values(scope, with_groups=self._groups)
         x = matrices.fixed(values)[:, coefficients.kept]
         eta = x @ coefficients.values + (matrices.offset(scope) if size else 0.0)
+        z_of = partial(whitened_columns, inference.estimates, matrices)
         terms, shapes = {}, layouts(inference.estimates)
         for k in self.used:
             codes, table = found.codes[k][complete], found.tables[k]
@@ -166,10 +168,10 @@ class Predictor:
                 table = np.zeros((1, table.shape[1]))
             levels = table.take(codes, 0, mode="clip")
             levels[codes == NEW] = 0
-            z = inference.whitened_columns(k, values)
+            z = z_of(k, values)
             terms[k] = _Term(z, shapes[k].unpacked(levels), codes == NEW)
             eta += _through(z, terms[k].levels.effects)[:, 0]
-        left_out = {k: self._prior(k, inference.whitened_columns(k, values)) for k in self.averaged}
+        left_out = {k: self._prior(k, z_of(k, values)) for k in self.averaged}
         return _Evaluated(complete, scope, x, terms, eta, left_out)
 
     def _prior(self, k: int, z: Floats) -> Floats:

@@ -4,19 +4,15 @@ import math
 from collections.abc import Iterator
 
 from dask_crossed.formula.matrix import INTERCEPT
-from dask_crossed.formula.state import term_name
 from dask_crossed.mixed.likelihood.families import Ordinal
 from dask_crossed.mixed.results import frames
 from dask_crossed.mixed.results.inference import LATENT_NOISE, Inference
 from dask_crossed.mixed.results.notes import notes
-from dask_crossed.mixed.results.scales import ratio_name
+from dask_crossed.questions.coefficients import on_baselines, shown_coefficients
 from dask_crossed.report.summary import (
     Summary,
     Table,
-    interval,
     number,
-    number_beside,
-    p_value,
     summarise,
 )
 
@@ -26,14 +22,14 @@ def summary(inference: Inference, method: str, exponentiate: bool = False) -> Su
     estimates = inference.estimates
     levels = (f"{group.n_levels:,} levels of {group.name}" for group in estimates.groups)
     weights = [f"weighted by {estimates.weights}"] if estimates.weights else []
-    tables = [_random(inference, method), _fixed(inference, method, exponentiate)]
-    tables += _of_family(inference, method)
+    fixed = shown_coefficients(inference, "Fixed effects", method, exponentiate)
+    tables = [_random(inference, method), fixed, *_of_family(inference, method)]
     return summarise(
         f"{_kind(inference)}: {' '.join(estimates.formula.split())}",
         ", ".join([f"{estimates.n:,} records", *levels, *weights]),
         [table for table in tables if len(table) > 1],
         [
-            *_on_baselines(inference),
+            *on_baselines(inference),
             *_on_scale(inference, exponentiate),
             *_on_fit(inference, method),
         ],
@@ -46,20 +42,6 @@ def _kind(inference: Inference) -> str:
         return f"Linear mixed model by {'REML' if inference.estimates.reml else 'ML'}"
     how = "Laplace" if family.approximation == "laplace" else family.approximation
     return f"{family.name.replace('_', ' ').capitalize()} {family.link} model by {how}"
-
-
-def _on_baselines(inference: Inference) -> Iterator[str]:
-    """A baseline is a level that has no column of its own."""
-    matrices = inference.matrices
-    parts = (part for parts in matrices.fixed.products for part in parts)
-    starts = {part.at.start for part in parts if part.lines is not None and not part.lines[0].any()}
-    baselines = [
-        f"{term_name(node)} = {levels[0]}"
-        for node in matrices.formula.fixed.variables
-        if matrices.place(node).start in starts and (levels := matrices.levels(node))
-    ]
-    if baselines:
-        yield f"Baseline{'s' * bool(baselines[1:])}: {', '.join(baselines)}."
 
 
 def _on_scale(inference: Inference, exponentiate: bool) -> Iterator[str]:
@@ -119,26 +101,6 @@ def _random(inference: Inference, method: str) -> Table:
         figures = [number(noise), "", number(math.sqrt(noise)), f"{next(shares):.1%}", ""]
         rows.append([LATENT_NOISE, *figures])
     return rows if inference.correlations else [row[:-1] for row in rows]
-
-
-def _fixed(inference: Inference, method: str, exponentiate: bool) -> Table:
-    table = frames.coefficients(inference, 0.95, method, exponentiate)
-    estimate = ratio_name(inference) if exponentiate else "estimate"
-    statistic = "z" if inference.family and method == "model" else "t"
-    return [
-        ["Fixed effects", estimate, "std. error", "95% interval", statistic, "p"],
-        *(
-            [
-                row.Index,
-                number_beside(row.estimate, row.std_error),
-                number(row.std_error, 3),
-                interval(row.lower, row.upper),
-                "-" if math.isnan(row.statistic) else f"{row.statistic:,.2f}",
-                p_value(row.p_value),
-            ]
-            for row in table.itertuples()
-        ),
-    ]
 
 
 def _of_family(inference: Inference, method: str) -> list[Table]:

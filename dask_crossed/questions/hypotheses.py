@@ -20,9 +20,9 @@ from dask_crossed.formula.matrix import INTERCEPT, Columns
 from dask_crossed.formula.parsing.constraints import Constraints, Hypothesis, read_hypothesis
 from dask_crossed.formula.state import term_name
 from dask_crossed.intervals import quantile
-from dask_crossed.mixed.results.estimability import ON_NESTING, estimable_part
-from dask_crossed.mixed.results.inference import Inference, WaldTest
-from dask_crossed.mixed.results.separated import first_names, is_spoilt, warn_of_separation
+from dask_crossed.questions.estimability import ON_NESTING, estimable_part
+from dask_crossed.questions.regression import Regression, WaldTest
+from dask_crossed.questions.separated import first_names, is_spoilt, warn_of_separation
 
 
 class _Coding(NamedTuple):
@@ -57,19 +57,19 @@ class _Block(NamedTuple):
         return by_variable.transpose(*order, len(order)).reshape(lines.shape)
 
 
-def anova(inference: Inference, method: str) -> pd.DataFrame:
+def anova(regression: Regression, method: str) -> pd.DataFrame:
     """A row for each term but the intercept."""
     tests, reduced, spoilt = {}, [], []
-    for term, lines in _type_three(inference.matrices.fixed).items():
-        estimable = estimable_part(inference, lines)
+    for term, lines in _type_three(regression.matrices.fixed).items():
+        estimable = estimable_part(regression, lines)
         if len(estimable) < len(lines) or not len(lines):
             reduced.append(f"{term} ({len(estimable)} of {len(lines)})")
-        tests[term] = _test_lines(inference, estimable, method)
-        if is_spoilt(inference, estimable).any():
+        tests[term] = _test_lines(regression, estimable, method)
+        if is_spoilt(regression, estimable).any():
             tests[term] = _untested(len(estimable))
             spoilt.append(term)
     if spoilt:
-        _warn_of_no_test(inference, first_names(spoilt, ", "))
+        _warn_of_no_test(regression, first_names(spoilt, ", "))
     if reduced:
         warn(
             "Empty cells or aliased columns leave only some constraints to test in "
@@ -80,27 +80,27 @@ def anova(inference: Inference, method: str) -> pd.DataFrame:
     return pd.DataFrame(list(tests.values()), index, WaldTest._fields)
 
 
-def test(inference: Inference, hypothesis: Hypothesis, method: str, level: float) -> pd.Series:
+def test(regression: Regression, hypothesis: Hypothesis, method: str, level: float) -> pd.Series:
     """Named for what was tested. One constraint has its estimate too: the left less the right."""
-    text, found = read_hypothesis(hypothesis, inference.names, inference.terms)
-    result = inference.wald(found, method)
-    if term := _term_of(inference, text, found):
-        if held := _held(inference, term):
+    text, found = read_hypothesis(hypothesis, regression.names, regression.terms)
+    result = regression.wald(found, method)
+    if term := _term_of(regression, text, found):
+        if held := _held(regression, term):
             text = f"{text}, at {' and '.join(held)}"
-        elif len(found.values) > 1 and not inference.aliased:
+        elif len(found.values) > 1 and not regression.aliased:
             # The hypothesis is the same, and these lines give every baseline the same df.
-            lines = _type_three(inference.matrices.fixed)[term]
-            result = _test_lines(inference, lines, method)
-    lines = np.zeros((len(found.values), len(inference.matrices.fixed.names)))
-    lines[:, inference.coefficients.kept] = found.matrix
-    if is_arbitrary := is_spoilt(inference, lines).any():
-        _warn_of_no_test(inference, "this hypothesis")
+            lines = _type_three(regression.matrices.fixed)[term]
+            result = _test_lines(regression, lines, method)
+    lines = np.zeros((len(found.values), len(regression.matrices.fixed.names)))
+    lines[:, regression.coefficients.kept] = found.matrix
+    if is_arbitrary := is_spoilt(regression, lines).any():
+        _warn_of_no_test(regression, "this hypothesis")
         result = _untested(len(lines))
     figures = result._asdict()
     if len(found.values) == 1:
-        estimate = (found.matrix @ inference.coefficients.values - found.values).item()
+        estimate = (found.matrix @ regression.coefficients.values - found.values).item()
         error = math.sqrt(
-            inference.variances_of(found.matrix @ inference.coefficients.root, method)[0]
+            regression.variances_of(found.matrix @ regression.coefficients.root, method)[0]
         )
         margin = quantile(level, result.df) * error
         more = {"estimate": estimate, "std_error": error}
@@ -113,19 +113,19 @@ def _untested(n_constraints: int) -> WaldTest:
     return WaldTest(math.nan, n_constraints, math.nan, math.nan)
 
 
-def _warn_of_no_test(inference: Inference, what: str) -> None:
+def _warn_of_no_test(regression: Regression, what: str) -> None:
     warn_of_separation(
-        inference,
+        regression,
         f"Wald's test of {what} would be arbitrary, and is NaN. A likelihood ratio still holds: "
         "fit without the term, and use compare",
     )
 
 
-def _test_lines(inference: Inference, lines: Floats, method: str) -> WaldTest:
+def _test_lines(regression: Regression, lines: Floats, method: str) -> WaldTest:
     if not len(lines):
         return _untested(0)
-    matrix = lines[:, inference.coefficients.kept]
-    return inference.wald(Constraints(matrix, np.zeros(len(lines))), method)
+    matrix = lines[:, regression.coefficients.kept]
+    return regression.wald(Constraints(matrix, np.zeros(len(lines))), method)
 
 
 def _type_three(fixed: Columns) -> dict[str, Floats]:
@@ -165,17 +165,17 @@ def _coding(lines: Floats | None, width: int) -> _Coding:
     return _Coding(lines.mean(axis=0)[None], contrasts, spans_constant=len(lines) == width)
 
 
-def _term_of(inference: Inference, text: str, found: Constraints) -> str | None:
+def _term_of(regression: Regression, text: str, found: Constraints) -> str | None:
     """The term, if the hypothesis is just that all its coefficients are 0."""
-    term = inference.terms[int(abs(found.matrix[0]).argmax())]
-    whole = np.eye(len(inference.terms))[np.equal(inference.terms, term)]
+    term = regression.terms[int(abs(found.matrix[0]).argmax())]
+    whole = np.eye(len(regression.terms))[np.equal(regression.terms, term)]
     is_term = "=" not in text and term != INTERCEPT and np.array_equal(found.matrix, whole)
     return term if is_term else None
 
 
-def _held(inference: Inference, term: str) -> list[str]:
+def _held(regression: Regression, term: str) -> list[str]:
     """Where a term's coefficients hold the variables that it interacts with."""
-    matrices, blocks = inference.matrices, _blocks(inference.matrices.fixed)
+    matrices, blocks = regression.matrices, _blocks(regression.matrices.fixed)
     own = {v for block in blocks if block.term == term for v in block.codings}
     nodes = {matrices.place(node).start: node for node in matrices.formula.fixed.variables}
     held = {}

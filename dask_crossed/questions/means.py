@@ -11,8 +11,8 @@ from dask_crossed.arrays import Floats, Ints, Mask
 from dask_crossed.choices import ADJUSTMENTS, SCALES
 from dask_crossed.errors import CrossedError, check_choice
 from dask_crossed.intervals import quantile
-from dask_crossed.mixed.results import population, scales
-from dask_crossed.mixed.results.contrasts import (
+from dask_crossed.questions import scales
+from dask_crossed.questions.contrasts import (
     cell_name,
     completed,
     contrast_name,
@@ -20,12 +20,10 @@ from dask_crossed.mixed.results.contrasts import (
     logged,
     with_tests,
 )
-from dask_crossed.mixed.results.estimability import is_estimable
-from dask_crossed.mixed.results.expectations import averaged
-from dask_crossed.mixed.results.grid import Grid
-from dask_crossed.mixed.results.inference import Inference
-from dask_crossed.mixed.results.population import Expectation, Points
-from dask_crossed.mixed.results.separated import is_spoilt, separated_columns, warn_of_separation
+from dask_crossed.questions.estimability import is_estimable
+from dask_crossed.questions.grid import Grid
+from dask_crossed.questions.regression import Curve, Expectation, Points, Regression
+from dask_crossed.questions.separated import is_spoilt, separated_columns, warn_of_separation
 
 Names: TypeAlias = str | Sequence[str] | None
 At: TypeAlias = Mapping[str, Any] | None
@@ -34,44 +32,42 @@ GEOMETRIC = "geometric means"
 _MOST_PAIRS = 50_000
 # The pairs' gradients are made so many numbers at a time.
 _PIECE_NUMBERS = 1 << 17
-# An η this far out stands for an infinite one.
-_FAR = 1000.0
 
 
 def means(
-    inference: Inference, of: Names, by: Names, *, at: At, level: float, method: str, scale: str
+    regression: Regression, of: Names, by: Names, *, at: At, level: float, method: str, scale: str
 ) -> pd.DataFrame:
     """A row for each combination of levels."""
     check_choice("scale", scale, SCALES)
     names = listed(of) + listed(by)
-    grid = Grid(inference, names, at)
-    is_curved = bool(inference.family) and scale == "response"
-    points = _points(inference, grid, is_curved)
-    found = _cells(inference, points, is_curved)
-    _, errors, freedoms = population.with_errors(inference, found, method)
+    grid = Grid(regression, names, at)
+    curve = regression.curve if scale == "response" else None
+    points = _points(regression, grid, curve)
+    found = curve.expected(points) if curve else regression.linear(points)
+    _, errors, freedoms = regression.with_errors(found, method)
     critical = np.array([quantile(level, freedom) for freedom in freedoms])
     ends = found.values + np.outer([-1, 1], critical * errors)
-    if is_curved:
-        ends = _ends_on_response_scale(inference, points, errors, critical)
-    if log := scale == "response" and scales.undoable(inference):
+    if curve:
+        ends = curve.intervals(points, errors, critical)
+    if log := scale == "response" and scales.undoable(regression):
         found, ends = log.undone(found), log.undo(ends)
-        errors = population.with_errors(inference, found, method)[1]
+        errors = regression.with_errors(found, method)[1]
     table = pd.DataFrame(
         np.array([found.values, errors, freedoms, *ends]).T,
         columns=["estimate", "std_error", "df", "lower", "upper"],
     )
-    spoilt = is_spoilt(inference, points.x)
-    if is_curved and spoilt.any() and grid.sets(separated_columns(inference)):
+    spoilt = is_spoilt(regression, points.x)
+    if curve and spoilt.any() and grid.sets(separated_columns(regression)):
         # No finite η is averaged with an infinite one, so these are the end of the range.
-        warn_of_separation(inference, "the means there are at that end, and have no real interval")
+        warn_of_separation(regression, "the means there are at that end, and have no real interval")
         spoilt[:] = False
-    is_unknown = ~is_estimable(inference, points.x)
-    whole = completed(inference, _labels(grid, names), table, "means", is_unknown, spoilt)
+    is_unknown = ~is_estimable(regression, points.x)
+    whole = completed(regression, _labels(grid, names), table, "means", is_unknown, spoilt)
     return whole.rename_axis(columns=GEOMETRIC if log else None)
 
 
 def differences(
-    inference: Inference,
+    regression: Regression,
     of: Names,
     by: Names,
     *,
@@ -89,26 +85,26 @@ def differences(
     of, by = listed(of), listed(by)
     if not of:
         raise CrossedError("Say whose levels to compare, as in differences('arm').")
-    grid = Grid(inference, of + by, at)
+    grid = Grid(regression, of + by, at)
     labels, count = _labels(grid, of + by), int(np.prod(grid.shape[: len(of)]))
     cells = [cell_name(row) for row in labels.iloc[:count, : len(of)].itertuples(index=False)]
     starts = np.arange(0, len(labels), count)
     pairs = _pairs(cells, against, " and ".join(of), len(starts))
     later, earlier = (np.add.outer(starts, some).ravel() for some in pairs)
 
-    is_curved = bool(inference.family) and scale == "response"
-    points, unit, kind = _points(inference, grid, is_curved), 1.0, None
-    found = _cells(inference, points, is_curved) if is_curved else None
-    if scale == "response" and (log := scales.undoable(inference)):
-        found, kind = log.undone(found or _cells(inference, points, is_curved)), GEOMETRIC
+    curve = regression.curve if scale == "response" else None
+    points, unit, kind = _points(regression, grid, curve), 1.0, None
+    found = curve.expected(points) if curve else None
+    if scale == "response" and (log := scales.undoable(regression)):
+        found, kind = log.undone(found or regression.linear(points)), GEOMETRIC
     if exponentiate and scale == "response":
-        found = logged(found or _cells(inference, points, is_curved))
+        found = logged(found or regression.linear(points))
         kind = f"ratios of {kind or 'means'}"
     elif exponentiate:
-        kind = f"{scales.ratio_name(inference)}s"
-        if not inference.family and (log := scales.logarithm(inference)):
+        kind = f"{scales.ratio_name(regression)}s"
+        if not regression.curve and (log := scales.logarithm(regression)):
             unit, kind = log.unit, f"ratios of {GEOMETRIC}"
-    figures, is_unknown, spoilt = _compared(inference, points, found, later, earlier, method)
+    figures, is_unknown, spoilt = _compared(regression, points, found, later, earlier, method)
 
     is_compared = np.zeros(len(labels), bool)
     has_estimate = ~np.isnan(figures[0])
@@ -119,7 +115,7 @@ def differences(
     names = [name(cells[j], cells[i]) for j, i in zip(*pairs, strict=True)] * len(starts)
     within = labels.iloc[later, len(of) :].reset_index(drop=True)
     whole = completed(
-        inference,
+        regression,
         pd.concat([pd.Series(names, name="contrast"), within], axis=1),
         exponentiated(table, unit) if exponentiate else table,
         "ratios" if exponentiate else "differences",
@@ -136,26 +132,15 @@ def listed(names: Names) -> list[str]:
     return list(names) if pd.api.types.is_list_like(names) else [str(names)]
 
 
-def _points(inference: Inference, grid: Grid, is_curved: bool) -> Points:
-    """The groups' columns matter only where a mean is curved in η."""
-    squares = [
-        grid.mean(terms, partial(population.group_squares, inference, k))
-        for k, terms in enumerate(inference.matrices.random if is_curved else ())
-    ]
-    x = grid.fixed()
+def _points(regression: Regression, grid: Grid, curve: Curve | None) -> Points:
+    """The groups' columns matter only on a curve."""
+    x, groups = grid.fixed(), enumerate(regression.matrices.random)
+    squares = [grid.mean(terms, partial(curve.squares, k)) for k, terms in groups] if curve else []
     return Points(x, grid.offsets(), np.hstack([x[:, :0], *squares]))
 
 
-def _cells(inference: Inference, points: Points, is_curved: bool) -> Expectation:
-    """The expected responses, or else η."""
-    if is_curved:
-        return population.expected(inference, points)
-    x, eta, _ = population.linear_parts(inference, points)
-    return Expectation(eta, x)
-
-
 def _compared(
-    inference: Inference,
+    regression: Regression,
     points: Points,
     cells: Expectation | None,
     later: Ints,
@@ -175,24 +160,12 @@ def _compared(
             found, needed = cells.take(j).less(cells.take(i)), [points.x[j], points.x[i]]
         else:
             gaps = Points(*(part[j] - part[i] for part in points))
-            found, needed = _cells(inference, gaps, is_curved=False), [gaps.x]
-        figures[:, at] = population.with_errors(inference, found, method)
+            found, needed = regression.linear(gaps), [gaps.x]
+        figures[:, at] = regression.with_errors(found, method)
         for lines in needed:
-            flags[:, at] |= [~is_estimable(inference, lines), is_spoilt(inference, lines)]
+            flags[:, at] |= [~is_estimable(regression, lines), is_spoilt(regression, lines)]
     figures[:, flags.any(axis=0)] = np.nan
     return figures, flags[0], flags[1]
-
-
-def _ends_on_response_scale(
-    inference: Inference, points: Points, errors: Floats, critical: Floats
-) -> Floats:
-    """The interval is symmetric in η, so that it stays within the response's range."""
-    family = inference.family
-    assert family
-    _, eta, variances = population.linear_parts(inference, points)
-    slopes = np.maximum(population.derivatives(family, eta, variances, 2)[1], 1e-300)
-    margins = np.minimum(np.where(errors, errors / slopes, np.inf) * critical, _FAR)
-    return np.array([averaged(family, family.mean, eta + s * margins, variances) for s in (-1, 1)])
 
 
 def _pairs(cells: list[str], against: object, of: str, n_families: int) -> tuple[Ints, Ints]:

@@ -10,9 +10,7 @@ from dask_crossed.errors import CrossedError, warn
 from dask_crossed.formula.columns.expressions import may_be_factor
 from dask_crossed.formula.parsing.arguments import options
 from dask_crossed.formula.parsing.syntax import Call, Literal, Node, Sum, bare
-from dask_crossed.mixed.likelihood.families import Categorical
-from dask_crossed.mixed.results.inference import Inference
-from dask_crossed.mixed.results.population import Expectation
+from dask_crossed.questions.regression import Expectation, Regression
 
 _BASES = {"log": math.e, "log1p": math.e, "log2": 2.0, "log10": 10.0}
 
@@ -35,10 +33,10 @@ class Logarithm(NamedTuple):
         return Expectation(values, self.unit * (values + self.shift)[:, None] * found.gradients)
 
 
-def logarithm(inference: Inference) -> Logarithm | None:
+def logarithm(regression: Regression) -> Logarithm | None:
     """That of the response, if it is one."""
-    node = _plain(inference.matrices.formula.response.node)
-    if isinstance(inference.family, Categorical) or not isinstance(node, Call):
+    node = _plain(regression.matrices.formula.response.node)
+    if _is_categorical(regression) or not isinstance(node, Call):
         return None
     if not (base := _BASES.get(node.function)):
         return None
@@ -53,10 +51,10 @@ def logarithm(inference: Inference) -> Logarithm | None:
     return Logarithm(str(inner), math.log(base), float(shift)) if base > 1 else None
 
 
-def undoable(inference: Inference) -> Logarithm | None:
+def undoable(regression: Regression) -> Logarithm | None:
     """What to undo for the response's own scale. Any other transformation stays, with a warning."""
-    response, found = inference.matrices.formula.response, logarithm(inference)
-    is_given = isinstance(inference.family, Categorical) or may_be_factor(_plain(response.node))
+    response, found = regression.matrices.formula.response, logarithm(regression)
+    is_given = _is_categorical(regression) or may_be_factor(_plain(response.node))
     if not (found or is_given):
         warn(
             f"These figures are for {response}, since only a logarithm is undone. The mean of a "
@@ -65,14 +63,18 @@ def undoable(inference: Inference) -> Logarithm | None:
     return found
 
 
-def ratio_name(inference: Inference) -> str:
+def ratio_name(regression: Regression) -> str:
     """What the exponential of a coefficient is."""
-    if not (name := inference.family.ratio_name if inference.family else "ratio"):
+    if not (name := regression.curve.ratio_name if regression.curve else "ratio"):
         raise CrossedError(
             "With the probit link, the exponential of a coefficient is no ratio of anything. "
             "Fit with link='logit' for odds ratios."
         )
     return name
+
+
+def _is_categorical(regression: Regression) -> bool:
+    return bool(regression.curve and regression.curve.is_categorical)
 
 
 def _plain(node: Node) -> Node:

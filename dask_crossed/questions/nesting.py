@@ -12,14 +12,14 @@ import pyarrow as pa
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.matrix import Columns
-from dask_crossed.mixed.results.grid import Variables
-from dask_crossed.mixed.results.inference import Inference
+from dask_crossed.questions.grid import Variables
+from dask_crossed.questions.regression import Regression
 
 # The share of a column's length that may lie outside a span through rounding.
 _ROUNDING = 1e-7
 
 
-def not_nested(smaller: Inference, larger: Inference) -> Iterator[str]:
+def not_nested(smaller: Regression, larger: Regression) -> Iterator[str]:
     """The parts of the smaller model that the larger one lacks."""
     small, large = smaller.matrices, larger.matrices
     records = _made_up(smaller, larger)
@@ -56,7 +56,7 @@ def _are_outside(columns: Floats, span: Floats) -> list[bool]:
     return list(np.linalg.norm(left, axis=0) > _ROUNDING * np.linalg.norm(columns, axis=0))
 
 
-def _made_up(*fits: Inference) -> list[tuple[Floats, Floats]] | None:
+def _made_up(*fits: Regression) -> list[tuple[Floats, Floats]] | None:
     """Each model's values and offsets, on the same records. None if some column's are not known."""
     size = 200 + 8 * max(len(fit.matrices.fixed.names) for fit in fits)
     rng, columns = np.random.default_rng(0), dict[str, pa.Array]()

@@ -24,7 +24,7 @@ from dask_crossed.formula.matrix import Columns
 from dask_crossed.formula.parsing.syntax import Call, Name, Node
 from dask_crossed.formula.state import term_name
 from dask_crossed.mixed.records.covariates import column_read, leaves, readings
-from dask_crossed.mixed.results.inference import Inference
+from dask_crossed.questions.regression import Regression
 from dask_crossed.sources.batches import to_covariates
 
 _MOST_POINTS = 100_000
@@ -51,9 +51,9 @@ class Variables:
         For a column of text, the reading that makes times of it.
     """
 
-    def __init__(self, inference: Inference) -> None:
-        self.matrices = matrices = inference.matrices
-        saved = inference.estimates.columns
+    def __init__(self, regression: Regression) -> None:
+        self.matrices = matrices = regression.matrices
+        saved = regression.columns
         self.covariates = {c.name: c for c in saved.covariates} if saved else {}
         self.levels: dict[str, list[str]] = {}
         self.readings = readings(matrices.formula)
@@ -115,12 +115,12 @@ class Grid:
     """The axes, of which the `shown` ones make the cells; the first of those changes fastest."""
 
     def __init__(
-        self, inference: Inference, shown: Sequence[str], at: Mapping[str, Any] | None
+        self, regression: Regression, shown: Sequence[str], at: Mapping[str, Any] | None
     ) -> None:
         if not isinstance(at, Mapping | None):
             raise CrossedError(f"at must be a dict such as {{'age': [20, 40]}}, not {at!r}.")
-        self._inference, self._matrices = inference, inference.matrices
-        self._variables = variables = Variables(inference)
+        self._regression, self._matrices = regression, regression.matrices
+        self._variables = variables = Variables(regression)
         self.shown = [variables.find(name, variables.fixed) for name in shown]
         if len(set(self.shown)) < len(shown):
             raise CrossedError(f"{list(shown)} names a variable twice. Give each once.")
@@ -169,7 +169,7 @@ class Grid:
 
     def mean(self, terms: Sequence[Columns], function: Callable[[Floats], Floats]) -> Floats:
         """Each cell's mean of a function of the values of these terms' variables."""
-        matrices, saved = self._matrices, self._inference.estimates.columns
+        matrices, saved = self._matrices, self._regression.columns
         starts = {part.at.start for term in terms for parts in term.products for part in parts}
         nodes = [n for n in matrices.formula.variables() if matrices.place(n).start in starts]
         needs = {node: self._needs(node) for node in nodes}
@@ -199,7 +199,7 @@ class Grid:
             settled |= held.intersection(axis for n in numbers for axis in self._inputs(n))
             return inputs if name not in self._asked and settled.issuperset(inputs) else [name]
         known = {*self._asked, *variables.levels, *variables.covariates, *variables.readings}
-        has_own_mean = self._inference.estimates.columns and known.isdisjoint(inputs)
+        has_own_mean = self._regression.columns and known.isdisjoint(inputs)
         return [] if has_own_mean else inputs
 
     def _inputs(self, node: Node) -> list[str]:
@@ -245,7 +245,7 @@ class Grid:
         elif found := variables.covariates.get(name):
             axis = found.column(found.pair if found.pair and name in self.shown else [found.mean])
         else:
-            why = "has no" if self._inference.estimates.columns else "was saved without the"
+            why = "has no" if self._regression.columns else "was saved without the"
             raise CrossedError(
                 f"This model {why} mean of {name}. Say where to hold it, with at={{{name!r}: ...}}."
             )

@@ -9,12 +9,11 @@ import pandas as pd
 from dask_crossed.arrays import Floats, Ints, Mask
 from dask_crossed.errors import warn
 from dask_crossed.formula.columns.factors import level_name
-from dask_crossed.mixed.results.estimability import ON_NESTING
-from dask_crossed.mixed.results.estimates import distinct
-from dask_crossed.mixed.results.inference import Inference
-from dask_crossed.mixed.results.multiplicity import adjusted
-from dask_crossed.mixed.results.population import Expectation
-from dask_crossed.mixed.results.separated import first_names, warn_of_separation
+from dask_crossed.questions.estimability import ON_NESTING
+from dask_crossed.questions.multiplicity import adjusted
+from dask_crossed.questions.regression import Expectation, Regression
+from dask_crossed.questions.separated import first_names, warn_of_separation
+from dask_crossed.report.content import distinct
 
 
 def with_tests(
@@ -61,7 +60,7 @@ def exponentiated(table: pd.DataFrame, unit: float = 1.0) -> pd.DataFrame:
 
 
 def completed(
-    inference: Inference,
+    regression: Regression,
     labels: pd.DataFrame,
     figures: pd.DataFrame,
     what: str,
@@ -84,7 +83,7 @@ def completed(
             f"levels, or drop a term. {ON_NESTING}"
         )
     if (spoilt := is_spoilt & ~is_unknown).any():
-        warn_of_separation(inference, f"{some(spoilt)} would be arbitrary, and {named(spoilt)}")
+        warn_of_separation(regression, f"{some(spoilt)} would be arbitrary, and {named(spoilt)}")
     is_lost = is_unknown | is_spoilt
     if (no_ratio := figures["estimate"].isna().to_numpy() & ~is_lost).any():
         warn(

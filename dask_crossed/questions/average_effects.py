@@ -21,20 +21,19 @@ from dask_crossed.formula.columns.uses import time_columns
 from dask_crossed.formula.parsing.syntax import Name, Operation, walk
 from dask_crossed.mixed.records.counts import count_columns, new_counts
 from dask_crossed.mixed.records.inputs import variable_columns
-from dask_crossed.mixed.results import population, scales
-from dask_crossed.mixed.results.contrasts import (
+from dask_crossed.questions import scales
+from dask_crossed.questions.contrasts import (
     completed,
     contrast_name,
     exponentiated,
     logged,
     with_tests,
 )
-from dask_crossed.mixed.results.estimability import is_estimable
-from dask_crossed.mixed.results.grid import Variables, columns_of
-from dask_crossed.mixed.results.inference import Inference
-from dask_crossed.mixed.results.means import GEOMETRIC
-from dask_crossed.mixed.results.population import Expectation, Points
-from dask_crossed.mixed.results.separated import is_spoilt
+from dask_crossed.questions.estimability import is_estimable
+from dask_crossed.questions.grid import Variables, columns_of
+from dask_crossed.questions.means import GEOMETRIC
+from dask_crossed.questions.regression import Expectation, Points, Regression
+from dask_crossed.questions.separated import is_spoilt
 from dask_crossed.report.content import on_dropped
 from dask_crossed.scoring.frames import as_frame, has_columns, inspectable
 from dask_crossed.scoring.records import Records
@@ -67,7 +66,7 @@ class _Sums:
 
 
 def average_effect(
-    inference: Inference,
+    regression: Regression,
     column: str,
     data: object,
     *,
@@ -78,8 +77,8 @@ def average_effect(
 ) -> pd.DataFrame:
     """For each segment, a row for each level but the baseline, or one for a slope."""
     check_choice("method", method, METHODS)
-    variables = Variables(inference)
-    change = _Change.of(variables, inference, column)
+    variables = Variables(regression)
+    change = _Change.of(variables, regression, column)
     segments = _summed(change, inspectable(data), by)
     labels = pd.DataFrame(list(segments), columns=list(by))
     order = _in_order(variables, labels)
@@ -90,18 +89,18 @@ def average_effect(
     baselines = np.repeat(means[:, 0], n_changes, axis=0)
     found, start = (Expectation(x[:, _VALUE], x[:, _VALUE + 1 :]) for x in (changes, baselines))
 
-    log = scales.undoable(inference) if relative else scales.logarithm(inference)
+    log = scales.undoable(regression) if relative else scales.logarithm(regression)
     if relative:
         found = _relative(found, start, log, is_slope=change.levels is None)
-    table = with_tests(population.with_errors(inference, found, method), level)
+    table = with_tests(regression.with_errors(found, method), level)
     if relative and change.levels is not None:
         table = exponentiated(table)
         table[["estimate", "lower", "upper"]] -= 1
     within = labels.iloc[np.repeat(order, n_changes)].reset_index(drop=True)
     names = pd.Series(change.names(relative) * len(order), name="contrast")
-    needs_baseline = relative or bool(inference.family)
+    needs_baseline = relative or bool(regression.curve)
     whole = completed(
-        inference,
+        regression,
         pd.concat([names, within], axis=1),
         table,
         "effects",
@@ -109,7 +108,7 @@ def average_effect(
         # Records at the end of the range add nothing to an effect, but there must be others.
         is_spoilt=(changes[:, _SPOILT] > 0) | np.isclose(baselines[:, _SPOILT], 1, atol=0),
     )
-    response = inference.matrices.formula.response
+    response = regression.matrices.formula.response
     return whole.rename_axis(columns=log and (f"of {GEOMETRIC}" if relative else f"in {response}"))
 
 
@@ -133,11 +132,11 @@ def _relative(
 
 def _summed(change: "_Change", data: object, by: Sequence[str]) -> dict[tuple[object, ...], Floats]:
     """One reading."""
-    inference = change.inference
-    formula, weights = inference.matrices.formula, inference.estimates.weights
-    as_wanted = partial(variable_columns, formula=formula, state=inference.matrices.state)
-    columns = dict.fromkeys(by, False) | formula.columns(False, None if inference.family else [])
-    counts = count_columns(formula.response, weights) if inference.family else {}
+    regression = change.regression
+    formula, curve = regression.matrices.formula, regression.curve
+    as_wanted = partial(variable_columns, formula=formula, state=regression.matrices.state)
+    columns = dict.fromkeys(by, False) | formula.columns(False, None if regression.curve else [])
+    counts = count_columns(formula.response, curve.weights) if curve else {}
     if counts and not has_columns(data, as_wanted(counts | columns)):
         as_frame(data, as_wanted(columns))  # which refuses any other column that is missing
         warn(
@@ -149,7 +148,7 @@ def _summed(change: "_Change", data: object, by: Sequence[str]) -> dict[tuple[ob
     frame = as_frame(data, wanted)
     found = frame_columns(no_records(frame), wanted)
     summed = partial(_sum, change, wanted, found, by, bool(counts))
-    step = _PIECE_NUMBERS // (len(inference.matrices.fixed.names) + 16)
+    step = _PIECE_NUMBERS // (len(regression.matrices.fixed.names) + 16)
     sums = total("average-effect", narrowed(frame, [c.name for c in found]), summed, step)
     if not (segments := {key: x for key, x in sums.segments.items() if x[0, _COUNT]}):
         raise CrossedError(
@@ -188,10 +187,10 @@ def _levels(variables: Variables, name: str) -> pa.Array | None:
     return pa.array([0.0, 1.0]) if is_switch else None
 
 
-def _check_slope(inference: Inference, name: str) -> None:
+def _check_slope(regression: Regression, name: str) -> None:
     """By the formula, since a jump shows in the records only if one of them sits on it."""
-    matrices, formula = inference.matrices, inference.matrices.formula
-    nodes = (*formula.variables(None if inference.family else []), *formula.offsets)
+    matrices, formula = regression.matrices, regression.matrices.formula
+    nodes = (*formula.variables(None if regression.curve else []), *formula.offsets)
     nodes = tuple(node for node in nodes if name in columns_of(node))
     parts = [part for node in nodes for part in walk(node) if Name(name) in walk(part)]
     if name in matrices.state.get(TIMES, ()) or any(name in time_columns(p) for p in parts):
@@ -228,11 +227,11 @@ def _sum(
     complete = pa.record_batch(given).drop_null()
     if not (size := len(complete)):
         return _Sums(len(frame), {})
-    columns, inference = dict(zip(given, complete.columns, strict=True)), change.inference
+    columns, regression = dict(zip(given, complete.columns, strict=True)), change.regression
     counts, codes, keys = np.ones(size), np.zeros(size, np.intp), [()]
-    if is_counted:
-        scope = inference.matrices.scope(columns, size)
-        counts = new_counts(inference.matrices.formula.response, scope, inference.estimates.weights)
+    if is_counted and regression.curve:
+        scope = regression.matrices.scope(columns, size)
+        counts = new_counts(regression.matrices.formula.response, scope, regression.curve.weights)
     if by:
         labels = pd.MultiIndex.from_arrays([columns[name].to_pandas() for name in by])
         codes, keys = labels.factorize()
@@ -246,21 +245,21 @@ def _sum(
 class _Change:
     """Of one column: from the first of its `levels` to each other, or without those by a little."""
 
-    inference: Inference
+    regression: Regression
     name: str
     levels: pa.Array | None
 
     @classmethod
-    def of(cls, variables: Variables, inference: Inference, column: str) -> "_Change":
+    def of(cls, variables: Variables, regression: Regression, column: str) -> "_Change":
         name = variables.find(column, variables.fixed)
-        if name not in inference.matrices.formula.columns(False, None if inference.family else []):
+        if name not in regression.matrices.formula.columns(False, None if regression.curve else []):
             raise CrossedError(
                 f"{name} is calculated, so it cannot be set in the records. Use differences, or "
                 "fit with it as a column."
             )
         if (levels := _levels(variables, name)) is None:
-            _check_slope(inference, name)
-        return cls(inference, name, levels)
+            _check_slope(regression, name)
+        return cls(regression, name, levels)
 
     def names(self, relative: bool) -> list[str]:
         if self.levels is None:
@@ -272,31 +271,31 @@ class _Change:
 
     def figures(self, columns: Mapping[str, pa.Array]) -> Iterator[Floats]:
         """What is summed of each record: for the baseline, and then for each change."""
-        inference, column = self.inference, columns[self.name]
+        regression, column = self.regression, columns[self.name]
         settings = [column] if self.levels is None else self.levels
         each = (
             self._points(columns, x if self.levels is None else pa.repeat(x, len(column)))
             for x in settings
         )
         first = next(each)
-        yield self._figures(before := population.expected(inference, first), first.x)
+        yield self._figures(before := regression.expected(first), first.x)
         if self.levels is None:
             rates = self._rates(columns)
-            yield self._figures(population.expected_slope(inference, first, rates), rates.x)
+            yield self._figures(regression.expected_slope(first, rates), rates.x)
         for points in each:
-            found = population.expected(inference, points).less(before)
+            found = regression.expected(points).less(before)
             yield self._figures(found, points.x - first.x)
 
     def _figures(self, found: Expectation, lines: Floats) -> Floats:
-        flags = ~is_estimable(self.inference, lines), is_spoilt(self.inference, lines)
+        flags = ~is_estimable(self.regression, lines), is_spoilt(self.regression, lines)
         return np.column_stack([np.ones(len(lines)), *flags, *found])
 
     def _points(self, columns: Mapping[str, pa.Array], column: pa.Array) -> Points:
-        inference, matrices = self.inference, self.inference.matrices
+        regression, matrices = self.regression, self.regression.matrices
         scope = matrices.scope({**columns, self.name: column}, len(column))
-        groups = matrices.formula.groups if inference.family else ()
+        groups = matrices.formula.groups if (curve := regression.curve) else ()
         values = matrices.values(scope, with_groups=groups)
-        squares = (population.group_squares(inference, k, values) for k in range(len(groups)))
+        squares = [curve.squares(k, values) for k in range(len(groups))] if curve else []
         return Points(
             x=matrices.fixed(values),
             offset=np.zeros(scope.size) + matrices.offset(scope),

@@ -1,0 +1,1 @@
+"""From a source to coded shards of records, their columns, and their cross-products."""
