@@ -1,7 +1,8 @@
 """From tables as they were read to batches of complete records."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import pyarrow as pa
@@ -31,6 +32,9 @@ _NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?|nan)$"
 
 # Small enough for the working arrays to stay in cache, large enough to hide Python.
 BATCH_RECORDS = 1 << 17
+
+# Where consecutive records are from: a file's path, or None, and how many records it gave.
+Spans = tuple[tuple[str | None, int], ...]
 
 
 def to_values(values: pa.Array, name: str, kind: Kind) -> pa.Array:
@@ -152,6 +156,8 @@ class Batch:
         How many incomplete records were left out, and the columns that had the gaps.
     checksum
         Where these stand for other records, as pooled cells do: the checksum of those.
+    spans
+        The files of the records as they were read, or nothing if they are from no files.
     """
 
     labels: tuple[pa.Array, ...]
@@ -161,6 +167,7 @@ class Batch:
     checksum: int | None = None
     covariates: tuple[pa.Array, ...] = ()
     incomplete: frozenset[str] = frozenset()
+    spans: Spans = ()
 
     def __len__(self) -> int:
         return len(self.labels[0])
@@ -169,11 +176,12 @@ class Batch:
         return sum(array.nbytes for array in (*self.labels, *self.numbers, *self.covariates))
 
 
-def joined(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
-    """Join neighbouring tables that are too small to hide the cost of a batch."""
+def joined(tables: Iterable[tuple[pa.Table, str | None]]) -> Iterator[tuple[pa.Table, Spans]]:
+    """Join neighbouring tables, each with its file, if too small to hide the cost of a batch."""
     waiting: list[pa.Table] = []
+    spans: list[tuple[str | None, int]] = []
     size = 0
-    for table in tables:
+    for table, file in tables:
         small = (
             isinstance(table, pa.Table)  # a source of pooled cells yields batches instead
             and len(table) < BATCH_RECORDS // 4
@@ -181,20 +189,23 @@ def joined(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
         )
         fits = small and size + len(table) <= BATCH_RECORDS
         if waiting and not (fits and table.schema.equals(waiting[0].schema, check_metadata=True)):
-            yield pa.concat_tables(waiting).combine_chunks()
-            waiting, size = [], 0
+            yield pa.concat_tables(waiting).combine_chunks(), tuple(spans)
+            waiting, spans, size = [], [], 0
         if small:
             waiting.append(table)
+            spans.append((file, len(table)))
             size += len(table)
         else:
-            yield table
+            yield table, ((file, len(table)),)
     if waiting:
-        yield pa.concat_tables(waiting).combine_chunks()
+        yield pa.concat_tables(waiting).combine_chunks(), tuple(spans)
 
 
-def complete_batches(table: pa.Table, columns: Wanted, missing: str) -> Iterator[Batch]:
+def complete_batches(
+    table: pa.Table, spans: Spans, columns: Wanted, missing: str
+) -> Iterator[Batch]:
     """The table's labels as keys and its numbers as floats, less the records with gaps."""
-    names = table.column_names
+    names, start = table.column_names, 0
     for chunk in table.to_batches(BATCH_RECORDS):
         if not len(chunk):
             continue
@@ -215,6 +226,8 @@ def complete_batches(table: pa.Table, columns: Wanted, missing: str) -> Iterator
                 f"Column {holes[0]!r} has missing entries. Fill them, or use missing='drop' to "
                 "leave those records out."
             )
+        kept = _kept_spans(spans, start, arrays)
+        start += len(chunk)
         if holes:
             arrays = pa.record_batch(arrays, names=names).drop_null().columns
         labels, numbers = (of_kind(kind, columns, arrays) for kind in (Kind.LABEL, Kind.NUMBER))
@@ -228,4 +241,16 @@ def complete_batches(table: pa.Table, columns: Wanted, missing: str) -> Iterator
             n_dropped=len(chunk) - len(arrays[0]),
             covariates=covariates,
             incomplete=frozenset(holes),
+            spans=kept,
         )
+
+
+def _kept_spans(spans: Spans, start: int, arrays: Sequence[pa.Array]) -> Spans:
+    """Those of the complete records in these columns, which begin at a table's record `start`."""
+    files = [file for file, _ in spans]
+    if not any(files):
+        return ()
+    ends = np.clip(np.cumsum([n for _, n in spans]) - start, 0, len(arrays[0]))
+    if gaps := [array.is_null() for array in arrays if array.null_count]:
+        ends -= np.searchsorted(pc.indices_nonzero(reduce(pc.or_, gaps)).to_numpy(), ends)
+    return tuple(zip(files, np.diff(ends, prepend=0).tolist(), strict=True))

@@ -38,6 +38,10 @@ class Kind(Enum):
         return self in (Kind.NUMBER, Kind.QUANTITY)
 
 
+class MissingColumnError(CrossedError):
+    """No column has the name that was asked for."""
+
+
 class UnnamedColumnsError(CrossedError):
     """The roles could not be given out among these columns."""
 
@@ -97,7 +101,7 @@ def fold(name: Hashable) -> str:
 
 
 def choose(
-    columns: Sequence[Hashable], wanted: Wanted, index: Sequence[Hashable] = ()
+    columns: Sequence[Hashable], wanted: Wanted, index: Sequence[Hashable] = (), where: str = ""
 ) -> list[int]:
     """The position of each wanted column in `columns` followed by `index`.
 
@@ -105,7 +109,7 @@ def choose(
     columns are left as roles, they are taken in order.
     """
     names = [*columns, *index]
-    found = {i: find(c.name, names) for i, c in enumerate(wanted) if c.name is not None}
+    found = {i: find(c.name, names, where) for i, c in enumerate(wanted) if c.name is not None}
     for one, other in combinations((i for i in found if wanted[i].role), 2):
         if found[one] == found[other]:
             raise CrossedError(
@@ -149,7 +153,7 @@ def find(name: Hashable, names: Sequence[Hashable], where: str = "") -> int:
     spellings = {fold(other): other for other in names}
     near = get_close_matches(fold(name), spellings, n=1, cutoff=0.5)
     hint = f" Did you mean {spellings[near[0]]!r}?" if near else ""
-    raise CrossedError(
+    raise MissingColumnError(
         f"There is no column {name!r}{where}.{hint} The columns are {_listing(names)}."
     )
 

@@ -16,7 +16,7 @@ from dask_crossed.choices import FORMATS
 from dask_crossed.engine.graph import no_records
 from dask_crossed.engine.internals import parquet_files, parquet_lakes
 from dask_crossed.errors import CrossedError, check_choice
-from dask_crossed.sources.columns import Wanted, fold
+from dask_crossed.sources.columns import MissingColumnError, Wanted, fold
 from dask_crossed.sources.files import File, Options, Paths
 from dask_crossed.sources.foreign import Stream, adopted, is_a, spooled
 from dask_crossed.sources.frames import (
@@ -63,6 +63,10 @@ class Files:
         if len(paths) == 1 and (table := table_at(paths[0], self.storage_options)):
             return partial(from_dataset, current_files(table), condition=condition)
         files = list_files(paths, self.storage_options)
+        snapshot = self._of_files(files, condition)
+        return partial(_of_many_files, snapshot) if files[1:] else snapshot
+
+    def _of_files(self, files: list[File], condition: Filter) -> Snapshot:
         format = self.format or format_of(files, self.text.compression)
         if format == "parquet":
             return partial(from_parquet, files, condition=condition)
@@ -70,6 +74,15 @@ class Files:
             return partial(from_arrow_files, files, format, condition=condition)
         from_lines = from_json if format == "json" else from_text
         return partial(from_lines, files, condition=condition, options=self.text)
+
+
+def _of_many_files(snapshot: Snapshot, wanted: Wanted) -> Source:
+    try:
+        return snapshot(wanted)
+    except MissingColumnError as error:
+        raise MissingColumnError(
+            f"{error} If only some files have it, leave out the others, or add it to them."
+        ) from None
 
 
 class _Origin(NamedTuple):

@@ -11,7 +11,7 @@ from dask.delayed import Delayed
 
 from dask_crossed.engine.graph import task
 from dask_crossed.engine.runner import Runner
-from dask_crossed.sources.batches import complete_batches, joined
+from dask_crossed.sources.batches import Spans, complete_batches, joined
 from dask_crossed.sources.columns import Column
 from dask_crossed.sources.proof import Proven
 from dask_crossed.sources.windows import Windows
@@ -20,7 +20,7 @@ from dask_crossed.sources.windows import Windows
 PARTITION_RECORDS = 1 << 20
 
 Reader = Callable[..., Iterable[pa.Table]]
-Cleaner = Callable[[pa.Table], Iterable[object]]
+Cleaner = Callable[[pa.Table, Spans], Iterable[object]]
 
 # Enough records to repay building and merging a level table.
 _FOLD_RECORDS = 12_000_000
@@ -42,11 +42,14 @@ class Fragment:
         Called with the results of `needs`; yields Arrow tables of the wanted columns.
     n_records
         About how many records that gives, if known.
+    file
+        The path of the file that they are in, if any.
     """
 
     read: Reader
     n_records: int | None = None
     needs: tuple[Delayed, ...] = ()
+    file: str | None = None
 
 
 # For a source without records, which still needs one task.
@@ -71,7 +74,7 @@ class Source:
     columns: tuple[Column, ...]
     fragments: Sequence[Fragment]
     schema: Callable[[], pa.Schema]
-    clean: Cleaner = lambda table: [table]
+    clean: Cleaner = lambda table, _: [table]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -131,18 +134,20 @@ class Source:
     def _bound(
         self, function: Callable[..., object], partition: Partition
     ) -> Callable[..., object]:
-        return partial(_run, function, self.clean, [fragment.read for fragment in partition])
+        reads = [(fragment.read, fragment.file) for fragment in partition]
+        return partial(_run, function, self.clean, reads)
 
 
 def _run(
     function: Callable[..., object],
     clean: Cleaner,
-    reads: list[Reader],
+    reads: list[tuple[Reader, str | None]],
     needs: list[list[object]],
     *more: object,
 ) -> object:
-    tables = (table for read, need in zip(reads, needs, strict=True) for table in read(*need))
-    return function((batch for table in joined(tables) for batch in clean(table)), *more)
+    pairs = zip(reads, needs, strict=True)
+    tables = joined((table, file) for (read, file), need in pairs for table in read(*need))
+    return function((batch for table, spans in tables for batch in clean(table, spans)), *more)
 
 
 def _cut(fragment: Fragment) -> list[Fragment]:
@@ -151,7 +156,8 @@ def _cut(fragment: Fragment) -> list[Fragment]:
     if size < 2 * step or fragment.needs:
         return [fragment]
     windows = Windows(fragment.read, step, math.ceil(size / step))
-    return [Fragment(partial(windows.tables, number), step) for number in range(windows.count)]
+    reads = (partial(windows.tables, number) for number in range(windows.count))
+    return [replace(fragment, read=read, n_records=step) for read in reads]
 
 
 def for_folding(source: Source, runner: Runner) -> list[Partition]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import BinaryIO
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.dataset as ds
 
 from dask_crossed.errors import CrossedError, first_line
@@ -58,7 +59,7 @@ def from_arrow_files(files: list[File], format: str, wanted: Wanted, condition: 
         for file, keys in possible_files(files, condition)
     ]
     schemas = [scan.schema() for scan in kept]
-    columns = chosen(schemas[0], kept[0].selection.keys, wanted)
+    columns = chosen(schemas[0], kept[0].selection.keys, wanted, kept[0].file.path)
     selections = [replace(scan.selection, columns=columns) for scan in kept]
     declared = common_schema(columns, list(map(Selection.types, selections, schemas)))
     # Without a count of the records, a large file is cut by a guess of 4 bytes to a value.
@@ -66,6 +67,7 @@ def from_arrow_files(files: list[File], format: str, wanted: Wanted, condition: 
         Fragment(
             replace(scan, selection=replace(own, declared=declared)),
             scan.file.size // (4 * len(schema)) + 1,
+            file=scan.file.path,
         )
         for scan, own, schema in zip(kept, selections, schemas, strict=True)
     ]
@@ -95,24 +97,33 @@ def from_dataset(dataset: ds.FileSystemDataset, wanted: Wanted, condition: Filte
     schema = dataset.schema
     selection = Selection("the dataset", {}, condition, chosen(schema, (), wanted))
     try:
-        possible = list(dataset.get_fragments(condition.for_statistics(schema)))
+        parts = _parts(dataset, condition.for_statistics(schema))
     except pa.ArrowException:  # the records will show whether the filter fits its columns
-        possible = list(dataset.get_fragments())
-    fragments = []
-    for found in possible:
-        is_parquet = isinstance(found, ds.ParquetFileFragment)
-        for part in found.split_by_row_group() if is_parquet else [found]:
-            size = part.row_groups[0].num_rows if is_parquet else None
-            scan = _FragmentScan(_without_statistics(part, found), schema, selection)
-            fragments.append(Fragment(scan, size))
+        parts = _parts(dataset, pc.scalar(True))
+    fragments = [
+        Fragment(_FragmentScan(part, schema, selection), size, file=part.path)
+        for part, size in parts
+    ]
     declared = common_schema(selection.columns, [selection.types(schema)])
     return Source(selection.columns, fragments or [NO_RECORDS], lambda: declared)
 
 
+def _parts(
+    dataset: ds.FileSystemDataset, wanted: pc.Expression
+) -> list[tuple[ds.FileFragment, int | None]]:
+    """The files, or Parquet's row groups with their sizes, that may have wanted records."""
+    parts: list[tuple[ds.FileFragment, int | None]] = []
+    for file in dataset.get_fragments(wanted):
+        if isinstance(file, ds.ParquetFileFragment):
+            groups = file.split_by_row_group(wanted, dataset.schema)
+            parts += [(_without_statistics(g, file), g.row_groups[0].num_rows) for g in groups]
+        else:
+            parts.append((file, None))
+    return parts
+
+
 def _without_statistics(part: ds.FileFragment, whole: ds.FileFragment) -> ds.FileFragment:
     """Arrow fills a column in from its statistics if they show one value, and they ignore NaN."""
-    if part is whole:
-        return whole
     groups = [group.id for group in part.row_groups]
     return whole.format.make_fragment(
         whole.path, whole.filesystem, whole.partition_expression, groups

@@ -24,6 +24,7 @@ from dask_crossed.formula.times import TIMESTAMP, converted
 from dask_crossed.sources.columns import find, fold
 from dask_crossed.sources.files import File
 from dask_crossed.sources.labels import as_whole_numbers, is_text
+from dask_crossed.sources.lakes.text_times import compared_as_times, spells_time
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -82,10 +83,20 @@ class _Comparison(NamedTuple):
                 f"files, and the value is a {type(value).__name__}. Write it as text, spelt as "
                 f"the column is, such as {str(value).removesuffix(' 00:00:00')!r}."
             )
+        values = list(value) if _is_many(value) else [value]
+        is_coded = pa.types.is_dictionary(field.type) and is_text(field.type.value_type)
+        if (is_coded or is_text(field.type)) and values and all(map(spells_time, values)):
+            column = pc.field(field.name)
+            return compared_as_times(
+                column.cast(pa.string()) if is_coded else column, self.op, values
+            )
         if pa.types.is_integer(field.type) or pa.types.is_floating(field.type):
-            value = list(map(_number, value)) if _is_many(value) else _number(value)
+            numbers = list(map(_number, values))
+            if pa.types.is_floating(field.type) and 0 in numbers:  # Arrow's sets tell these apart
+                numbers += [0.0, -0.0]
+            value = numbers if _is_many(value) else numbers[0]
         elif pa.types.is_date(field.type) or pa.types.is_timestamp(field.type):
-            times = [_time(each, field) for each in (value if _is_many(value) else [value])]
+            times = [_time(each, field) for each in values]
             value = _held_by(field.type, times) if _is_many(value) else times[0]
         return pq.filters_to_expression([(field.name, self.op, value)])
 
@@ -151,9 +162,9 @@ class Filter:
         text = str(self.expression)
         return [name for name in names if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text)]
 
-    def columns(self, names: Sequence[str]) -> list[str]:
+    def columns(self, names: Sequence[str], where: str) -> list[str]:
         """As `mentions`, but a term's column must be among them."""
-        found = [names[find(name, names, " to filter on")] for name in self.names]
+        found = [names[find(name, names, f" to filter on in {where}")] for name in self.names]
         return list(dict.fromkeys(found)) or self.mentions(names)
 
     @property
@@ -176,7 +187,7 @@ class Filter:
     def for_statistics(self, schema: pa.Schema) -> pc.Expression:
         """What a row group's least and greatest values may rule out. They leave NaN out."""
         if self.expression is not None:
-            kinds = (schema.field(name).type for name in self.columns(schema.names))
+            kinds = (schema.field(name).type for name in self.mentions(schema.names))
             return pc.scalar(True) if any(map(pa.types.is_floating, kinds)) else self.expression
         safe = ([t for t in terms if not t.may_keep_nan(schema)] for terms in self.alternatives)
         return _joined(list(safe), schema)

@@ -11,6 +11,8 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.dataset as ds
 from fsspec import AbstractFileSystem
 from fsspec.implementations.arrow import ArrowFSWrapper
@@ -78,7 +80,7 @@ def current_files(table: Any) -> ds.FileSystemDataset:
     has_deletions = "deletionVectors" in (table.protocol().reader_features or ())
     try:
         if mapping == "none" and not has_deletions:
-            return table.to_pyarrow_dataset()
+            return _without_bounds(table.to_pyarrow_dataset(), table.metadata().partition_columns)
         cause = "it may mark rows as deleted" if has_deletions else "its columns are mapped"
     except Exception as error:  # deltalake's own errors have no common public base
         cause = first_line(error)
@@ -86,6 +88,23 @@ def current_files(table: Any) -> ds.FileSystemDataset:
         f"Cannot read the Delta table {table.table_uri} from its files: {cause}. Pass it as an "
         "Arrow stream: deltalake.QueryBuilder().register('t', table).execute('select * from t')."
     )
+
+
+def _without_bounds(dataset: ds.FileSystemDataset, keys: Collection[str]) -> ds.FileSystemDataset:
+    """The dataset with only its files' partition values taken from the log.
+
+    Arrow takes the log's least and greatest values for facts. But JSON has no infinity, and
+    writers round times and cut text short, so they would rule out files that a filter matches.
+    """
+    fragments = []
+    for file in dataset.get_fragments():
+        facts = pc.scalar(True)
+        for name, value in ds.get_partition_keys(file.partition_expression).items():
+            if name in keys:
+                key, column = pa.scalar(value, dataset.schema.field(name).type), pc.field(name)
+                facts &= column == key if key.is_valid else column.is_null()
+        fragments.append(dataset.format.make_fragment(file.path, dataset.filesystem, facts))
+    return ds.FileSystemDataset(fragments, dataset.schema, dataset.format, dataset.filesystem)
 
 
 def _for_s3(fs: AbstractFileSystem) -> dict[str, object]:

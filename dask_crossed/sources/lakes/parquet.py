@@ -124,7 +124,7 @@ def from_parquet(files: list[File], wanted: Wanted, condition: Filter) -> Source
     asked = [*(column.name for column in wanted), *condition.mentions(list(outer))]
     unstored = set(map(fold, asked)) - set(map(fold, stored.names))
     outer = {name: key for name, key in outer.items() if fold(name) in unstored}
-    columns = chosen(stored, outer | first.selection.keys, wanted)
+    columns = chosen(stored, outer | first.selection.keys, wanted, first.file.path)
     unit = "ns" if _has_nanoseconds(first, footer, [column.name for column in columns]) else "us"
 
     def completed(scan: _ParquetScan) -> _ParquetScan:
@@ -175,12 +175,13 @@ def _fragments(scans: list[_ParquetScan], records_per_byte: float) -> list[Fragm
     target = min(PARTITION_RECORDS, sum(sizes) // _MIN_FRAGMENTS)
     fragments = []
     for i, (scan, size) in enumerate(zip(scans, sizes, strict=True)):
+        path = scan.file.path
         if i in footers:
             runs = _runs(footers[i], target)
             whole = replace(scan, planned=_shape(footers[i]))
-            fragments += [Fragment(replace(whole, groups=run), n) for run, n in runs]
+            fragments += [Fragment(replace(whole, groups=run), n, file=path) for run, n in runs]
         else:
-            fragments.append(Fragment(scan, size))
+            fragments.append(Fragment(scan, size, file=path))
     return fragments or [NO_RECORDS]
 
 

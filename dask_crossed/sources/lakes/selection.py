@@ -45,7 +45,7 @@ class Selection:
 
     def needs(self, stored: Sequence[str]) -> list[str]:
         """Which of the file's columns to read."""
-        used = [*self.spell(stored), *self.filter.columns(self._known(stored))]
+        used = [*self.spell(stored), *self.filter.columns(self._known(stored), self.where)]
         return [name for name in dict.fromkeys(used) if name in stored]
 
     def types(self, stored: pa.Schema) -> list[pa.DataType]:
@@ -58,7 +58,7 @@ class Selection:
         """The wanted part of a table that has the columns which it `needs`."""
         if table.column_names != self.names or not self.filter.keeps_all:
             names = self.spell(table.column_names)
-            for name in {*names, *self.filter.columns(self._known(table.column_names))}:
+            for name in {*names, *self.filter.columns(self._known(table.column_names), self.where)}:
                 if name not in table.column_names:
                     table = table.append_column(name, pa.repeat(self.keys[name], len(table)))
             table = self.filter.apply(table).select(names).rename_columns(self.names)
@@ -74,14 +74,17 @@ def possible_files(files: Sequence[File], condition: Filter) -> list[tuple[File,
     return [pair for pair in keyed if not condition.given(pair[1]).keeps_none] or keyed[:1]
 
 
-def chosen(stored: pa.Schema, keys: Iterable[str], wanted: Wanted) -> tuple[Column, ...]:
+def chosen(
+    stored: pa.Schema, keys: Iterable[str], wanted: Wanted, path: str | None = None
+) -> tuple[Column, ...]:
     """The wanted columns under their own names. Keys and a stored index come last in a guess."""
     index = (stored.pandas_metadata or {}).get("index_columns", [])
     unnamed = ("__index_level_", "__null_dask")
     named = [name for name in stored.names if not name.startswith(unnamed)]
     columns = [name for name in named if name not in index]
     beside = [*(name for name in named if name in index), *(k for k in keys if k not in named)]
-    return spelt(wanted, [[*columns, *beside][i] for i in choose(columns, wanted, beside)])
+    positions = choose(columns, wanted, beside, f" in {path}" if path else "")
+    return spelt(wanted, [[*columns, *beside][i] for i in positions])
 
 
 def common_schema(columns: Wanted, found: Sequence[Sequence[pa.DataType]]) -> pa.Schema:

@@ -147,7 +147,7 @@ def _settled(columns: Wanted, first: _FileStart, condition: Filter) -> list[Colu
     columns = spelt(columns, [c.name if c.name in keys else next(stored) for c in columns])
     known = [*layout.header, *(key for key in keys if key not in layout.header)]
     named = {fold(column.name) for column in columns}
-    more = (name for name in condition.columns(known) if fold(name) not in named)
+    more = (name for name in condition.columns(known, first.parser.path) if fold(name) not in named)
     return [*columns, *(Column(name, Kind.COVARIATE) for name in more)]
 
 
@@ -241,4 +241,5 @@ def _fragments(
         )
         for some in ranges
     )
-    return [Fragment(scan, plan.sample.n_lines // len(ranges) + 1) for scan in scans]
+    size = plan.sample.n_lines // len(ranges) + 1
+    return [Fragment(scan, size, file=parser.path) for scan in scans]

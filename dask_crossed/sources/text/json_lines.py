@@ -46,15 +46,14 @@ def from_json(files: list[File], wanted: Wanted, condition: Filter, options: Tex
         shown = _types(sample).items()
         earlier |= {name: kind for name, kind in shown if kind or name not in earlier}
         found = pa.schema([(name, kind or pa.large_string()) for name, kind in earlier.items()])
-        columns = columns or chosen(found, keys, wanted)
+        columns = columns or chosen(found, keys, wanted, file.path)
         selection = Selection(file.path, keys, condition.given(keys), columns)
         stored = _widened(found, selection)
         types.append(selection.types(stored))
         ranges = sample.blocks.ranges(options.blocksize if sample.can_enter else None, 0)
-        fragments += [
-            Fragment(_JsonScan(r, stored, selection), sample.n_lines // len(ranges) + 1)
-            for r in ranges
-        ]
+        size = sample.n_lines // len(ranges) + 1
+        scans = (_JsonScan(some, stored, selection) for some in ranges)
+        fragments += [Fragment(scan, size, file=file.path) for scan in scans]
     assert columns is not None
     declared = common_schema(columns, types)
     return Source(columns, fragments, lambda: declared)

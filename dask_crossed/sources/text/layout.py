@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import takewhile
 
@@ -217,6 +217,41 @@ def find_layout(sample: str, wanted: Wanted, options: TextOptions, path: str) ->
     sep = options.separator
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):  # as Excel writes
         sep, skip, lines = sep or hint[1], skip + 1, lines[1:]
+    try:
+        return _layout(lines, sep, skip, escape, wanted, options, path)
+    except CrossedError:
+        # The guesses go by the wanted columns, so one that the file lacks misleads them all.
+        if names := options.names or _likely_header(lines, sep, wanted, options):
+            _check_names(names, wanted, path)
+        raise
+
+
+def _likely_header(
+    lines: list[str], sep: str | None, wanted: Wanted, options: TextOptions
+) -> list[str]:
+    """The line of a table's width that has the most wanted names, if any line has one."""
+    if options.header is None or options.header is False:
+        return []
+    names = {fold(column.name) for column in wanted if is_word(str(column.name or ""))}
+    best, most = [], 0
+    for mark in [sep] if sep else _SEPARATORS:
+        table = split(lines, mark, options.quotechar)
+        width = max(usual_width(table, 2) - 1, 2)  # R leaves its row names unnamed
+        for line in table:
+            if len(line.fields) >= width and (n := len(names & set(map(fold, line.fields)))) > most:
+                best, most = [name.strip() for name in line.fields], n
+    return best
+
+
+def _layout(
+    lines: list[str],
+    sep: str | None,
+    skip: int,
+    escape: str | None,
+    wanted: Wanted,
+    options: TextOptions,
+    path: str,
+) -> Layout | None:
     sep, table = best_split(lines, sep, options.quotechar, wanted)
     if not any(line.strip() for line in lines) or not table:
         return None
@@ -224,7 +259,8 @@ def find_layout(sample: str, wanted: Wanted, options: TextOptions, path: str) ->
     if width < n_needed(wanted):
         raise CrossedError(
             f"The lines of {path} have {width} field(s) where {n_needed(wanted)} are needed, as in "
-            f"{lines[table[-1].start].strip()[:60]!r}. Name the separator with sep=."
+            f"{lines[table[-1].start].strip()[:60]!r}. Check that it has every column that is "
+            "asked for, or name the separator with sep=."
         )
     fixed = options.skiprows is not None or type(options.header) is int
     first = 0 if fixed else top_line(table, width, wanted, options)
@@ -287,10 +323,14 @@ def _matrix_market_head(sample: str, path: str) -> int:
 def _positions(names: list[str], wanted: Wanted, path: str) -> tuple[int, ...]:
     """Unnamed columns, such as a saved index, are passed over."""
     named = [i for i, name in enumerate(names) if name]
+    found = choose([names[i] for i in named], wanted, where=f" in {path}")
+    return tuple(named[i] for i in found)
+
+
+def _check_names(names: Sequence[str], wanted: Wanted, path: str) -> None:
     for column in wanted:
         if column.name is not None:
-            find(column.name, [names[i] for i in named], f" in {path}")
-    return tuple(named[i] for i in choose([names[i] for i in named], wanted))
+            find(column.name, list(filter(None, names)), f" in {path}")
 
 
 def on_totals(ending: bytes, layout: Layout, quote: str | None, path: str) -> Iterator[str]:
