@@ -184,9 +184,14 @@ def route(words: Ints, count: int) -> list[Ints]:
 
 def cell_words(keys: Sequence[Keys]) -> Ints:
     """A hash of each record's cell, which is its combination of labels."""
-    words = keys[0].record_words()
-    for factor in keys[1:]:
-        words = frozen(hashing.hash_cells(words, factor.record_words()))
+    return joint_words([factor.record_words() for factor in keys])
+
+
+def joint_words(columns: Sequence[Ints]) -> Ints:
+    """A hash of each record, given its word in each column."""
+    words, *others = map(frozen, columns)
+    for other in others or [words]:
+        words = frozen(hashing.hash_cells(words, other))
     return words
 
 

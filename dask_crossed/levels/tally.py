@@ -1,7 +1,7 @@
 """What every reading of the records counts besides: types, losses, a checksum, signs of repeats."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -16,9 +16,6 @@ from dask_crossed.sources.labels import LabelType, to_keys
 
 # The sketch misses repeats in a share p of the cells with probability exp(-SKETCH_CELLS * p).
 SKETCH_CELLS = 1 << 16
-# How many distinct records are sampled to look for copies, and the fewest that can show them.
-_SAMPLED_RECORDS, _FEWEST_RECORDS = 512, 30
-_NEARLY_ALL = 0.9
 
 
 @dataclass
@@ -123,36 +120,6 @@ class Tally:
         both = np.sort(np.concatenate([self.sketch, np.sort(cells)]), kind="stable")
         self.saw_repeat = bool((both[1:] == both[:-1]).any())
         self.sketch = both[:SKETCH_CELLS]
-
-
-@dataclass(frozen=True)
-class Copies:
-    """The distinct records that have the smallest hashes, and how many times each came."""
-
-    hashes: Ints = field(default_factory=lambda: np.empty(0, np.int64))
-    counts: Ints = field(default_factory=lambda: np.empty(0, np.int64))
-
-    def with_records(self, columns: Sequence[Ints]) -> Self:
-        """These and the records that some columns of words make."""
-        is_full = len(self.hashes) == _SAMPLED_RECORDS
-        limit = int(self.hashes[-1]) if is_full else np.iinfo(np.int64).max
-        hashes, counts = np.unique(_digest([*columns, columns[0]], limit)[1], return_counts=True)
-        return self + type(self)(hashes[:_SAMPLED_RECORDS], counts[:_SAMPLED_RECORDS])
-
-    def __add__(self, other: Self) -> Self:
-        hashes, places = np.unique(np.append(self.hashes, other.hashes), return_inverse=True)
-        counts = np.bincount(places, np.append(self.counts, other.counts)).astype(np.int64)
-        return type(self)(hashes[:_SAMPLED_RECORDS], counts[:_SAMPLED_RECORDS])
-
-    def times_written(self) -> int:
-        """The largest number that divides nearly all the counts.
-
-        Clicks and ratings repeat by chance too, but then the counts share no divisor.
-        """
-        if len(self.counts) < _FEWEST_RECORDS:
-            return 1
-        divisors = (int(k) for k in np.unique(np.gcd(self.counts[1:], self.counts[:-1]))[::-1])
-        return next((k for k in divisors if (self.counts % k == 0).mean() >= _NEARLY_ALL), 1)
 
 
 def column_words(column: pa.Array) -> Ints:

@@ -74,7 +74,7 @@ def fit(
     Warns
     -----
     CrossedWarning
-        If records are dropped, or a negative estimate is set to 0.
+        If records are dropped or seem to be copies, or a negative estimate is set to 0.
 
     References
     ----------
@@ -128,6 +128,9 @@ def _first_pass(
             f"Cells are repeated: {source.names[0]}={row!r}, {source.names[1]}={col!r} has "
             f"{count:,} records. Remove the repeats, or use repeats='replicates' or 'mean'."
         )
+    # Copies are repeated cells, so a fit that finds none of those need not look for them.
+    for message in counts.copies.warnings(source.names, are_averaged=repeats == "mean"):
+        warn(message)
     return cells, first_pass(cells, runner, strategy, sketch=False), counts
 
 

@@ -1,11 +1,12 @@
 """The first reading: the formula's state, the groups' levels, and which group is the largest."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 from dask.utils import format_bytes
 
@@ -19,9 +20,10 @@ from dask_crossed.formula.matrix import Matrices
 from dask_crossed.formula.responses import Response
 from dask_crossed.formula.syntax import Node
 from dask_crossed.formula.untidy import NearMisses, near_misses, tested_texts, text_warnings
-from dask_crossed.levels.index import Keys, LabelIndex
+from dask_crossed.levels.copies import Copies, Fingerprint
+from dask_crossed.levels.index import Keys, LabelIndex, joint_words
 from dask_crossed.levels.places import table_limit
-from dask_crossed.levels.tally import Copies, Tally, column_words, joint_checksum
+from dask_crossed.levels.tally import Tally, column_words, joint_checksum
 from dask_crossed.mixed.records.covariates import Covariate, covariates_of, merged_covariates
 from dask_crossed.mixed.records.inputs import CompleteRecords, Inputs
 from dask_crossed.sources.batches import Batch
@@ -38,6 +40,8 @@ class Survey(NamedTuple):
         Each group's levels, sorted. None for the largest, whose levels stay on the workers.
     checksums
         For each column, a checksum of its pairs with the response.
+    files
+        The fingerprint of each file's records, by its path. Empty if the source is no files.
     """
 
     matrices: Matrices
@@ -46,6 +50,7 @@ class Survey(NamedTuple):
     labels: Sequence[pa.Array | None]
     checksums: dict[str, int]
     covariates: list[Covariate]
+    files: dict[str, Fingerprint]
 
 
 @dataclass(frozen=True)
@@ -92,6 +97,7 @@ def survey(source: Source, runner: Runner, inputs: Inputs) -> Survey:
         labels=first.labels,
         checksums=checksums,
         covariates=first.covariates,
+        files=first.copies.files,
     )
 
 
@@ -101,12 +107,8 @@ def _warn_of_untidy_records(readings: Sequence[_Found]) -> None:
     findings = {key: found for reading in readings for key, found in reading.findings.items()}
     for message in text_warnings(findings, first.misses, first.n):
         warn(message)
-    if (count := first.copies.times_written()) > 1:
-        warn(
-            f"Nearly every record comes {'twice' if count == 2 else f'{count} times'}, alike in "
-            f"{', '.join(map(repr, dict.fromkeys(first.tally.names)))}. If the data were written "
-            "or joined more than once, drop the copies: they distort the variances and the errors."
-        )
+    for message in first.copies.warnings(first.tally.names):
+        warn(message)
 
 
 def _check_sizes(found: _Found, inputs: Inputs, runner: Runner) -> None:
@@ -135,15 +137,15 @@ def _read(
     copies, misses, tested = Copies(), NearMisses(), tested_texts(inputs.formula)
     indexes: list[LabelIndex | None] = [LabelIndex() for _ in inputs.formula.groups if limit]
     time_columns = inputs.formula.time_columns()
+    if limit:
+        batches = _seen_by(copies, inputs, batches)
     for records in inputs.read(batches, tally):
         n += records.size
         scope = Scope(records.columns, records.size, state)
         findings = learning.merge(findings, learning.examine(nodes, scope, time_columns))
         if limit:
             indexes = [_added(*pair, limit) for pair in zip(indexes, records.groups, strict=True)]
-            words = _words(inputs, records)
-            checksums.update(_checksums(inputs, records, words))
-            copies = copies.with_records(list(words.values()))
+            checksums.update(_checksums(inputs, records))
             misses |= near_misses(tested, scope)
             covariates = merged_covariates([*covariates, *covariates_of(inputs.formula, scope)])
     return _Found(
@@ -158,8 +160,26 @@ def _read(
     )
 
 
-def _checksums(inputs: Inputs, records: CompleteRecords, words: dict[str, Ints]) -> dict[str, int]:
+def _seen_by(copies: Copies, inputs: Inputs, batches: Iterable[Batch]) -> Iterator[Batch]:
+    """The batches, each counted while its records still match its spans of files."""
+    response = [name for name, _ in inputs.formula.response.columns()]
+    for batch in batches:
+        if len(batch):
+            wanted = inputs.wanted[len(batch.labels) + len(batch.numbers) :]
+            pairs = zip(wanted, batch.covariates, strict=True)
+            words = {str(column.name): column_words(entries) for column, entries in pairs}
+            cells = [
+                *(Keys(labels).record_words() for labels in batch.labels),
+                *(numbers.view(np.int64) for numbers in batch.numbers),
+                *(some for name, some in words.items() if name not in response),
+            ]
+            copies.add(joint_words(cells), words[response[0]], batch.spans)
+        yield batch
+
+
+def _checksums(inputs: Inputs, records: CompleteRecords) -> dict[str, int]:
     response = column_words(records.columns[inputs.formula.response.columns()[0][0]])
+    words = _words(inputs, records)
     return {name: joint_checksum([response, column]) for name, column in words.items()}
 
 
@@ -202,7 +222,7 @@ def _merge(limit: float, parts: Sequence[_Found]) -> _Found:
         findings=findings,
         labels=labels,
         checksums=checksums,
-        copies=sum((part.copies for part in parts), Copies()),
+        copies=Copies.merge([part.copies for part in parts]),
         misses=NearMisses().union(*(part.misses for part in parts)),
         covariates=merged_covariates(found for part in parts for found in part.covariates),
     )

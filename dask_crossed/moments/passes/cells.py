@@ -17,6 +17,7 @@ from dask_crossed.arrays import Ints, pieces
 from dask_crossed.engine.exchange import exchange
 from dask_crossed.engine.graph import task, tree
 from dask_crossed.engine.runner import Runner
+from dask_crossed.levels.copies import Copies
 from dask_crossed.levels.index import Keys, cell_codes, cell_words, route
 from dask_crossed.levels.kernels.sums import COUNT, MEAN, N_MOMENTS, SUM_SQUARES
 from dask_crossed.levels.tables import Responses, add_responses
@@ -44,6 +45,7 @@ class CellCounts:
     """The exact number of records and cells, and a repeated cell with its count, if any."""
 
     tally: Tally
+    copies: Copies
     n_records: int
     n_cells: int
     example: tuple[object, object, int] | None
@@ -53,6 +55,7 @@ class _Cells(NamedTuple):
     """Batches of records and of pooled cells."""
 
     tally: Tally
+    copies: Copies
     batches: list[Batch]
 
     def __sizeof__(self) -> int:
@@ -90,25 +93,28 @@ def count_cells(
 def _split(
     names: tuple[str, ...], count: int, checked: bool, sender: int, batches: Iterable[Batch]
 ) -> list[_Cells]:
-    tally = Tally(names)
+    tally, copies = Tally(names), Copies()
     shares: list[list[Batch]] = [[] for _ in range(count)]
     batches = batches if checked else (replace(batch, checksum=0) for batch in batches)
     for batch, keys in tally.watch(batches):
         words = cell_words(keys)
+        copies.add(words, batch.numbers[0].view(np.int64), batch.spans)
         if len(np.unique(words[:_GLIMPSE])) < (1 - _CROWDED) * len(words[:_GLIMPSE]):
             batch = _pooled([batch])  # or a crowded cell's records would all go to one shard
             words = _words(batch)
         for share, at in zip(shares, route(words, count), strict=True):
             if len(at):
                 share.append(_take(batch, at))
-    return list(map(_Cells, tally.shared_out(sender, count), shares))
+    seen = [copies if i == sender % count else Copies() for i in range(count)]
+    return list(map(_Cells, tally.shared_out(sender, count), seen, shares))
 
 
 def _merge(messages: Sequence[_Cells]) -> _Cells:
     tally = Tally.merge([message.tally for message in messages])
+    copies = Copies.merge([message.copies for message in messages])
     batches = [batch for message in messages for batch in message.batches]
     if not batches:
-        return _Cells(tally, [])
+        return _Cells(tally, copies, [])
     words = np.concatenate(list(map(_words, batches)))
     suspects = pieces(may_recur(words), map(len, batches))
     single, doubtful = [], []
@@ -123,7 +129,7 @@ def _merge(messages: Sequence[_Cells]) -> _Cells:
         for join, parts in ((_pooled, doubtful), (_joined, single))
         if (some := list(filter(len, parts)))
     ]
-    return _Cells(tally, [replace(batch, types=tally.types) for batch in kept])
+    return _Cells(tally, copies, [replace(batch, types=tally.types) for batch in kept])
 
 
 def _words(batch: Batch) -> Ints:
@@ -170,19 +176,21 @@ def _pooled(batches: Sequence[Batch]) -> Batch:
 def _count(cells: _Cells) -> CellCounts:
     n_cells = sum(map(len, cells.batches))
     if not n_cells or (counts := Responses(*cells.batches[0].numbers).counts) is None:
-        return CellCounts(cells.tally, n_cells, n_cells, None)
+        return CellCounts(cells.tally, cells.copies, n_cells, n_cells, None)
     most, pooled = int(counts.argmax()), cells.batches[0]
     row, col = (
         from_keys(keys[most : most + 1], kind.arrow)[0].as_py()
         for keys, kind in zip(pooled.labels, pooled.types, strict=True)
     )
     example = (row, col, int(counts[most])) if counts[most] > 1 else None
-    return CellCounts(cells.tally, n_cells + int(counts.sum()) - len(counts), n_cells, example)
+    n_records = n_cells + int(counts.sum()) - len(counts)
+    return CellCounts(cells.tally, cells.copies, n_records, n_cells, example)
 
 
 def _add(parts: Sequence[CellCounts]) -> CellCounts:
     return CellCounts(
         Tally.merge([part.tally for part in parts]),
+        Copies.merge([part.copies for part in parts]),
         sum(part.n_records for part in parts),
         sum(part.n_cells for part in parts),
         next((part.example for part in parts if part.example), None),
