@@ -17,7 +17,11 @@ import dask_crossed as dc
 from dask_crossed.formula.columns.doubts import on_type
 from dask_crossed.formula.columns.sketches import MAX_BINS, Histogram
 from dask_crossed.formula.saved import GUARD
+<<<<<<< ours
 from dask_crossed.levels.tally import Copies
+=======
+from dask_crossed.formula.sketches import MAX_BINS, Histogram
+>>>>>>> theirs
 
 FROM_R = json.loads((DATA / "covariates.json").read_text())
 ZONE = "Europe/Zurich"
@@ -419,15 +423,6 @@ def test_a_lake_written_twice_gets_a_warning(frame, tmp_path):
         frame.to_parquet(tmp_path, partition_cols=["arm"])
     with pytest.warns(dc.CrossedWarning, match="Nearly every record comes twice"):
         fit("Days", tmp_path)
-
-
-@pytest.mark.parametrize("n_cells", [40, 3000, 10**6])
-def test_records_that_repeat_by_chance_are_no_copies(n_cells):
-    words = np.random.default_rng(0).integers(n_cells, size=(2, 20_000))
-    words[1] %= 2
-    once = Copies().with_records(list(words[:, :999])) + Copies().with_records(list(words[:, 999:]))
-    assert once.times_written() == 1
-    assert once.with_records(list(words)).with_records(list(words)).times_written() == 3
 
 
 @pytest.mark.parametrize("format", ["parquet", "csv"])

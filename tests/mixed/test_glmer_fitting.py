@@ -109,7 +109,8 @@ def test_every_form_of_a_binomial_response(frame):
 def test_a_weight_counts_a_record_so_many_times(family):
     data = simulated(2, 400, 50, 2, (1, 0), 0, family).assign(w=np.arange(400) % 3 + 1)
     weighted = dc.glmer("y ~ x + (1|a)", data, family, weights="w")
-    repeated = dc.glmer("y ~ x + (1|a)", data.loc[data.index.repeat(data["w"])], family)
+    with pytest.warns(dc.CrossedWarning, match="come more than once"):
+        repeated = dc.glmer("y ~ x + (1|a)", data.loc[data.index.repeat(data["w"])], family)
     assert weighted.deviance == pytest.approx(repeated.deviance, abs=1e-4)
     ours, theirs = (model.tidy(method="model") for model in (weighted, repeated))
     assert_allclose((ours["estimate"] - theirs["estimate"]) / ours["std_error"], 0, atol=0.005)
