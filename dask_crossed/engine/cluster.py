@@ -20,6 +20,7 @@ from distributed import Client, Future, get_worker, worker_client
 from distributed.utils import sync
 
 from dask_crossed.engine.graph import constant, identity, task
+from dask_crossed.engine.releases import check_releases
 from dask_crossed.errors import CrossedError
 
 _POLL_SECONDS = 0.25
@@ -69,10 +70,17 @@ def active_client() -> Client | None:
     return owner if isinstance(owner, Client) else None
 
 
+def check_active_cluster() -> None:
+    """For lazy results, which the user will compute: refuse a cluster of another release."""
+    if (client := active_client()) and not client.asynchronous:
+        check_releases(client)
+
+
 def size(client: Client) -> Size:
     """Waits for a first worker, which an adaptive cluster starts only when it has work."""
     while not (workers := _workers(client)):
         client.submit(int, pure=False).result()
+    check_releases(client)
     limits = [w["memory_limit"] // w["nthreads"] for w in workers if w["memory_limit"]]
     return Size(sum(worker["nthreads"] for worker in workers), min(limits, default=None))
 
@@ -126,6 +134,7 @@ def run(
     step: Callable[[object], None],
 ) -> tuple[Any, list["Future[Any]"]]:
     """The result of `fetch`, and futures for `keep`. `step` hears of each watched task's end."""
+    check_releases(client, _CHECK_SECONDS)  # workers may have joined since the last pass
     # A future on a watched task itself would keep its large result alive.
     markers = [task("progress", _failure, part) for part in watch]
     last, *others = submit(client, [fetch, *keep, *markers])
@@ -165,7 +174,7 @@ def _result(future: "Future[Any]") -> Any:
 
 
 class _Watchdog:
-    """A worker that is too full pauses until memory is freed, which may be never."""
+    """Ends a wait that may last for ever: on workers too full to go on, or of another release."""
 
     def __init__(self, client: Client) -> None:
         self._client = client
@@ -175,6 +184,7 @@ class _Watchdog:
         if (now := time.monotonic()) - self._checked < _CHECK_SECONDS:
             return
         self._checked, workers = now, _workers(self._client)
+        check_releases(self._client)
         paused = [worker for worker in workers if worker["status"] == "paused"]
         if not paused or any(w["metrics"].get("task_counts", {}).get("executing") for w in workers):
             self._moving = now
