@@ -1,8 +1,14 @@
-"""What was released stays: the interface may grow, but nothing in it may change or go."""
+"""What was released stays: the interface may grow, but nothing in it may change or go.
+
+To pin a release, run this file with that release's Python, and keep what it prints in `data/`.
+"""
 
 import inspect
 import json
+import warnings
 
+import numpy as np
+import pandas as pd
 import pytest
 from support import DATA
 
@@ -46,6 +52,26 @@ def positions(table):
     return {name: i for i, name in enumerate(table.columns)}
 
 
+def generalised(small):
+    """The tables of glmer, and of the questions that a mixed model answers."""
+    records = small.assign(
+        arm=np.resize(["a", "b", "c"], len(small)), stars=pd.qcut(small["value"], 3, labels=False)
+    )
+    with warnings.catch_warnings(action="ignore", category=dc.CrossedWarning):
+        model = dc.glmer("stars ~ arm + (1 | row)", records, "ordinal")
+        return {
+            "to_dict": keys(model.to_dict()),
+            "r_squared": dict.fromkeys(model.r_squared.keys(), "value"),
+            "thresholds": dict.fromkeys(model.thresholds.keys(), "value"),
+            "tidy": positions(model.tidy()),
+            "anova": positions(model.anova()),
+            "means": positions(model.means("arm")),
+            "differences": positions(model.differences("arm")),
+            "average_effect": positions(model.average_effect("arm", records)),
+            "predict_frame": positions(model.predict_frame(records)),
+        }
+
+
 def interface(small):
     model = dc.fit(small)
     effects = model.blup(small)
@@ -74,6 +100,7 @@ def interface(small):
             "test": dict.fromkeys(mixed.test("Intercept").keys(), "value"),
             "compare": positions(dc.compare(mixed, mixed)),
         },
+        "glmer": generalised(small),
         "commands": {name: flags(command) for name, command in main.commands.items()},
         "to_dict": keys(model.to_dict()),
         "columns": {
@@ -104,7 +131,7 @@ def losses(released, today, where=""):
     ]
 
 
-@pytest.fixture(params=["0.1", "0.2"])
+@pytest.fixture(params=["0.1", "0.2", "0.3"])
 def released(request):
     return json.loads((DATA / f"released-{request.param}.json").read_text())
 
@@ -124,3 +151,7 @@ def test_what_was_added_is_optional(released, small):
         assert [k for k, v in today["commands"][name].items() if v["required"]] == [
             k for k, v in before.items() if v["required"]
         ]
+
+
+if __name__ == "__main__":
+    print(json.dumps(interface(pd.read_csv(DATA / "small.csv")), indent=1))
