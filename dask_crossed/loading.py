@@ -1,4 +1,4 @@
-"""Opening saved models."""
+"""Opening saved and pickled models."""
 
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.saved import GUARD, saved_matrices
@@ -9,11 +9,13 @@ from dask_crossed.moments.effects import Effects
 from dask_crossed.moments.model import CrossedFit
 from dask_crossed.moments.sums import Sums
 from dask_crossed.sources.files import Options, Path
-from dask_crossed.store import folders
+from dask_crossed.store import folders, packing
 from dask_crossed.store.codec import decode
 
+Model = CrossedFit | Effects | MixedFit
 
-def load(path: Path, *, storage_options: Options = None) -> CrossedFit | Effects | MixedFit:
+
+def load(path: Path, *, storage_options: Options = None) -> Model:
     """Open what the `save` of a fit or of its effects wrote.
 
     Parameters
@@ -34,15 +36,26 @@ def load(path: Path, *, storage_options: Options = None) -> CrossedFit | Effects
     CrossedError
         If the folder is no model, is damaged, or has a newer format.
     """
-    saved, levels = folders.open_saved(path, storage_options)
+    return assemble(folders.open_saved(path, storage_options), f"at {path}")
+
+
+def unpickle(files: packing.PackedFiles, address: folders.Address | None = None) -> Model:
+    """What every pickle of a model calls. Its module, name and arguments must never change."""
+    return assemble(packing.unpack(files, address), "in this pickle")
+
+
+def assemble(found: folders.Saved, where: str) -> Model:
+    """The model of a manifest and its tables."""
+    saved, levels = found
     if saved["kind"] == "mixed":
         estimates = decode(Estimates, saved["estimates"])
         matrices = saved_matrices(estimates.formula, estimates.state, response_kind(estimates))
         model = MixedFit(estimates, levels, matrices)
         names = list(model.coefficients.index)
-        if distinct(saved["coefficient_names"]) not in (names, [*names, GUARD]):
+        before = saved["coefficient_names"]  # which an old pickle may lack
+        if before is not None and distinct(before) not in (names, [*names, GUARD]):
             raise CrossedError(
-                f"The formula of the model at {path} now gives other columns than when it was "
+                f"The formula of the model {where} now gives other columns than when it was "
                 "saved. Install the version of formulaic that it was fitted with, or fit again."
             )
         return model

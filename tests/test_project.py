@@ -37,7 +37,7 @@ FLOORS = [
 FLOOR = {part: -depth for depth, parts in enumerate(FLOORS) for part in parts}
 # The same within mixed/.
 MIXED_FLOORS = [
-    {"fitting", "blup"},
+    {"fitting", "blup", "model"},
     {"estimating"},
     {"results"},
     {"uncertainty"},
@@ -148,7 +148,7 @@ def test_public_names_are_documented():
     api = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     public = {name: getattr(dc, name) for name in dc.__all__}
     for owner in (dc.CrossedFit, dc.MixedFit, dc.Effects):
-        public |= {name: item for name, item in vars(owner).items() if not name.startswith("_")}
+        public |= {name: getattr(owner, name) for name in dir(owner) if not name.startswith("_")}
     listed = set(re.findall(r"`(?:dc\.)?(\w+)", api))
     assert [name for name, item in public.items() if not item.__doc__ or name not in listed] == []
 

@@ -15,17 +15,18 @@ import dask.dataframe as dd
 from distributed import Client, KilledWorker
 
 import dask_crossed as dc
-from dask_crossed.cli import output, questions
+from dask_crossed.cli import migrating, output, questions
 from dask_crossed.errors import CrossedError, first_line
 from dask_crossed.mixed.likelihood.families import family_named
 from dask_crossed.scoring.frames import as_typed
 from dask_crossed.sources.columns import ROLES, Column, Kind, Wanted, fold, in_roles
-from dask_crossed.sources.files import Options
+from dask_crossed.sources.files import Options, reaching
 from dask_crossed.sources.lakes.filters import Digits
 from dask_crossed.sources.opening import Files
 from dask_crossed.sources.reading import to_frame
 from dask_crossed.sources.text.dialect import TextOptions
 from dask_crossed.store import folders
+from dask_crossed.store.targets import Target
 
 # A subcommand's options, by name.
 Given = dict[str, Any]
@@ -169,6 +170,19 @@ def _beside(frame: dd.DataFrame, predictions: object) -> dd.DataFrame:
 def _refuse_mixed_flags(flags: Given) -> None:
     if used := [flag for flag, is_given in flags.items() if is_given]:
         raise CrossedError(f"{used[0]} is for the models of lmer and glmer. Leave it out.")
+
+
+def migrate(old: str, folder: str, storage_options: Options) -> None:
+    """A pickled model as a saved one. Each of several gets a numbered subfolder."""
+    with reaching(f"Cannot read {old}", "Give a pickle or joblib file."):
+        data = Target.at(old, storage_options).read()
+    models = migrating.models_in(data, old)
+    paths = [f"{folder}/{i}" for i in range(len(models))] if models[1:] else [folder]
+    for path in paths:
+        folders.check_target(path, storage_options)
+    for path, (place, model) in zip(paths, models, strict=True):
+        model.save(path, storage_options=storage_options)
+        click.echo(f"Saved the {type(model).__name__}{place and f' at {place}'} to {path}")
 
 
 def simulate(out: str, storage_options: Options, scheduler: str | None, design: Given) -> None:

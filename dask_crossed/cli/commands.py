@@ -252,6 +252,20 @@ def predict(model: str, pairs: tuple[str, ...], **given: Any) -> None:
 
 
 @main.command()
+@click.argument("old")
+@click.argument("folder")
+@storage_option
+def migrate(old: str, folder: str, storage_options: dict[str, Any] | None) -> None:
+    """Save the model in OLD, a pickle or joblib file of any release, to FOLDER.
+
+    Unpickling can run any code, so give only a file that you trust.
+    """
+    from dask_crossed.cli import actions
+
+    actions.migrate(old, folder, storage_options)
+
+
+@main.command()
 @click.argument("out")
 @click.option("--rows", "n_rows", default=100_000, help="Row levels to draw from.")
 @click.option("--cols", "n_cols", default=5_000, help="Column levels to draw from.")

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from dask_crossed.arrays import Floats
 from dask_crossed.engine import graph
+from dask_crossed.engine.cluster import check_active_cluster
 from dask_crossed.engine.runner import Runner
 from dask_crossed.levels.places import InFolder, InProcess, OnCluster, Place, place_after_pass
 from dask_crossed.levels.spellings import on_spaces, spellings
@@ -60,8 +61,9 @@ class Levels:
         return cls(types, widths, place_after_pass(shards, runner, n_bytes))
 
     def __getstate__(self) -> dict[str, object]:
-        """A copy takes its tables along, as those here go with the original."""
-        return vars(Levels(self.types, self.widths, self.place.portable()))
+        """A copy takes along any tables that are not saved, since those go with the original."""
+        place = self.place if self.folder else InProcess(self.place.gathered())
+        return vars(Levels(self.types, self.widths, place))
 
     @property
     def local(self) -> Tables | None:
@@ -76,7 +78,7 @@ class Levels:
     @property
     def folder(self) -> str | None:
         """The name of the saved subfolder that the tables come from, if they do."""
-        return self.place.name if isinstance(self.place, InFolder) else None
+        return self.place.path.rpartition("/")[2] if isinstance(self.place, InFolder) else None
 
     def runner(self) -> Runner:
         """The scheduler that is nearest to the tables."""
@@ -84,6 +86,7 @@ class Levels:
 
     def parts(self) -> list[Delayed]:
         """The shards, in a form that any scheduler can use, now or later."""
+        check_active_cluster()
         return self.place.parts()
 
     @cached_property

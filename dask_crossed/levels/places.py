@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
 
 from dask.base import compute
 from dask.delayed import Delayed, delayed
 from distributed import Future, futures_of
+from fsspec import AbstractFileSystem
 
 from dask_crossed.engine import graph
 from dask_crossed.engine.cluster import active_client, current_task, held, is_alive, upload
@@ -39,8 +39,8 @@ class InProcess:
     def runner(self) -> Runner:
         return Runner.current() if self.copy is None else _nearest_runner(self.copy)
 
-    def portable(self) -> "InProcess":
-        return InProcess(self.tables)
+    def gathered(self) -> Tables:
+        return self.tables
 
 
 @dataclass(frozen=True)
@@ -56,9 +56,9 @@ class InGraph:
     def runner(self) -> Runner:
         return Runner.current()
 
-    def portable(self) -> InProcess:
+    def gathered(self) -> Tables:
         _check_portable(self.n_bytes)
-        return InProcess(join(compute(*self.shards, scheduler="sync")))
+        return join(compute(*self.shards, scheduler="sync"))
 
 
 @dataclass(frozen=True)
@@ -75,10 +75,10 @@ class OnCluster:
     def runner(self) -> Runner:
         return _nearest_runner(self.futures[0])
 
-    def portable(self) -> InProcess:
+    def gathered(self) -> Tables:
         _check_portable(self.n_bytes)
         check_alive(self.futures)
-        return InProcess(join([future.result() for future in self.futures]))
+        return join([future.result() for future in self.futures])
 
 
 @dataclass(frozen=True)
@@ -87,15 +87,17 @@ class InFolder:
 
     Attributes
     ----------
-    name
-        The name of the subfolder that holds their files.
+    fs, path, n_bytes
+        The subfolder that holds their files, and the size of those.
     shards
         The tasks that read them.
     tables
         What was read, if there is only one shard.
     """
 
-    name: str
+    fs: AbstractFileSystem
+    path: str
+    n_bytes: int
     shards: list[Delayed]
     tables: Tables | None
 
@@ -107,13 +109,13 @@ class InFolder:
     def runner(self) -> Runner:
         return Runner.current()
 
-    def portable(self) -> Self:
-        return self
+    def gathered(self) -> Tables:
+        return self.tables or InGraph(self.shards, self.n_bytes).gathered()
 
 
 # Each place has three methods. `parts` gives the shards in a form that any scheduler can use, now
-# or later. `runner` gives the scheduler that is nearest to them. `portable` gives a place that can
-# be pickled, and that outlives this one.
+# or later. `runner` gives the scheduler that is nearest to them. `gathered` gives the whole tables
+# in this process, for a pickle or a copy, and needs no scheduler.
 Place = InProcess | InGraph | OnCluster | InFolder
 
 
@@ -153,8 +155,13 @@ def check_alive(futures: Sequence["Future[Tables]"]) -> None:
         )
 
 
+def is_portable(n_bytes: int) -> bool:
+    """Whether there is room to pickle or copy tables of this size."""
+    return n_bytes <= Runner.on(None).memory / _COPIES_IN_PICKLE
+
+
 def _check_portable(n_bytes: int) -> None:
-    if n_bytes > Runner.on(None).memory / _COPIES_IN_PICKLE:
+    if not is_portable(n_bytes):
         raise CrossedError(
             "This model's level tables are too large to pickle or copy. Use save, and load "
             "it where it is needed."

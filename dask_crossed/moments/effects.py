@@ -29,10 +29,10 @@ from dask_crossed.scoring.frames import Series, as_series
 from dask_crossed.scoring.lookup import score
 from dask_crossed.sources.batches import Batch
 from dask_crossed.sources.columns import in_roles
-from dask_crossed.sources.files import Options, Path
 from dask_crossed.sources.matching import Matcher
 from dask_crossed.sources.opening import open_source
-from dask_crossed.store import folders
+from dask_crossed.store.folders import Contents
+from dask_crossed.store.storable import Storable
 
 # The level tables, their index, and the vectors of the solver.
 _BYTES_PER_LEVEL = 300
@@ -40,7 +40,7 @@ _BYTES_PER_LEVEL = 300
 _MAX_LEVELS = 2**31
 
 
-class Effects:
+class Effects(Storable):
     """The GLS mean and the predicted effect of every level. Made by `CrossedFit.blup`.
 
     Attributes
@@ -87,19 +87,10 @@ class Effects:
         function = partial(predictions.summed_effects, self.mean)
         return as_series(score(self._levels, pairs, in_roles(self.names[:2]), function))
 
-    def save(self, path: Path, *, storage_options: Options = None) -> None:
-        """Write a folder of JSON and Parquet that `load` opens.
-
-        Parameters
-        ----------
-        path : str or path
-            A folder or an fsspec URL: new, empty, or holding a model to be replaced.
-        storage_options : dict, optional
-            For the fsspec file system.
-        """
+    def _contents(self) -> Contents:
         model = {"kind": "effects", "format_version": 1, "origin": 0.0, "names": list(self.names)}
         model |= {"mean": self.mean, "iterations": self.iterations, "converged": self.converged}
-        folders.save(path, storage_options, model, self._levels, table_formats(["effect"]))
+        return Contents(model, self._levels, table_formats(["effect"]))
 
     def __repr__(self) -> str:
         row, col, value = self.names

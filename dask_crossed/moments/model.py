@@ -29,16 +29,16 @@ from dask_crossed.moments.sums import Sums
 from dask_crossed.scoring.frames import Frame, Series, as_series
 from dask_crossed.scoring.lookup import score
 from dask_crossed.sources.columns import in_roles
-from dask_crossed.sources.files import Options, Path
-from dask_crossed.store import folders
 from dask_crossed.store.codec import encode
+from dask_crossed.store.folders import Contents
+from dask_crossed.store.storable import Storable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class CrossedFit:
+class CrossedFit(Storable):
     """The variance components of crossed data, their uncertainty, and predictions.
 
     Made by `fit` and `load`. Series and frames of components are indexed row, col, residual.
@@ -328,23 +328,12 @@ class CrossedFit:
             self._inference, self._levels, data, tol=tol, max_iter=max_iter, progress=progress
         )
 
-    def save(self, path: Path, *, storage_options: Options = None) -> None:
-        """Write a folder of JSON and Parquet that `load` opens.
-
-        An interrupted save leaves an earlier model intact.
-
-        Parameters
-        ----------
-        path : str or path
-            A folder or an fsspec URL: new, empty, or holding a model to be replaced.
-        storage_options : dict, optional
-            For the fsspec file system.
-        """
+    def _contents(self) -> Contents:
         sums, levels = self._sums, self._levels
         model = {"kind": "fit", "format_version": 1, "origin": sums.first.total.origin}
         model["sums"] = encode(sums, version=1)
         formats = table_formats(SAVED_COLUMNS[: levels.widths[0]])
-        folders.save(path, storage_options, model, levels, formats)
+        return Contents(model, levels, formats)
 
     def plot(
         self, kind: str = "components", *, ax: "Axes | Sequence[Axes] | None" = None

@@ -11,6 +11,8 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
+from fsspec import AbstractFileSystem
+
 from dask_crossed.engine.graph import task
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.kept import Levels
@@ -24,6 +26,17 @@ from dask_crossed.store.targets import Target
 _SUBFOLDER = re.compile(r"levels-[0-9a-f]{32}")
 _OUR_FILE = re.compile(r"\w+-\d{5,}\.parquet|model\.json")
 
+# A file system, and the path on it of a model's subfolder.
+Address = tuple[AbstractFileSystem, str]
+
+
+class Contents(NamedTuple):
+    """What a model gives to be saved. `model` has its `format_version` and the means' `origin`."""
+
+    model: Manifest
+    levels: Levels
+    formats: Sequence[TableFormat]
+
 
 class Saved(NamedTuple):
     """What a folder holds."""
@@ -32,27 +45,23 @@ class Saved(NamedTuple):
     levels: Levels
 
 
-def save(
-    path: Path,
-    storage_options: Options,
-    model: Manifest,
-    levels: Levels,
-    formats: Sequence[TableFormat],
-) -> None:
-    """Write `model`, which holds its `format_version` and the means' `origin`, and its tables."""
+def save(path: Path, storage_options: Options, contents: Contents) -> None:
+    """Write a model's manifest and its tables."""
+    model, levels, formats = contents
     root = Target.at(path, storage_options)
     with reaching(f"Cannot save to {path}", "Any earlier model there is intact."):
         earlier = _earlier_subfolders(root)
         if levels.folder in earlier and _holds(root, levels):
             return  # it is this very model, whose lazy tables need those files
-        files = ShardFiles(root / f"levels-{uuid.uuid4().hex}", levels.types, formats)
+        subfolder = root / f"levels-{uuid.uuid4().hex}"
+        files = ShardFiles(subfolder, levels.types, formats)
         try:
-            files.folder.make_folder()
+            subfolder.make_folder()
             text = manifests.encoded(model, files, _write_shards(files, levels))
         except BaseException:
-            _remove(files.folder)
+            _remove(subfolder)
             raise
-        _commit(root, files.folder, text)
+        _commit(root, subfolder, text)
     for name in earlier:
         _remove(root / name)
 
@@ -69,6 +78,17 @@ def open_saved(path: Path, storage_options: Options) -> Saved:
         return _open(Target.at(path, storage_options))
 
 
+def reopen(subfolder: Target) -> Saved:
+    """The model whose tables a pickle left in this subfolder."""
+    with reaching(f"Cannot read the model at {subfolder.parent}"):
+        if subfolder.sizes() and (saved := _open(subfolder.parent)).levels.folder == subfolder.name:
+            return saved
+    raise CrossedError(
+        f"This pickle holds no level tables. It refers to the model at {subfolder.parent}, which "
+        "has been replaced or removed, or is out of reach. Restore that folder, or fit again."
+    )
+
+
 def _open(root: Target) -> Saved:
     manifest = manifests.verified(root)
     files = manifests.files_of(root, manifest)
@@ -76,12 +96,13 @@ def _open(root: Target) -> Saved:
         raise damaged(root, f"{absent} is missing or has the wrong size")
     reads = [partial(files.read, entries, manifest["origin"]) for entries in manifest["shards"]]
     place = InFolder(
-        name=manifest["folder"],
+        fs=root.fs,
+        path=(root / manifest["folder"]).path,
+        n_bytes=sum(entry["size"] for entries in manifest["shards"] for entry in entries),
         shards=[task("load-levels", read) for read in reads],
         tables=reads[0]() if len(reads) == 1 else None,
     )
-    widths = tuple(len(form.columns) for form in files.formats)
-    return Saved(manifest, Levels(tuple(files.types), widths, place))
+    return Saved(manifest, Levels(tuple(files.types), files.widths, place))
 
 
 def _holds(root: Target, levels: Levels) -> bool:

@@ -9,7 +9,7 @@ import pyarrow as pa
 from dask_crossed.errors import CrossedError
 from dask_crossed.sources.labels import LabelType
 from dask_crossed.store.shards import Entry, ShardFiles, TableFormat, damaged, digest
-from dask_crossed.store.targets import Target
+from dask_crossed.store.targets import Location
 
 FORMAT = "dask-crossed"
 # The newest that can be read. A model is written in the oldest version that can hold it.
@@ -34,7 +34,7 @@ def encoded(model: Manifest, files: ShardFiles, shards: Sequence[Sequence[Entry]
     return json.dumps(manifest, indent=1, allow_nan=False).encode()
 
 
-def verified(root: Target) -> Manifest:
+def verified(root: Location) -> Manifest:
     """A folder's manifest, if it is as it was written."""
     manifest = recognised(root)
     if manifest.pop("sha256", None) != _checksum(manifest):
@@ -42,7 +42,7 @@ def verified(root: Target) -> Manifest:
     return manifest
 
 
-def files_of(root: Target, manifest: Manifest) -> ShardFiles:
+def files_of(root: Location, manifest: Manifest) -> ShardFiles:
     """The level tables that a manifest describes."""
     types = tuple(map(_label_type, manifest["label_types"]))
     stems = [entry["name"].rpartition("-")[0] for entry in manifest["shards"][0]]
@@ -52,7 +52,7 @@ def files_of(root: Target, manifest: Manifest) -> ShardFiles:
     return ShardFiles(root / manifest["folder"], types, list(map(TableFormat, stems, columns)))
 
 
-def recognised(root: Target) -> Manifest:
+def recognised(root: Location) -> Manifest:
     """A folder's manifest, if it is one of ours and of a version that is known."""
     try:
         manifest = json.loads((root / NAME).read())

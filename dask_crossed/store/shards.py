@@ -13,7 +13,7 @@ from dask_crossed.errors import CrossedError
 from dask_crossed.levels.tables import LevelTable, Tables
 from dask_crossed.sources.files import reaching
 from dask_crossed.sources.labels import LabelType, from_keys, to_keys
-from dask_crossed.store.targets import Target
+from dask_crossed.store.targets import Location
 
 
 class Entry(TypedDict):
@@ -35,17 +35,24 @@ class TableFormat(NamedTuple):
 class ShardFiles:
     """Reads and writes the shards in one folder."""
 
-    folder: Target
+    folder: Location
     types: Sequence[LabelType]
     formats: Sequence[TableFormat]
 
-    def write(self, number: int, tables: Tables) -> list[Entry]:
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return tuple(len(form.columns) for form in self.formats)
+
+    def write(self, number: int, tables: Tables, compress: bool = True) -> list[Entry]:
         """Returns each file's entry for the manifest."""
+        quick = {} if compress else {"compression": "none", "write_statistics": False}
         entries: list[Entry] = []
         for (stem, columns), kind, table in zip(self.formats, self.types, tables, strict=True):
             arrays = [from_keys(table.labels, kind.arrow), *table.values.T]
             sink = pa.BufferOutputStream()
-            pq.write_table(pa.table(arrays, ["label", *columns]), sink, use_dictionary=False)
+            pq.write_table(
+                pa.table(arrays, ["label", *columns]), sink, use_dictionary=False, **quick
+            )
             data = sink.getvalue().to_pybytes()
             name = f"{stem}-{number:05}.parquet"
             (self.folder / name).write(data)
@@ -88,6 +95,6 @@ def digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
-def damaged(path: Target, how: str) -> CrossedError:
+def damaged(path: Location, how: str) -> CrossedError:
     """The error for a model that is not as it was saved."""
     return CrossedError(f"The saved model at {path} is damaged: {how}. Restore it, or fit again.")

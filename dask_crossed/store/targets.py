@@ -108,3 +108,34 @@ class Target:
     def _has_folders(self) -> bool:
         """On an object store, a path starts with its bucket."""
         return self._is_local or self.path.startswith("/")
+
+
+@dataclass(frozen=True)
+class InMemory:
+    """A file or folder among some `files`, which map paths to bytes."""
+
+    files: dict[str, bytes]
+    path: str = ""
+
+    def __truediv__(self, name: str) -> Self:
+        return type(self)(self.files, f"{self.path}/{name}".lstrip("/"))
+
+    def __str__(self) -> str:
+        return f"<pickle>/{self.path}".rstrip("/")
+
+    @property
+    def name(self) -> str:
+        return self.path.rpartition("/")[2]
+
+    def sizes(self) -> dict[str, int]:
+        paths = ((*path.rpartition("/"), data) for path, data in self.files.items())
+        return {name: len(data) for folder, _, name, data in paths if folder == self.path}
+
+    def read(self) -> bytes:
+        return self.files[self.path]
+
+    def write(self, data: bytes) -> None:
+        self.files[self.path] = data
+
+
+Location = Target | InMemory

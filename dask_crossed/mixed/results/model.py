@@ -31,10 +31,10 @@ from dask_crossed.mixed.results.summary import summary
 from dask_crossed.scoring.frames import Frame, Series, as_frame, as_series, has_columns, inspectable
 from dask_crossed.scoring.lookup import score
 from dask_crossed.scoring.records import Scorer
-from dask_crossed.sources.files import Options, Path
-from dask_crossed.store import folders
 from dask_crossed.store.codec import encode
+from dask_crossed.store.folders import Contents
 from dask_crossed.store.shards import TableFormat
+from dask_crossed.store.storable import Storable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 _PLOTS = ("coefficients", "components", "effects", "qq", "residuals", "means")
 
 
-class MixedFit:
+class MixedFit(Storable):
     """A mixed model: its estimates, their uncertainty, its effects and its predictions.
 
     Made by `lmer`, `glmer` and `load`. Wherever there is a `method`, "robust" gives errors that
@@ -620,18 +620,7 @@ class MixedFit:
         ends = extreme_effects(self._estimates, self._levels, k, effects.index(term))
         return plots.effects(ranked, ends, name, term, ax)
 
-    def save(self, path: Path, *, storage_options: Options = None) -> None:
-        """Write a folder of JSON and Parquet that `load` opens.
-
-        An interrupted save leaves an earlier model intact.
-
-        Parameters
-        ----------
-        path : str or path
-            A folder or an fsspec URL: new, empty, or holding a model to be replaced.
-        storage_options : dict, optional
-            For the fsspec file system.
-        """
+    def _contents(self) -> Contents:
         estimates = self._estimates
         names, matrices = self._inference.names, self._inference.matrices
         version = 3 if estimates.family else 2
@@ -640,7 +629,7 @@ class MixedFit:
         model["coefficient_names"] = saved_names(names, matrices) if version == 2 else names
         shapes = layouts(estimates)
         formats = [TableFormat(f"group{k}", shape.names) for k, shape in enumerate(shapes)]
-        folders.save(path, storage_options, model, self._levels, formats)
+        return Contents(model, self._levels, formats)
 
     def __repr__(self) -> str:
         return str(self.summary())
