@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from dask_crossed.simulation.frames import simulate
     from dask_crossed.sources.reading import read
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 __all__ = [
     "CrossedError",
     "CrossedFit",

@@ -11,6 +11,7 @@ import dask.dataframe as dd
 import numpy as np
 
 from dask_crossed.choices import DISTRIBUTIONS
+from dask_crossed.engine.cluster import check_active_cluster
 from dask_crossed.errors import CrossedError, check_choice, check_seed
 from dask_crossed.simulation.records import RESIDUAL, Arms, Draw, Effect, Pattern
 from dask_crossed.simulation.responses import ResponseLaw
@@ -135,6 +136,7 @@ def simulate(
     count = math.ceil(n / _PARTITION_RECORDS) if npartitions is None else npartitions
     count = min(_count("npartitions", count), n)
     edges = [n * i // count for i in range(count + 1)]
+    check_active_cluster()
     frame: dd.DataFrame = dd.from_map(
         draw,
         list(pairwise(edges)),

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from dask.dataframe.utils import clear_known_categories
 
 from dask_crossed.engine import graph
+from dask_crossed.engine.cluster import check_active_cluster
 from dask_crossed.errors import CrossedError
 from dask_crossed.sources.batches import to_floats
 from dask_crossed.sources.columns import Column, Kind, UnnamedColumnsError, in_roles
@@ -165,6 +166,7 @@ def _every_column(snapshot: Snapshot, names: Sequence[Hashable]) -> Source:
 
 def to_frame(source: Source, keep_categories: bool = False) -> dd.DataFrame:
     """A source of files as a Dask frame with the same types in every partition."""
+    check_active_cluster()
     schema = source.schema()
     categorical = [f.name for f in schema if keep_categories and CATEGORICAL in (f.metadata or ())]
     gather = partial(_gather, schema=schema, categorical=categorical)

@@ -17,11 +17,6 @@ import dask_crossed as dc
 from dask_crossed.formula.columns.doubts import on_type
 from dask_crossed.formula.columns.sketches import MAX_BINS, Histogram
 from dask_crossed.formula.saved import GUARD
-<<<<<<< ours
-from dask_crossed.levels.tally import Copies
-=======
-from dask_crossed.formula.sketches import MAX_BINS, Histogram
->>>>>>> theirs
 
 FROM_R = json.loads((DATA / "covariates.json").read_text())
 ZONE = "Europe/Zurich"
