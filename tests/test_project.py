@@ -11,6 +11,7 @@ import sys
 import tomllib
 
 import dask
+import pytest
 import yaml
 from support import DATA, ROOT
 
@@ -23,8 +24,10 @@ FLOORS = [
     {"cli"},
     {"__init__"},
     {"loading"},
-    {"moments"},
-    {"mixed"},
+    {"moments", "mixed", "fixed"},
+    {"questions"},
+    {"records"},
+    {"solvers"},
     {"scoring", "store", "simulation"},
     {"levels"},
     {"sources"},
@@ -35,23 +38,18 @@ FLOORS = [
     {"arrays", "errors", "choices"},
 ]
 FLOOR = {part: -depth for depth, parts in enumerate(FLOORS) for part in parts}
-# The same within mixed/.
-MIXED_FLOORS = [
-    {"fitting", "blup", "model"},
-    {"estimating"},
-    {"results"},
-    {"uncertainty"},
-    {"likelihood"},
-    {"records"},
-    {"solvers"},
-]
-MIXED_FLOOR = {part: -depth for depth, parts in enumerate(MIXED_FLOORS) for part in parts}
-# What each part of mixed/ must not import, though it is on a floor below.
-MIXED_BANS = {
-    "results": r"likelihood\.(deviance|search|rounds|generalised)|\.solvers|\.closing",
-    "uncertainty": r"\.formula\.",
-    "likelihood": r"\.engine\.(graph|runner|resident)|\.sources\.",
-    "solvers": r"\.engine\.(graph|runner|resident)|\.formula\.|\.sources\.",
+# The same within the parts that have folders. Those not named are on the top floor.
+INNER_FLOORS = {
+    "mixed": ["estimating", "results", "uncertainty", "likelihood", "preparing"],
+    "formula": ["columns", "times", "parsing"],
+}
+# What some parts must not import, though it is on a floor below.
+BANS = {
+    "mixed.results": r"likelihood\.(deviance|search|rounds|generalised)|\.solvers|\.closing",
+    "mixed.uncertainty": r"\.formula\.",
+    "mixed.likelihood": r"\.engine\.(graph|runner|resident)|\.sources\.",
+    "solvers": r"\.engine\.(graph|runner|resident)|\.formula\.|\.sources\.|\.scoring\.",
+    "records": r"\.sources\.inspecting",
 }
 WITHOUT_DASK = re.compile(
     r"\.(estimators|likelihood|solvers|kernels|formula|report|intervals|errors)\b"
@@ -86,18 +84,21 @@ def test_imports_flow_one_way():
     graphlib.TopologicalSorter(needs).prepare()  # raises on a cycle
 
 
-def test_imports_flow_one_way_within_the_mixed_wing():
-    pairs = [(name, imported) for name, imported in imports() if ".mixed." in name]
-    assert {name.split(".")[2] for name, _ in pairs} == set(MIXED_FLOOR)
-    for name, imported in pairs:
-        part = name.split(".")[2]
-        if (
-            imported.startswith("dask_crossed.mixed.")
-            and (target := imported.split(".")[2]) != part
-        ):
-            assert MIXED_FLOOR[target] < MIXED_FLOOR[part], (name, imported)
-        if part in MIXED_BANS:
-            assert not re.search(MIXED_BANS[part], imported), (name, imported)
+@pytest.mark.parametrize("part", INNER_FLOORS)
+def test_imports_flow_one_way_within_a_part(part):
+    depths, prefix = {name: i for i, name in enumerate(INNER_FLOORS[part])}, f"dask_crossed.{part}."
+    assert set(depths) == {path.parent.name for path in (PACKAGE / part).glob("*/__init__.py")}
+    for pair in imports():
+        if all(name.startswith(prefix) for name in pair):
+            own, target = (depths.get(name.split(".")[2], -1) for name in pair)
+            assert own <= target, pair
+
+
+@pytest.mark.parametrize("part", BANS)
+def test_what_a_part_knows_nothing_of(part):
+    used = [target for name, target in imports() if name.startswith(f"dask_crossed.{part}.")]
+    assert used
+    assert [target for target in used if re.search(BANS[part], target)] == []
 
 
 def test_no_two_public_classes_share_a_name():

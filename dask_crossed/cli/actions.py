@@ -18,9 +18,9 @@ import dask_crossed as dc
 from dask_crossed.cli import migrating, output, questions
 from dask_crossed.errors import CrossedError, first_line
 from dask_crossed.mixed.likelihood.families import family_named
-from dask_crossed.scoring.frames import as_typed
 from dask_crossed.sources.columns import ROLES, Column, Kind, Wanted, fold, in_roles
 from dask_crossed.sources.files import Options, reaching
+from dask_crossed.sources.inspecting import as_typed
 from dask_crossed.sources.lakes.filters import Digits
 from dask_crossed.sources.opening import Files
 from dask_crossed.sources.reading import to_frame

@@ -1,1 +1,1 @@
-"""Linear mixed models by maximum likelihood, at linear cost. Knows no files and not the paper."""
+"""The mixed models: `lmer`, `glmer` and their result."""

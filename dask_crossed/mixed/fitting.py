@@ -7,9 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from dask_crossed.choices import APPROXIMATIONS, MISSING, SOLVERS
-from dask_crossed.engine import blas
-from dask_crossed.engine.runner import Runner
+from dask_crossed.choices import APPROXIMATIONS, SOLVERS
 from dask_crossed.errors import CrossedError, check_choice, check_seed, warn
 from dask_crossed.formula.columns.responses import never_varies
 from dask_crossed.formula.terms import Formula
@@ -22,17 +20,15 @@ from dask_crossed.mixed.likelihood.parameters import Parameters
 from dask_crossed.mixed.likelihood.rounds import Rounds
 from dask_crossed.mixed.likelihood.search import Search
 from dask_crossed.mixed.likelihood.working import RENEWALS
-from dask_crossed.mixed.records import identification
-from dask_crossed.mixed.records.inputs import Inputs, with_constants
-from dask_crossed.mixed.records.reading import ModelRecords, read
-from dask_crossed.mixed.records.reweighting import Reweigher
+from dask_crossed.mixed.preparing import identification
+from dask_crossed.mixed.preparing.reading import ModelRecords, read
+from dask_crossed.mixed.preparing.reweighting import Reweigher
 from dask_crossed.mixed.results import notes
 from dask_crossed.mixed.results.model import MixedFit
-from dask_crossed.mixed.solvers.equations import Equations
 from dask_crossed.mixed.uncertainty.finite_differences import Curvature, measure_curvature
-from dask_crossed.report.progress import progress_bar
-from dask_crossed.sources.opening import open_source
-from dask_crossed.sources.source import Source
+from dask_crossed.records.inputs import Inputs
+from dask_crossed.records.reading import surveyed
+from dask_crossed.solvers.equations import Equations
 
 # An offset that varies more than this would give means over dozens of orders of magnitude.
 _WIDEST_OFFSET = 20.0
@@ -104,16 +100,17 @@ def lmer(
             "glmer(formula, data, family=...)."
         )
     check_choice("reml", reml, (True, False))
-    _check_options(weights, missing, solver, seed)
-    inputs, data = with_constants(Inputs(Formula.parse(formula), weights), data)
-    with _opened(data, inputs, missing, progress) as (source, runner):
-        records, equations = read(source, runner, inputs)
+    check_choice("solver", solver, SOLVERS)
+    check_seed(seed)
+    inputs = Inputs(Formula.parse(formula), weights)
+    with surveyed(data, inputs, missing, progress) as found:
+        records, equations = read(found)
         search = Search(
             equations=equations,
             parameters=_identified_parameters(records, equations),
             solver=records.solver(solver, int(seed)),
             reml=bool(reml),
-            announce=runner.announce,
+            announce=found.runner.announce,
         )
         optimum = search.maximise(partial(_check_against_fixed, records))
         model = MixedFit(*linear_estimates(records, search, optimum), records.survey.matrices)
@@ -179,11 +176,11 @@ def glmer(
     """
     chosen = family_named(family, link)
     check_choice("approximation", approximation, APPROXIMATIONS)
-    _check_options(weights, missing, solver, seed)
+    check_choice("solver", solver, SOLVERS)
+    check_seed(seed)
     inputs = Inputs(Formula.parse(formula, chosen.response_kind), weights, chosen.observe)
-    inputs, data = with_constants(inputs, data)
-    with _opened(data, inputs, missing, progress) as (source, runner):
-        records, equations = read(source, runner, inputs)
+    with surveyed(data, inputs, missing, progress) as found:
+        records, equations = read(found)
         parameters = _identified_parameters(records, equations)
         del equations  # every round makes its own
         reweigher = Reweigher(records.coded, records.columns)
@@ -198,7 +195,7 @@ def glmer(
             parameters=parameters,
             ridge=_RIDGE,
             centre=records.nearest_coefficients(eta),
-            announce=runner.announce,
+            announce=found.runner.announce,
         )
         with _explained_overflow():
             estimates = generalised_estimates(records, *_maximised(records, rounds))
@@ -222,17 +219,6 @@ def _maximised(
     return search.rounds, optimum, curvature
 
 
-def _check_options(weights: object, missing: str, solver: str, seed: object) -> None:
-    check_choice("missing", missing, MISSING)
-    check_choice("solver", solver, SOLVERS)
-    check_seed(seed)
-    if not (weights is None or isinstance(weights, str)):
-        raise CrossedError(
-            f"weights names a column, and cannot be a {type(weights).__name__}. Add the weights to "
-            "the data, and give that column's name."
-        )
-
-
 @contextmanager
 def _explained_overflow() -> Iterator[None]:
     try:
@@ -242,15 +228,6 @@ def _explained_overflow() -> Iterator[None]:
             "The search broke down, as the model's means span too many orders of magnitude. Check "
             "that any offset is a logarithm, and look for extreme responses and covariates."
         ) from error
-
-
-@contextmanager
-def _opened(
-    data: object, inputs: Inputs, missing: str, progress: bool | None
-) -> Iterator[tuple[Source, Runner]]:
-    source = open_source(data, inputs.wanted).records(missing)
-    with progress_bar(progress) as show, blas.single_threaded():
-        yield source, Runner.current(show, source.needs)
 
 
 def _warned(model: MixedFit) -> MixedFit:

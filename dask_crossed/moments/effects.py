@@ -18,7 +18,7 @@ from dask_crossed.levels.kernels.sums import COUNT, MEAN
 from dask_crossed.levels.places import InProcess
 from dask_crossed.levels.tables import LevelTable
 from dask_crossed.levels.tally import Tally
-from dask_crossed.mixed import blup as solver
+from dask_crossed.moments import blup as solver
 from dask_crossed.moments import predictions
 from dask_crossed.moments.estimators.inference import MomentInference
 from dask_crossed.moments.level_tables import effect_columns, table_formats

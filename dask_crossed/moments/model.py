@@ -26,9 +26,10 @@ from dask_crossed.moments.level_tables import (
 )
 from dask_crossed.moments.report import notes, plots, summary
 from dask_crossed.moments.sums import Sums
-from dask_crossed.scoring.frames import Frame, Series, as_series
+from dask_crossed.scoring.frames import Series, as_series
 from dask_crossed.scoring.lookup import score
 from dask_crossed.sources.columns import in_roles
+from dask_crossed.sources.inspecting import Frame
 from dask_crossed.store.codec import encode
 from dask_crossed.store.folders import Contents
 from dask_crossed.store.storable import Storable

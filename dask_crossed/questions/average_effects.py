@@ -19,8 +19,6 @@ from dask_crossed.formula.columns.factors import level_name
 from dask_crossed.formula.columns.functions import TESTS, has_steps
 from dask_crossed.formula.columns.uses import time_columns
 from dask_crossed.formula.parsing.syntax import Name, Operation, walk
-from dask_crossed.mixed.records.counts import count_columns, new_counts
-from dask_crossed.mixed.records.inputs import variable_columns
 from dask_crossed.questions import scales
 from dask_crossed.questions.contrasts import (
     completed,
@@ -34,12 +32,14 @@ from dask_crossed.questions.grid import Variables, columns_of
 from dask_crossed.questions.means import GEOMETRIC
 from dask_crossed.questions.regression import Expectation, Points, Regression
 from dask_crossed.questions.separated import is_spoilt
+from dask_crossed.records.counts import count_columns, new_counts
+from dask_crossed.records.inputs import variable_columns
 from dask_crossed.report.content import on_dropped
-from dask_crossed.scoring.frames import as_frame, has_columns, inspectable
 from dask_crossed.scoring.records import Records
 from dask_crossed.scoring.totals import total
 from dask_crossed.sources.columns import Wanted
 from dask_crossed.sources.frames import frame_columns, narrowed, to_table
+from dask_crossed.sources.inspecting import as_frame, has_columns, inspectable
 
 _PIECE_NUMBERS = 1 << 20
 _MOST_SEGMENTS = 10_000

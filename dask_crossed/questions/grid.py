@@ -23,8 +23,8 @@ from dask_crossed.formula.columns.uses import columns_used
 from dask_crossed.formula.matrix import Columns
 from dask_crossed.formula.parsing.syntax import Call, Name, Node
 from dask_crossed.formula.state import term_name
-from dask_crossed.mixed.records.covariates import column_read, leaves, readings
 from dask_crossed.questions.regression import Regression
+from dask_crossed.records.covariates import column_read, leaves, readings
 from dask_crossed.sources.batches import to_covariates
 
 _MOST_POINTS = 100_000

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from dask_crossed.arrays import Floats
-from dask_crossed.mixed.records.columns import Triangles
-from dask_crossed.mixed.records.covariates import Covariate
+from dask_crossed.records.columns import Triangles
+from dask_crossed.records.covariates import Covariate
 
 
 @dataclass(frozen=True)

@@ -20,10 +20,11 @@ from dask_crossed.levels.kept import Levels
 from dask_crossed.levels.places import check_alive
 from dask_crossed.levels.tables import IndexedTables, Tables, no_tables
 from dask_crossed.scoring import requests
-from dask_crossed.scoring.frames import Frame, as_frame, is_polars, with_polars
+from dask_crossed.scoring.frames import with_polars
 from dask_crossed.scoring.records import Located, Scorer, read_records
 from dask_crossed.sources.columns import Wanted, find
 from dask_crossed.sources.frames import frame_columns, narrowed
+from dask_crossed.sources.inspecting import Frame, as_frame, is_polars
 from dask_crossed.sources.source import PARTITION_RECORDS
 
 

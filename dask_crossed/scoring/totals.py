@@ -8,7 +8,7 @@ import dask.dataframe as dd
 import pandas as pd
 
 from dask_crossed.engine import graph
-from dask_crossed.scoring.frames import Frame
+from dask_crossed.sources.inspecting import Frame
 
 _T = TypeVar("_T")
 

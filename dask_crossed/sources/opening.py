@@ -117,6 +117,14 @@ def open_source(data: object, wanted: Wanted) -> Source:
     )
 
 
+def opener(data: object) -> Snapshot:
+    """What opens any columns of the data. Files are listed, and a stream is taken, just once."""
+    data = Files(data) if is_paths(data) else data
+    if isinstance(data, Files):
+        return data.snapshot()
+    return partial(open_source, data if is_a(data, "polars", "DataFrame") else adopted(data))
+
+
 def is_paths(data: object) -> TypeGuard[Paths]:
     """Whether this is a path or a list of paths."""
     paths = data if isinstance(data, list | tuple) else [data]

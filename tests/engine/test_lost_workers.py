@@ -15,7 +15,7 @@ import dask_crossed as dc
 from dask_crossed.engine.graph import task
 from dask_crossed.engine.runner import Runner
 from dask_crossed.levels import places
-from dask_crossed.mixed.records import coding
+from dask_crossed.records import coding
 from dask_crossed.sources.columns import Column, Kind
 from dask_crossed.sources.opening import open_source
 

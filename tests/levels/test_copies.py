@@ -13,8 +13,8 @@ from dask_crossed.engine.runner import Runner
 from dask_crossed.formula.terms import Formula
 from dask_crossed.levels.copies import Copies
 from dask_crossed.levels.index import joint_words
-from dask_crossed.mixed.records.inputs import Inputs
-from dask_crossed.mixed.records.survey import survey
+from dask_crossed.records.inputs import Inputs
+from dask_crossed.records.survey import survey
 from dask_crossed.sources.opening import open_source
 
 FORMULA = "value ~ (1 | row) + (1 | col)"

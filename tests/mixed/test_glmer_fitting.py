@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose
 
 import dask_crossed as dc
 from dask_crossed.mixed.likelihood.rounds import Rounds
-from dask_crossed.mixed.records import coding
-from dask_crossed.mixed.solvers.shard import Shard
+from dask_crossed.records import coding
+from dask_crossed.solvers.shard import Shard
 
 FORMULA = "y ~ x + (1|a) + (1|b)"
 

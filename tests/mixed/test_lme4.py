@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from support import DATA
 
 import dask_crossed as dc
-from dask_crossed.mixed.records import reading
-from dask_crossed.mixed.solvers import iterative
+from dask_crossed.mixed.preparing import reading
+from dask_crossed.solvers import iterative
 
 LME4 = json.loads((DATA / "lme4.json").read_text())
 FEW_LEVELS = ["penicillin", "penicillin-ml", "pastes-nested", "scotssec"]

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import dask_crossed as dc
 from dask_crossed.mixed.likelihood.deviance import deviances, score
 from dask_crossed.mixed.likelihood.search import Search
-from dask_crossed.mixed.records import coding
+from dask_crossed.records import coding
 
 ONE = "Intercept"
 MODELS = {

@@ -17,7 +17,7 @@ from support import split, stateful, write
 import dask_crossed as dc
 from dask_crossed.engine.resident import Resident
 from dask_crossed.levels import places
-from dask_crossed.mixed.records import coding
+from dask_crossed.records import coding
 
 FORMULA = "y ~ x + f + year + (1|a) + (1|b) + (1|year)"
 

@@ -11,9 +11,11 @@ from numpy.testing import assert_allclose
 
 import dask_crossed as dc
 from dask_crossed.mixed.likelihood import search
-from dask_crossed.mixed.records import coding, reading
-from dask_crossed.mixed.solvers import conjugate, iterative
-from dask_crossed.mixed.solvers.iterative import IterativeSolver
+from dask_crossed.mixed.preparing import reading
+from dask_crossed.records import coding
+from dask_crossed.records import reading as records_reading
+from dask_crossed.solvers import conjugate, iterative
+from dask_crossed.solvers.iterative import IterativeSolver
 
 
 def crossed(rng, n=6000):
@@ -219,17 +221,17 @@ def test_what_cannot_fit_on_the_client_is_refused(fit, two_large_groups, monkeyp
     frame = two_large_groups.assign(y=lambda records: 1 * (records["y"] > records["y"].median()))
     message = r"5,000 effects of b, with 2 fixed columns and 6 probes, need over 2.06 MiB .* has "
     monkeypatch.setattr(reading, "prepare", None)
-    monkeypatch.setattr(reading, "MEMORY_LIMIT", 2 << 20)
+    monkeypatch.setattr(records_reading, "MEMORY_LIMIT", 2 << 20)
     with pytest.raises(dc.CrossedError, match=message + "2.00 MiB"):
         fit(formula_for("ab"), frame)
-    monkeypatch.setattr(reading, "shard_records", None)
-    monkeypatch.setattr(reading, "MEMORY_LIMIT", 1 << 20)
+    monkeypatch.setattr(records_reading, "shard_records", None)
+    monkeypatch.setattr(records_reading, "MEMORY_LIMIT", 1 << 20)
     with pytest.raises(dc.CrossedError, match=message + "1.00 MiB"):
         fit(formula_for("ab"), frame)
 
 
 def test_aliased_columns_take_no_room(two_large_groups, monkeypatch):
-    monkeypatch.setattr(reading, "MEMORY_LIMIT", iterative.least_bytes(5000, 3, 6))
+    monkeypatch.setattr(records_reading, "MEMORY_LIMIT", iterative.least_bytes(5000, 3, 6))
     with pytest.warns(dc.CrossedWarning, match="twice"):
         model = dc.lmer(formula_for("ab") + " + twice", two_large_groups.eval("twice = 2 * x"))
     assert model.convergence.converged

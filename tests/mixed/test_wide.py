@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import dask_crossed as dc
 from dask_crossed.formula import matrix
-from dask_crossed.mixed.records import coding
-from dask_crossed.mixed.records.factored import FactoredRows
+from dask_crossed.records import coding
+from dask_crossed.records.factored import FactoredRows
 
 FIGURES = ["estimate", "std_error", "df"]
 

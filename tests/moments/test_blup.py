@@ -10,7 +10,7 @@ from support import by_label, quiet_fit, random_records, split
 
 import dask_crossed as dc
 from dask_crossed.engine.runner import Runner
-from dask_crossed.mixed.records import coding
+from dask_crossed.records import coding
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -21,19 +21,19 @@ from dask_crossed.mixed.likelihood.generalised import (
 from dask_crossed.mixed.likelihood.newton import PROBED_STEP, UNSOLVED
 from dask_crossed.mixed.likelihood.rounds import Rounds
 from dask_crossed.mixed.likelihood.working import Totals
-from dask_crossed.mixed.records.reading import ModelRecords
-from dask_crossed.mixed.records.reweighting import ResponseSummary
+from dask_crossed.mixed.preparing.reading import ModelRecords
+from dask_crossed.mixed.preparing.reweighting import ResponseSummary
 from dask_crossed.mixed.results.estimates import (
     CoefficientEstimates,
     Estimates,
     FamilyEstimates,
     VarianceEstimates,
 )
-from dask_crossed.mixed.solvers.symmetric import spectral, square_root
 from dask_crossed.mixed.uncertainty.closing import Closing
 from dask_crossed.mixed.uncertainty.finite_differences import Curvature
 from dask_crossed.mixed.uncertainty.sandwich import Sandwich, variance_breads
 from dask_crossed.mixed.uncertainty.shard_scores import FamilyScores
+from dask_crossed.solvers.symmetric import spectral, square_root
 
 # The relative error of the measured Cov(β | θ).
 _NOISE = 0.004

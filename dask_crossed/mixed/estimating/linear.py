@@ -11,7 +11,7 @@ from dask_crossed.mixed.estimating.unwhitening import Unwhitening, variance_esti
 from dask_crossed.mixed.likelihood.deviance import score
 from dask_crossed.mixed.likelihood.newton import PROBED_STEP
 from dask_crossed.mixed.likelihood.search import Optimum, Point, Search
-from dask_crossed.mixed.records.reading import ModelRecords
+from dask_crossed.mixed.preparing.reading import ModelRecords
 from dask_crossed.mixed.results.estimates import (
     CoefficientEstimates,
     Estimates,

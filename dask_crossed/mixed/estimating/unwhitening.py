@@ -11,7 +11,7 @@ import numpy as np
 
 from dask_crossed.arrays import Floats, slices
 from dask_crossed.mixed.likelihood.deviance import Profile, Score
-from dask_crossed.mixed.records.reading import ModelRecords
+from dask_crossed.mixed.preparing.reading import ModelRecords
 from dask_crossed.mixed.results.estimates import (
     CoefficientEstimates,
     Convergence,
@@ -20,10 +20,10 @@ from dask_crossed.mixed.results.estimates import (
     VarianceEstimates,
     correlated_pairs,
 )
-from dask_crossed.mixed.solvers.symmetric import inverse
 from dask_crossed.mixed.uncertainty.sandwich import Sandwich
 from dask_crossed.records.column_estimates import ColumnEstimates
 from dask_crossed.report.content import distinct
+from dask_crossed.solvers.symmetric import inverse
 
 
 @dataclass(frozen=True)

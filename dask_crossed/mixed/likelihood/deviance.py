@@ -18,10 +18,10 @@ import numpy as np
 
 from dask_crossed.arrays import Floats
 from dask_crossed.mixed.likelihood.parameters import Parameters
-from dask_crossed.mixed.solvers.blocks import combined, flat, outer_sums, times
-from dask_crossed.mixed.solvers.equations import Equations, System
-from dask_crossed.mixed.solvers.shard import Padded, Shard
-from dask_crossed.mixed.solvers.symmetric import square_root
+from dask_crossed.solvers.blocks import combined, flat, outer_sums, times
+from dask_crossed.solvers.equations import Equations, System
+from dask_crossed.solvers.shard import Padded, Shard
+from dask_crossed.solvers.symmetric import square_root
 
 # Σ e eᵀ has no size to rescale in a direction where it is below this share of what it should be.
 _NO_SIZE = 1e-8

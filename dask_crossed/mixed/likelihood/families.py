@@ -20,7 +20,7 @@ from dask_crossed.arrays import Floats, Mask
 from dask_crossed.errors import CrossedError, check_choice, warn
 from dask_crossed.formula.columns.responses import ResponseKind
 from dask_crossed.mixed.likelihood.links import LINKS, Link, bounded_exp
-from dask_crossed.mixed.records.reweighting import ResponseSummary
+from dask_crossed.mixed.preparing.reweighting import ResponseSummary
 
 # A cut this far out stands for an infinite one.
 _FAR = 1e100

@@ -21,7 +21,7 @@ from dask_crossed.mixed.likelihood.newton import PROBED_STEP, ROUGH_STEPS, UNSOL
 from dask_crossed.mixed.likelihood.parameters import Parameters
 from dask_crossed.mixed.likelihood.rounds import MAX_ROUNDS, Round, Rounds
 from dask_crossed.mixed.likelihood.working import Linearisation
-from dask_crossed.mixed.solvers.symmetric import inverse
+from dask_crossed.solvers.symmetric import inverse
 
 MAX_ITERATIONS = 100
 # The last step of an exact solver, and the share of each variance that a rough step keeps.

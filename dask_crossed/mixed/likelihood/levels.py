@@ -14,9 +14,9 @@ import numpy as np
 from dask_crossed.arrays import Codes, Floats, Ints, Mask, frozen, writable
 from dask_crossed.mixed.likelihood import kernels
 from dask_crossed.mixed.likelihood.families import Family
-from dask_crossed.mixed.solvers.blocks import Woodbury, flat, times
-from dask_crossed.mixed.solvers.kernels.records import add_to_levels, take_from_records
-from dask_crossed.mixed.solvers.shard import Shard
+from dask_crossed.solvers.blocks import Woodbury, flat, times
+from dask_crossed.solvers.kernels.records import add_to_levels, take_from_records
+from dask_crossed.solvers.shard import Shard
 
 _MAX_NEWTON_STEPS = 500
 

@@ -9,8 +9,8 @@ import numpy as np
 from dask_crossed.arrays import Floats
 from dask_crossed.mixed.likelihood.deviance import Score
 from dask_crossed.mixed.likelihood.parameters import Parameters
-from dask_crossed.mixed.solvers.equations import Solver
-from dask_crossed.mixed.solvers.symmetric import inverse
+from dask_crossed.solvers.equations import Solver
+from dask_crossed.solvers.symmetric import inverse
 
 UNSOLVED = "the equations were not solved within the limit on passes"
 # The first steps are too rough to be trusted with a 0, so they keep a share of each variance.

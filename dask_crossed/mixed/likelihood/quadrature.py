@@ -26,7 +26,7 @@ from dask_crossed.arrays import Floats, Ints
 from dask_crossed.mixed.likelihood import kernels
 from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.levels import LevelRecords, Posterior, Sites
-from dask_crossed.mixed.records.coding import level_slices
+from dask_crossed.records.coding import level_slices
 
 # The numbers of nodes that a rule may have, each odd so that the mean is among them.
 _COUNTS = np.array([3, 5, 7, 9, 13, 17, 23, 31, 43, 61, 91, 141])

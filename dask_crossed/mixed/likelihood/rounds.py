@@ -19,12 +19,12 @@ from dask_crossed.mixed.likelihood.deviance import Profile, Score
 from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.parameters import Parameters
 from dask_crossed.mixed.likelihood.working import Linearisation, Renewal, Totals, fixed_score
-from dask_crossed.mixed.records.coding import CodedShards
-from dask_crossed.mixed.records.reweighting import Reweigher
-from dask_crossed.mixed.solvers.blocks import woodbury_by_group
-from dask_crossed.mixed.solvers.equations import Solver
-from dask_crossed.mixed.solvers.leverages import KnownLeverages, Leverages
-from dask_crossed.mixed.solvers.symmetric import square_root
+from dask_crossed.mixed.preparing.reweighting import Reweigher
+from dask_crossed.records.coding import CodedShards
+from dask_crossed.solvers.blocks import woodbury_by_group
+from dask_crossed.solvers.equations import Solver
+from dask_crossed.solvers.leverages import KnownLeverages, Leverages
+from dask_crossed.solvers.symmetric import square_root
 
 MAX_ROUNDS = 100
 # The first rounds only bring η near, so they need no quadrature.

@@ -22,7 +22,7 @@ from dask_crossed.mixed.likelihood.newton import (
     Step,
 )
 from dask_crossed.mixed.likelihood.parameters import Parameters
-from dask_crossed.mixed.solvers.equations import Equations, Solver
+from dask_crossed.solvers.equations import Equations, Solver
 
 MAX_ITERATIONS = 200
 # The last step of an exact solver, and the share of each variance that a rough step keeps.

@@ -18,13 +18,13 @@ from dask_crossed.mixed.likelihood.deviance import Profile, Score, score
 from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.levels import LevelRecords, Posterior, Sites
 from dask_crossed.mixed.likelihood.quadrature import MAX_DIRECTIONS, Tilted, integrate
-from dask_crossed.mixed.records.coding import CodedShard
-from dask_crossed.mixed.records.columns import WhiteColumns
-from dask_crossed.mixed.records.cross_products import RowMaker
-from dask_crossed.mixed.records.working_columns import WorkingColumns
-from dask_crossed.mixed.solvers.blocks import Woodbury, times
-from dask_crossed.mixed.solvers.kernels.records import take_from_records
-from dask_crossed.mixed.solvers.leverages import Leverages
+from dask_crossed.mixed.preparing.working_columns import WorkingColumns
+from dask_crossed.records.coding import CodedShard
+from dask_crossed.records.columns import WhiteColumns
+from dask_crossed.records.cross_products import RowMaker
+from dask_crossed.solvers.blocks import Woodbury, times
+from dask_crossed.solvers.kernels.records import take_from_records
+from dask_crossed.solvers.leverages import Leverages
 
 # Steps in η for the central differences that give third derivatives.
 _STEP = 1e-3

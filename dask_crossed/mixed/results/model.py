@@ -34,9 +34,10 @@ from dask_crossed.questions.coefficients import coefficient_table, for_maketable
 from dask_crossed.questions.grid import Variables
 from dask_crossed.questions.scales import logarithm
 from dask_crossed.questions.separated import warn_of_separation
-from dask_crossed.scoring.frames import Frame, Series, as_frame, as_series, has_columns, inspectable
+from dask_crossed.scoring.frames import Series, as_series
 from dask_crossed.scoring.lookup import score
 from dask_crossed.scoring.records import Scorer
+from dask_crossed.sources.inspecting import Frame, as_frame, has_columns, inspectable
 from dask_crossed.store.codec import encode
 from dask_crossed.store.folders import Contents
 from dask_crossed.store.shards import TableFormat

@@ -15,13 +15,13 @@ from dask_crossed.formula.terms import Group
 from dask_crossed.intervals import quantile
 from dask_crossed.levels.kernels.probing import NEW
 from dask_crossed.mixed.likelihood.families import Family, Ordinal
-from dask_crossed.mixed.records.counts import new_counts
-from dask_crossed.mixed.records.inputs import label_column, variable_columns
 from dask_crossed.mixed.results import expectations
 from dask_crossed.mixed.results.effects import layouts
 from dask_crossed.mixed.results.inference import Inference
 from dask_crossed.mixed.results.population import whitened_columns
 from dask_crossed.mixed.uncertainty.level_table import LevelEffects
+from dask_crossed.records.counts import new_counts
+from dask_crossed.records.inputs import label_column, variable_columns
 from dask_crossed.scoring.records import Located, Scores, with_interval
 from dask_crossed.sources.columns import Column
 

@@ -12,8 +12,8 @@ import pandas as pd
 
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
-from dask_crossed.scoring.frames import Frame
 from dask_crossed.scoring.totals import total
+from dask_crossed.sources.inspecting import Frame
 
 _MOST_BINS = 200
 _PIECE_RECORDS = 1 << 20

@@ -16,11 +16,7 @@ from dask_crossed.levels.kept import Levels
 from dask_crossed.levels.places import fits_in_one_shard
 from dask_crossed.levels.tables import LevelTable, Tables
 from dask_crossed.mixed.likelihood.deviance import Profile
-from dask_crossed.mixed.records.coding import CodedShards
-from dask_crossed.mixed.records.cross_products import ModelColumns
-from dask_crossed.mixed.records.reading import ModelRecords
-from dask_crossed.mixed.solvers.blocks import LevelVariances
-from dask_crossed.mixed.solvers.shard import Padded
+from dask_crossed.mixed.preparing.reading import ModelRecords
 from dask_crossed.mixed.uncertainty.level_table import TableLayout, Tabulator
 from dask_crossed.mixed.uncertainty.sandwich import Sandwich
 from dask_crossed.mixed.uncertainty.scores import LevelScorer, LevelSums, with_records
@@ -29,6 +25,10 @@ from dask_crossed.mixed.uncertainty.shard_scores import (
     ScoreSums,
     ShardScorer,
 )
+from dask_crossed.records.coding import CodedShards
+from dask_crossed.records.cross_products import ModelColumns
+from dask_crossed.solvers.blocks import LevelVariances
+from dask_crossed.solvers.shard import Padded
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,9 @@ from dask_crossed.mixed.likelihood.generalised import (
     flatness,
 )
 from dask_crossed.mixed.likelihood.rounds import Round, Rounds
-from dask_crossed.mixed.solvers.symmetric import inverse
 from dask_crossed.mixed.uncertainty.curvature import tangent_space
 from dask_crossed.mixed.uncertainty.separation import Separation, find_separation
+from dask_crossed.solvers.symmetric import inverse
 
 # A step is this share of its parameter, but between these numbers of standard errors,
 _RELATIVE_STEP, _STEP_SIZES = 0.005, (0.01, 1.0)

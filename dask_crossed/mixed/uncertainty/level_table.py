@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_crossed.arrays import Floats, slices
-from dask_crossed.mixed.solvers.blocks import LevelVariances, combined, times
+from dask_crossed.solvers.blocks import LevelVariances, combined, times
 
 # The names of the fields of `LevelEffects` in the saved format.
 _SAVED_NAMES = "effects", "variances", "alone", "carried", "inherited"

@@ -20,8 +20,8 @@ import numpy as np
 
 from dask_crossed.arrays import Floats
 from dask_crossed.mixed.likelihood.parameters import Parameters
-from dask_crossed.mixed.solvers.symmetric import inverse, spectral, square_root
 from dask_crossed.mixed.uncertainty.scores import LevelSums
+from dask_crossed.solvers.symmetric import inverse, spectral, square_root
 
 # The leverage correction is cut off here, as beyond it would mostly magnify noise.
 _MAX_LEVERAGE = 0.5

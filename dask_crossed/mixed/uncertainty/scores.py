@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_crossed.arrays import Floats
-from dask_crossed.mixed.solvers.blocks import outer_products, times
+from dask_crossed.solvers.blocks import outer_products, times
 
 
 class LevelSums(NamedTuple):

@@ -14,8 +14,8 @@ from dask_crossed.arrays import Floats
 from dask_crossed.engine.resident import Resident
 from dask_crossed.mixed.likelihood.rounds import Round, Rounds
 from dask_crossed.mixed.likelihood.working import fixed_score
-from dask_crossed.mixed.records.coding import CodedShard
-from dask_crossed.mixed.records.working_columns import WorkingColumns
+from dask_crossed.mixed.preparing.working_columns import WorkingColumns
+from dask_crossed.records.coding import CodedShard
 
 # Under separation, those records' η has a standard error above this, and Newton's step would still
 # move it by so much.

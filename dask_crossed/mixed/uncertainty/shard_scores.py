@@ -11,16 +11,16 @@ from dask_crossed.arrays import Floats, writable
 from dask_crossed.engine.graph import add_up
 from dask_crossed.levels.tables import LevelTable
 from dask_crossed.mixed.likelihood.deviance import Profile, Score
-from dask_crossed.mixed.records.coding import CodedShard, RecordChunk
-from dask_crossed.mixed.records.cross_products import ModelColumns, RowMaker
-from dask_crossed.mixed.records.working_columns import WorkingColumns
-from dask_crossed.mixed.solvers.blocks import Woodbury, flat, times, woodbury_by_group
-from dask_crossed.mixed.solvers.equations import Propagation
-from dask_crossed.mixed.solvers.kernels.records import add_to_levels, take_from_records
-from dask_crossed.mixed.solvers.shard import Padded, Shard
-from dask_crossed.mixed.solvers.symmetric import square_root
+from dask_crossed.mixed.preparing.working_columns import WorkingColumns
 from dask_crossed.mixed.uncertainty.level_table import TableLayout, Tabulator
 from dask_crossed.mixed.uncertainty.scores import LevelScorer, LevelSums, with_records
+from dask_crossed.records.coding import CodedShard, RecordChunk
+from dask_crossed.records.cross_products import ModelColumns, RowMaker
+from dask_crossed.solvers.blocks import Woodbury, flat, times, woodbury_by_group
+from dask_crossed.solvers.equations import Propagation
+from dask_crossed.solvers.kernels.records import add_to_levels, take_from_records
+from dask_crossed.solvers.shard import Padded, Shard
+from dask_crossed.solvers.symmetric import square_root
 
 _MOST_COLUMNS = 64
 

@@ -18,10 +18,10 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from dask_crossed.arrays import Codes, Floats, frozen
-from dask_crossed.mixed.solvers.blocks import EffectsLayout, LevelVariances, flat, times
-from dask_crossed.mixed.solvers.kernels import cells, products
-from dask_crossed.mixed.solvers.leverages import Leverages
-from dask_crossed.mixed.solvers.shard import CHUNK_NUMBERS, Padded, Shard
+from dask_crossed.solvers.blocks import EffectsLayout, LevelVariances, flat, times
+from dask_crossed.solvers.kernels import cells, products
+from dask_crossed.solvers.leverages import Leverages
+from dask_crossed.solvers.shard import CHUNK_NUMBERS, Padded, Shard
 
 _T = TypeVar("_T")
 

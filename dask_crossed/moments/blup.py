@@ -13,12 +13,12 @@ from dask_crossed.engine.graph import task
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.tables import LevelTable
-from dask_crossed.mixed.records.coding import CodedShard, CodedShards, Coding, Reader, shard_records
-from dask_crossed.mixed.records.cross_products import prepare
-from dask_crossed.mixed.records.factored import DenseRows
-from dask_crossed.mixed.solvers.blocks import EffectsLayout, Woodbury
-from dask_crossed.mixed.solvers.conjugate import BlockJacobi, Iterate
-from dask_crossed.mixed.solvers.shard import Padded, Shard
+from dask_crossed.records.coding import CodedShard, CodedShards, Coding, Reader, shard_records
+from dask_crossed.records.cross_products import prepare
+from dask_crossed.records.factored import DenseRows
+from dask_crossed.solvers.blocks import EffectsLayout, Woodbury
+from dask_crossed.solvers.conjugate import BlockJacobi, Iterate
+from dask_crossed.solvers.shard import Padded, Shard
 from dask_crossed.sources.source import Source
 
 # The effects are less accurate than the residual, so a few more steps are taken than it asks for.

@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dask_crossed.arrays import Codes, Floats, writable
-from dask_crossed.mixed.solvers.kernels import blocks as kernels
+from dask_crossed.solvers.kernels import blocks as kernels
 
 
 def times(blocks: Floats, rows: Floats, transposed: bool = False) -> Floats:

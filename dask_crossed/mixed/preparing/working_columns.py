@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from dask_crossed.arrays import Floats
-from dask_crossed.mixed.records.columns import WhiteColumns
-from dask_crossed.mixed.records.factored import DenseRows, FactoredRows
-from dask_crossed.mixed.solvers.kernels.records import scaled_beside
+from dask_crossed.records.columns import WhiteColumns
+from dask_crossed.records.factored import DenseRows, FactoredRows
+from dask_crossed.solvers.kernels.records import scaled_beside
 
 
 @dataclass(frozen=True)

@@ -1,31 +1,26 @@
-"""Reading a model's records, from the source to its equations, and choosing their solver."""
+"""A mixed model's records, from their survey to its equations, and choosing their solver."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import pyarrow as pa
 from dask.utils import format_bytes
-from distributed.system import MEMORY_LIMIT
 
 from dask_crossed.arrays import Floats
 from dask_crossed.engine.resident import Resident
-from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.index import Keys
-from dask_crossed.levels.tally import data_changed
-from dask_crossed.mixed.records import identification
-from dask_crossed.mixed.records.coding import CodedShard, CodedShards, Coding, shard_records
-from dask_crossed.mixed.records.columns import RawColumns, Triangles, WhiteColumns
-from dask_crossed.mixed.records.counts import count_columns
-from dask_crossed.mixed.records.cross_products import Structure, prepare
-from dask_crossed.mixed.records.inputs import Inputs
-from dask_crossed.mixed.records.survey import Survey, survey
-from dask_crossed.mixed.solvers.blocks import EffectsLayout
-from dask_crossed.mixed.solvers.direct import DirectSolver
-from dask_crossed.mixed.solvers.equations import Equations, Solver
-from dask_crossed.mixed.solvers.iterative import MAX_BORDER, IterativeSolver, least_bytes
+from dask_crossed.mixed.preparing import identification
+from dask_crossed.records.coding import CodedShard, CodedShards
+from dask_crossed.records.columns import Triangles, WhiteColumns
+from dask_crossed.records.counts import count_columns
+from dask_crossed.records.cross_products import Structure, prepare
+from dask_crossed.records.reading import Surveyed
+from dask_crossed.records.survey import Survey
+from dask_crossed.solvers.direct import DirectSolver
+from dask_crossed.solvers.equations import Equations, Solver
+from dask_crossed.solvers.iterative import MAX_BORDER, IterativeSolver
 from dask_crossed.sources.labels import LabelType
-from dask_crossed.sources.source import Source
 
 # Up to this many records, exact digits and a few more probes are worth their time.
 _FEW_RECORDS = 300_000
@@ -42,19 +37,17 @@ class ModelRecords:
     ----------
     labels
         The levels of each group but the absorbed one.
+    label_types
+        In the formula's order.
     """
 
     survey: Survey
     labels: list[pa.Array]
+    label_types: tuple[LabelType, ...]
     coded: CodedShards
     triangles: Triangles
     columns: WhiteColumns
     structure: Structure
-
-    @property
-    def label_types(self) -> tuple[LabelType, ...]:
-        """In the formula's order."""
-        return self.columns.raw.inputs.group_types(self.survey.tally)
 
     @cached_property
     def counted(self) -> Triangles:
@@ -103,34 +96,22 @@ class ModelRecords:
         return choice == "direct" or size <= MAX_BORDER or (choice == "auto" and is_cheap)
 
 
-def read(source: Source, runner: Runner, inputs: Inputs) -> tuple[ModelRecords, Equations]:
-    """Survey, code, whiten and sum. What cannot be identified is refused as soon as it shows."""
-    found = survey(source, runner, inputs)
-    raw = RawColumns(inputs, found.matrices, _solver_order(found))
-    labels: list[pa.Array] = [found.labels[k] for k in raw.order[1:]]
+def read(found: Surveyed) -> tuple[ModelRecords, Equations]:
+    """Code, whiten and sum. What cannot be identified is refused as soon as it shows."""
+    raw, n = found.raw, found.survey.n
     identification.check_size(raw.names, raw.term_widths)
-    layout = EffectsLayout(tuple(map(len, labels)), tuple(raw.widths[1:]))
-    _check_room(raw, layout, found.n, n_fixed=None)
-
-    coding = Coding(
-        read=raw.read,
-        labels=labels,
-        layout=layout,
-        n=found.n,
-        n_values=raw.n_values,
-        on_unknown_label=data_changed,
-    )
-    coded, tally, triangles = shard_records(source, runner, coding, raw.triangles)
-    found.tally.check_same(tally)
+    found.check_room(None, _first_probes(n))
+    coded, triangles = found.code(raw.triangles)
     n_levels = coded.n_absorbed, *coded.layout.counts
-    identification.check_levels(raw.names, raw.term_widths, n_levels, found.n, raw.is_linear)
+    identification.check_levels(raw.names, raw.term_widths, n_levels, n, raw.is_linear)
 
-    columns = WhiteColumns.of(raw, triangles, found.n)
-    _check_room(raw, layout, found.n, n_fixed=columns.width - raw.is_linear)
+    columns = WhiteColumns.of(raw, triangles, n)
+    found.check_room(columns.width - raw.is_linear, _first_probes(n))
     equations, structure = prepare(coded, columns)
     records = ModelRecords(
-        survey=found,
-        labels=labels,
+        survey=found.survey,
+        labels=found.labels,
+        label_types=found.label_types,
         coded=coded,
         triangles=triangles,
         columns=columns,
@@ -141,32 +122,3 @@ def read(source: Source, runner: Runner, inputs: Inputs) -> tuple[ModelRecords, 
 
 def _first_probes(n: int) -> int:
     return _MORE_PROBES if n <= _FEW_RECORDS else _FEWEST_PROBES
-
-
-def _check_room(raw: RawColumns, layout: EffectsLayout, n: int, n_fixed: int | None) -> None:
-    """Refuse a model whose vectors alone would outgrow the client.
-
-    `n_fixed` is None before the records are coded, as any fixed column may yet prove aliased.
-    """
-    n_probes = _first_probes(n)
-    if least_bytes(layout.size, (n_fixed or 0) + 1, n_probes) <= MEMORY_LIMIT:
-        return
-    n_fixed = len(raw.matrices.fixed.names) if n_fixed is None else n_fixed
-    need = least_bytes(layout.size, n_fixed + 1, n_probes)
-    largest, *others = (group for group, _ in raw.names)
-    raise CrossedError(
-        f"The {layout.size:,} effects of {' and '.join(others)}, with {n_fixed:,} fixed columns "
-        f"and {n_probes} probes, need over {format_bytes(need)} on this machine, which has "
-        f"{format_bytes(MEMORY_LIMIT)}. Only the levels of the largest group, {largest}, are "
-        "shared among workers. Run the fit from a larger machine, use fewer fixed columns or "
-        "slopes, or fit without covariates by dask_crossed.fit."
-    )
-
-
-def _solver_order(found: Survey) -> list[int]:
-    """The group with the most levels, then the others from the fewest effects up."""
-    sizes = [
-        -1 if labels is None else len(labels) * sum(len(term.names) for term in terms)
-        for labels, terms in zip(found.labels, found.matrices.random, strict=True)
-    ]
-    return sorted(range(len(sizes)), key=sizes.__getitem__)

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import block_diag, orth
 
 from dask_crossed.arrays import Floats, Ints, Mask, writable
-from dask_crossed.mixed.solvers.blocks import (
+from dask_crossed.solvers.blocks import (
     EffectsLayout,
     LevelVariances,
     flat,
@@ -24,12 +24,12 @@ from dask_crossed.mixed.solvers.blocks import (
     outer_sums,
     times,
 )
-from dask_crossed.mixed.solvers.conjugate import BlockJacobi, Iterate
-from dask_crossed.mixed.solvers.direct import Cholesky
-from dask_crossed.mixed.solvers.equations import Equations
-from dask_crossed.mixed.solvers.kernels.records import Signs, signs
-from dask_crossed.mixed.solvers.leverages import KnownLeverages, ProbedLeverages
-from dask_crossed.mixed.solvers.shard import Padded, Shard
+from dask_crossed.solvers.conjugate import BlockJacobi, Iterate
+from dask_crossed.solvers.direct import Cholesky
+from dask_crossed.solvers.equations import Equations
+from dask_crossed.solvers.kernels.records import Signs, signs
+from dask_crossed.solvers.leverages import KnownLeverages, ProbedLeverages
+from dask_crossed.solvers.shard import Padded, Shard
 
 MAX_STEPS = 2000
 # How many effects of the smallest groups the border may hold.

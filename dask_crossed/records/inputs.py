@@ -14,10 +14,11 @@ from dask_crossed.formula.columns.expressions import TIMES, State
 from dask_crossed.formula.terms import Formula, Label
 from dask_crossed.levels.index import Keys, combined_keys, combined_type
 from dask_crossed.levels.tally import Tally
-from dask_crossed.scoring.frames import has_columns, inspectable
 from dask_crossed.sources.batches import Batch
-from dask_crossed.sources.columns import Column, Kind
+from dask_crossed.sources.columns import Column, Kind, MissingColumnError
 from dask_crossed.sources.labels import LabelType
+from dask_crossed.sources.opening import opener
+from dask_crossed.sources.source import Source
 
 
 class CompleteRecords(NamedTuple):
@@ -60,6 +61,13 @@ class Inputs:
     formula: Formula
     weights: str | None
     observe: Callable[[str, Floats, Floats | None], tuple[Floats, Floats]] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.weights, str | None):
+            raise CrossedError(
+                f"weights names a column, and cannot be a {type(self.weights).__name__}. Add the "
+                "weights to the data, and give that column's name."
+            )
 
     @cached_property
     def labels(self) -> list[Label]:
@@ -115,13 +123,13 @@ class Inputs:
         )
 
 
-def with_constants(inputs: Inputs, data: object) -> tuple[Inputs, object]:
-    """Take pi for the number, unless it is a column. The data come back, as a stream is opened."""
-    formula = inputs.formula
-    if not (names := formula.possible_constants()):
-        return inputs, data
-    data = inspectable(data)
-    labels = inputs.wanted[: len(inputs.labels)]
-    absent = [name for name in names if not has_columns(data, [*labels, Column(name, Kind.TIME)])]
-    parsed = Formula.parse(formula.text, formula.response.kind, absent)
-    return replace(inputs, formula=parsed), data
+def open_inputs(data: object, inputs: Inputs) -> tuple[Source, Inputs]:
+    """The columns that they want. A name such as pi is the number, unless it is a column."""
+    open_columns, formula = opener(data), inputs.formula
+    try:
+        return open_columns(inputs.wanted), inputs
+    except MissingColumnError:
+        if not (names := formula.possible_constants()):
+            raise
+    inputs = replace(inputs, formula=Formula.parse(formula.text, formula.response.kind, names))
+    return open_columns(inputs.wanted), inputs

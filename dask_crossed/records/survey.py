@@ -24,9 +24,9 @@ from dask_crossed.levels.copies import Copies, Fingerprint
 from dask_crossed.levels.index import Keys, LabelIndex, joint_words
 from dask_crossed.levels.places import table_limit
 from dask_crossed.levels.tally import Tally, column_words, joint_checksum
-from dask_crossed.mixed.records.counts import record_counts
-from dask_crossed.mixed.records.covariates import Covariate, covariates_of, merged_covariates
-from dask_crossed.mixed.records.inputs import CompleteRecords, Inputs
+from dask_crossed.records.counts import record_counts
+from dask_crossed.records.covariates import Covariate, covariates_of, merged_covariates
+from dask_crossed.records.inputs import CompleteRecords, Inputs
 from dask_crossed.sources.batches import Batch
 from dask_crossed.sources.labels import is_bytes
 from dask_crossed.sources.source import Source, for_folding

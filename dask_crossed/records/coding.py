@@ -18,9 +18,9 @@ from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.index import Keys, LabelIndex, route
 from dask_crossed.levels.tally import Tally
-from dask_crossed.mixed.solvers.blocks import EffectsLayout
-from dask_crossed.mixed.solvers.kernels.records import place, sorted_places
-from dask_crossed.mixed.solvers.shard import CHUNK_NUMBERS
+from dask_crossed.solvers.blocks import EffectsLayout
+from dask_crossed.solvers.kernels.records import place, sorted_places
+from dask_crossed.solvers.shard import CHUNK_NUMBERS
 from dask_crossed.sources.batches import Batch
 from dask_crossed.sources.source import Source, for_shuffling
 

@@ -10,18 +10,12 @@ from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.matrix import INTERCEPT
 from dask_crossed.formula.terms import MAX_EFFECTS
-from dask_crossed.mixed.solvers.equations import Equations
-from dask_crossed.mixed.solvers.shard import Shard
+from dask_crossed.records.columns import GroupNames
+from dask_crossed.solvers.equations import Equations
+from dask_crossed.solvers.shard import Shard
 
 MAX_PARAMETERS = 300
 _NOTHING, _NOTHING_LEFT = 1e-9, 1e-7
-
-
-class GroupNames(NamedTuple):
-    """What a group is called, and each of its effects."""
-
-    group: str
-    effects: Sequence[str]
 
 
 def check_size(names: Sequence[GroupNames], widths: Sequence[Sequence[int]]) -> None:

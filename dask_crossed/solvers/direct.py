@@ -11,18 +11,18 @@ import numpy as np
 from scipy import linalg
 
 from dask_crossed.arrays import Floats, frozen
-from dask_crossed.mixed.solvers.blocks import (
+from dask_crossed.solvers.blocks import (
     EffectsLayout,
     LevelVariances,
     outer_products,
     times,
     woodbury_by_group,
 )
-from dask_crossed.mixed.solvers.equations import Equations
-from dask_crossed.mixed.solvers.kernels import cells
-from dask_crossed.mixed.solvers.leverages import KnownLeverages
-from dask_crossed.mixed.solvers.shard import Shard
-from dask_crossed.mixed.solvers.symmetric import square_root
+from dask_crossed.solvers.equations import Equations
+from dask_crossed.solvers.kernels import cells
+from dask_crossed.solvers.leverages import KnownLeverages
+from dask_crossed.solvers.shard import Shard
+from dask_crossed.solvers.symmetric import square_root
 
 # A variance of 0 is taken as this. L can then be inverted, and as the smallness is all in the scale
 # of its columns, no digits are lost.

@@ -14,15 +14,21 @@ from dask_crossed.errors import CrossedError
 from dask_crossed.formula.matrix import INTERCEPT, Columns, Factoring, Matrices
 from dask_crossed.levels.index import Keys
 from dask_crossed.levels.tally import Tally
-from dask_crossed.mixed.records.coding import CodedShard
-from dask_crossed.mixed.records.factored import DenseRows, FactoredRows
-from dask_crossed.mixed.records.identification import GroupNames
-from dask_crossed.mixed.records.inputs import Inputs
-from dask_crossed.mixed.records.whitening import Triangle, Whitening
+from dask_crossed.records.coding import CodedShard
+from dask_crossed.records.factored import DenseRows, FactoredRows
+from dask_crossed.records.inputs import Inputs
+from dask_crossed.records.whitening import Triangle, Whitening
 from dask_crossed.sources.batches import Batch
 
 # The last of a generalised model's values.
 _OFFSET, _Y, _WEIGHT = -3, -2, -1
+
+
+class GroupNames(NamedTuple):
+    """What a group is called, and each of its effects."""
+
+    group: str
+    effects: Sequence[str]
 
 
 class Triangles(NamedTuple):

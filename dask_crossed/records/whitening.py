@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dask_crossed.arrays import Floats, Ints
-from dask_crossed.mixed.solvers.shard import CHUNK_NUMBERS
+from dask_crossed.solvers.shard import CHUNK_NUMBERS
 
 # A column is aliased if the earlier ones leave less than this share of its standard deviation,
 # as in lme4,

@@ -18,8 +18,8 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from dask_crossed.arrays import Codes, Floats, frozen
-from dask_crossed.mixed.records.whitening import Triangle
-from dask_crossed.mixed.solvers.kernels.records import add_to_levels, take_from_records
+from dask_crossed.records.whitening import Triangle
+from dask_crossed.solvers.kernels.records import add_to_levels, take_from_records
 
 if TYPE_CHECKING:  # `fit` imports this module for `blup`, and should not load formulaic with it
     from dask_crossed.formula.matrix import Factoring

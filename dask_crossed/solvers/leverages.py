@@ -11,10 +11,10 @@ from typing import Protocol
 import numpy as np
 
 from dask_crossed.arrays import Codes, Floats, frozen, slices, writable
-from dask_crossed.mixed.solvers.blocks import flat, times
-from dask_crossed.mixed.solvers.kernels import cells
-from dask_crossed.mixed.solvers.kernels.records import add_to_levels, take_from_records
-from dask_crossed.mixed.solvers.shard import CHUNK_NUMBERS, Shard
+from dask_crossed.solvers.blocks import flat, times
+from dask_crossed.solvers.kernels import cells
+from dask_crossed.solvers.kernels.records import add_to_levels, take_from_records
+from dask_crossed.solvers.shard import CHUNK_NUMBERS, Shard
 
 
 class Leverages(Protocol):

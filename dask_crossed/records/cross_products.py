@@ -16,11 +16,11 @@ import numpy as np
 from dask_crossed.arrays import Codes, Floats, Ints
 from dask_crossed.engine.graph import add_up, task, tree
 from dask_crossed.engine.resident import Resident
-from dask_crossed.mixed.records.coding import CodedShard, CodedShards
-from dask_crossed.mixed.solvers.blocks import EffectsLayout, flat
-from dask_crossed.mixed.solvers.equations import CrossProducts, Equations
-from dask_crossed.mixed.solvers.kernels.records import add_to_levels
-from dask_crossed.mixed.solvers.shard import Shard
+from dask_crossed.records.coding import CodedShard, CodedShards
+from dask_crossed.solvers.blocks import EffectsLayout, flat
+from dask_crossed.solvers.equations import CrossProducts, Equations
+from dask_crossed.solvers.kernels.records import add_to_levels
+from dask_crossed.solvers.shard import Shard
 
 # For each inner group and an outer one that it is nested in, the inner levels' parents. The
 # absorbed group, whose levels stay in the shards, has None. Groups are numbered as in `Equations`.

@@ -13,13 +13,13 @@ from dask_crossed.engine.cluster import large_inputs
 from dask_crossed.engine.graph import add_up, task
 from dask_crossed.engine.resident import Resident
 from dask_crossed.formula.columns.responses import MAX_CATEGORIES
-from dask_crossed.mixed.records.coding import CodedShard, CodedShards, level_slices
-from dask_crossed.mixed.records.columns import WhiteColumns
-from dask_crossed.mixed.records.cross_products import shard_bytes, weighted_shard
-from dask_crossed.mixed.records.working_columns import WorkingColumns
-from dask_crossed.mixed.solvers.blocks import EffectsLayout
-from dask_crossed.mixed.solvers.equations import Equations
-from dask_crossed.mixed.solvers.shard import CHUNK_NUMBERS, Shard
+from dask_crossed.mixed.preparing.working_columns import WorkingColumns
+from dask_crossed.records.coding import CodedShard, CodedShards, level_slices
+from dask_crossed.records.columns import WhiteColumns
+from dask_crossed.records.cross_products import shard_bytes, weighted_shard
+from dask_crossed.solvers.blocks import EffectsLayout
+from dask_crossed.solvers.equations import Equations
+from dask_crossed.solvers.shard import CHUNK_NUMBERS, Shard
 
 _T = TypeVar("_T")
 # Gives a piece of a shard as the working model's records, and totals that are added up.

@@ -12,8 +12,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dask_crossed.arrays import Codes, Floats, Ints, frozen, zeros
-from dask_crossed.mixed.solvers.blocks import Woodbury, flat
-from dask_crossed.mixed.solvers.kernels import products
+from dask_crossed.solvers.blocks import Woodbury, flat
+from dask_crossed.solvers.kernels import products
 
 # Working arrays of this many numbers stay in cache.
 CHUNK_NUMBERS = 1 << 17

@@ -1,1 +1,0 @@
-"""From the source to shards of coded records and their cross-products. Knows no likelihood."""
