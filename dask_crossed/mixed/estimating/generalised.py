@@ -174,7 +174,8 @@ class _Errors:
             sums._replace(expected=2 * hessian[np.ix_(own, own)])
             for sums, own in zip(sandwich.groups, owned, strict=True)
         ]
-        return replace(sandwich, groups=groups).variance_excess(hessian, self._leverages)
+        breads = variance_breads(parameters, hessian)
+        return replace(sandwich, groups=groups).variance_excess(hessian, breads, self._leverages)
 
     def _feasible(self, excess: Floats) -> Floats:
         """Without the directions that a singular fit cannot take, and so cannot move β along."""

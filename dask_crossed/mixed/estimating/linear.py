@@ -1,26 +1,20 @@
 """The estimates of a linear model: close, and unwhiten."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
-from dask_crossed.arrays import Floats
 from dask_crossed.levels.kept import Levels
 from dask_crossed.mixed.estimating.unwhitening import Unwhitening, variance_estimates
 from dask_crossed.mixed.likelihood.deviance import score
 from dask_crossed.mixed.likelihood.newton import PROBED_STEP
-from dask_crossed.mixed.likelihood.search import Optimum, Point, Search
+from dask_crossed.mixed.likelihood.search import Optimum, Search
 from dask_crossed.mixed.records.reading import ModelRecords
-from dask_crossed.mixed.results.estimates import (
-    CoefficientEstimates,
-    Estimates,
-    VarianceEstimates,
-)
+from dask_crossed.mixed.results.estimates import CoefficientEstimates, Estimates
 from dask_crossed.mixed.uncertainty.closing import Closing
 from dask_crossed.mixed.uncertainty.curvature import parameter_covariance
-from dask_crossed.mixed.uncertainty.sandwich import Sandwich, variance_breads
-from dask_crossed.mixed.uncertainty.shard_scores import ResidualScores
+from dask_crossed.mixed.uncertainty.deletion import Deletion
+from dask_crossed.mixed.uncertainty.sandwich import crossing
 
 
 def linear_estimates(
@@ -39,7 +33,10 @@ def linear_estimates(
     # The sandwich's parameters are those of σ²Γ and σ², each over σ².
     back = np.linalg.inv(point.variance_map)
     information = back.T @ point.information @ back
-    influences = fit.reported @ variance_breads(point.profile.parameters, information)[:-1]
+    crossed = crossing(len(point.profile.parameters.groups), records.structure.nested)
+    deletion = Deletion(point.profile, information, crossed)
+    reported = fit.reported @ deletion.jacobian
+    influences = reported @ deletion.breads[:-1]
     sandwich, levels = Closing(
         records=records,
         coded=records.coded,
@@ -47,7 +44,7 @@ def linear_estimates(
         profile=point.profile,
         sigma=fit.sigma,
         influences=influences,
-        record_scores=ResidualScores.of(point.profile, point.score),
+        record_scores=deletion.record_scores(point.score),
     ).run()
 
     scaled = fit.sigma * combinations[:-1]
@@ -59,13 +56,24 @@ def linear_estimates(
         parameter_covariance=of_parameters,
         parts=fit.in_formula_order(sandwich.coefficient_parts(fit.theta, fit.leverages)),
     )
+    jacobian = fit.reported @ point.variance_map
+    excess = sandwich.variance_excess(information, deletion.breads, fit.leverages).sum(axis=0)
+    variances = variance_estimates(
+        jacobian[:, -1],
+        jacobian=jacobian,
+        hessian=point.information,
+        excess=reported @ excess @ reported.T,
+        sandwich=sandwich,
+        influences=influences,
+        n_deletion=len(deletion.places),
+    )
     *columns, response = fixed.log_scales()
     # Whitening scaled the columns, which the user's deviance must not show.
     log_jacobian = 2 * (point.profile.freedom * response + search.reml * sum(columns))
     estimates = fit.estimates(
         deviances=optimum.deviances + log_jacobian - records.triangles.log_weights,
         coefficients=coefficients,
-        variances=_linear_variances(fit, point, sandwich, information, influences),
+        variances=variances,
         convergence=fit.convergence(
             deviances=optimum.deviances,
             search_error=PROBED_STEP**2,
@@ -78,32 +86,3 @@ def linear_estimates(
     )
     is_binary = not (records.triangles.n_not_binary or records.survey.matrices.formula.offsets)
     return replace(estimates, is_binary=is_binary or None), levels
-
-
-def _linear_variances(
-    fit: Unwhitening, point: Point, sandwich: Sandwich, information: Floats, influences: Floats
-) -> VarianceEstimates:
-    reported = fit.reported @ point.variance_map
-    excess = sandwich.variance_excess(information, fit.leverages)
-    moved = fit.reported @ _knock_on(fit, sandwich)
-    return variance_estimates(
-        reported[:, -1],
-        jacobian=reported,
-        hessian=point.information,
-        excess=(moved @ excess @ moved.mT).sum(axis=0),
-        sandwich=sandwich,
-        influences=influences,
-    )
-
-
-def _knock_on(fit: Unwhitening, sandwich: Sandwich) -> Floats:
-    """For each part, the identity plus how the variances of crossed groups move with its σ².
-
-    No level's scores show that. Where the noise is merely uneven, they do not move. For clicks and
-    counts the noise's variance is the slope of the mean, so a variance of effects changes by twice
-    the share that σ² does. This takes the root mean square of those two cases.
-    """
-    maps = np.array([np.eye(len(fit.theta) + 1)] * (len(sandwich.groups) + 1))
-    is_crossed = sandwich.crossed[:, fit.profile.parameters.owners]
-    maps[:-1, :-1, -1] = math.sqrt(2) * is_crossed * fit.theta
-    return maps

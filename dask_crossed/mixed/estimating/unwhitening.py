@@ -173,8 +173,9 @@ def variance_estimates(
     excess: Floats,
     sandwich: Sandwich,
     influences: Floats,
+    n_deletion: int = 0,
 ) -> VarianceEstimates:
     """`jacobian` is the values' in the parameters of the `hessian`. `excess` is the sandwich's."""
     model = 2 * jacobian @ inverse(hessian) @ jacobian.T
-    freedoms = sandwich.freedoms(influences, np.diag(model + excess))
+    freedoms = sandwich.freedoms(influences, np.diag(model + excess), n_deletion)
     return VarianceEstimates(values=values, model=model, robust=model + excess, freedoms=freedoms)

@@ -11,6 +11,7 @@ part is no evidence of a small error: where a few levels carry an estimate, the 
 scores nearly 0.
 
 The variance parameters are those of Γ, and then any that the records have scores for, such as σ².
+A linear model's vectors go on with the scores of `deletion`, of which the model expects nothing.
 """
 
 from collections.abc import Collection, Sequence
@@ -30,6 +31,14 @@ _MAX_LEVERAGE = 0.5
 def positive_part(matrix: Floats) -> Floats:
     """The symmetric matrix with its negative eigenvalues set to 0."""
     return spectral(matrix, lambda values: np.maximum(values, 0))
+
+
+def crossing(n_groups: int, nested: Collection[tuple[int, int]]) -> Floats:
+    """1 for each two groups of which neither is nested in the other."""
+    crossed = 1 - np.eye(n_groups)
+    for inner, outer in nested:
+        crossed[inner, outer] = crossed[outer, inner] = 0
+    return crossed
 
 
 def variance_breads(parameters: Parameters, information: Floats) -> Floats:
@@ -73,14 +82,6 @@ class Sandwich:
     def n_fixed(self) -> int:
         return int(self.groups[0].slopes.shape[-1])
 
-    @property
-    def crossed(self) -> Floats:
-        """1 for each two groups of which neither is nested in the other."""
-        crossed = 1 - np.eye(len(self.groups))
-        for inner, outer in self.nested:
-            crossed[inner, outer] = crossed[outer, inner] = 0
-        return crossed
-
     def coefficient_parts(self, theta: Floats, leverages: Floats) -> Floats:
         """The parts of the coefficients' robust covariance, where the model's is the identity."""
         p, owners = self.n_fixed, self.parameters.owners
@@ -93,15 +94,17 @@ class Sandwich:
         excess = np.array([positive_part(part) for part in observed - expected])
         # Where groups cross, a part is measured on residuals from which other effects are gone.
         # Those took some of the excess with them, and it is put back as in HC3.
-        removed = np.vstack([self.crossed, self.crossed.max(axis=0)])
+        crossed = crossing(len(self.groups), self.nested)
+        removed = np.vstack([crossed, crossed.max(axis=0)])
         leverage = np.minimum(removed @ leverages, _MAX_LEVERAGE)
         parts: Floats = expected + excess / (1 - leverage[:, None, None]) ** 2
         return parts
 
-    def variance_excess(self, information: Floats, leverages: Floats) -> Floats:
+    def variance_excess(self, information: Floats, breads: Floats, leverages: Floats) -> Floats:
         """What each part adds to the model's covariance of the variance parameters.
 
-        `information` is the deviance's Hessian in them, so the model's meat is twice that.
+        `information` is the deviance's Hessian in them, so the model's meat is twice that. The
+        `breads`, and so the result, may go on with the deletion scores.
         """
         p, m, owners = self.n_fixed, len(self.parameters), self.parameters.owners
         expected = np.array([2 * information] * (len(self.groups) + 1))
@@ -110,22 +113,29 @@ class Sandwich:
             own = np.flatnonzero(owners == k)
             expected[k][np.ix_(own, own)] = sums.expected
         records = np.pad(self.records[p:, p:], (m, 0))
-        gaps = self._observed(slice(p, None), records) - expected
+        gaps = self._observed(slice(p, None), records)
+        gaps[:, : len(information), : len(information)] -= expected
         # In the coordinates of the bread's root, the positive part does not depend on any units.
-        roots = map(_root, variance_breads(self.parameters, information))
+        roots = map(_root, breads)
         return np.array(
             [r @ positive_part(r.T @ gap @ r) @ r.T for r, gap in zip(roots, gaps, strict=True)]
         )
 
-    def freedoms(self, influences: Floats, variances: Floats) -> Floats:
+    def freedoms(self, influences: Floats, variances: Floats, n_deletion: int = 0) -> Floats:
         """Satterthwaite's degrees of freedom for the robust `variances` of some estimates.
 
-        `influences` are those that each group's `LevelScorer` was given.
+        `influences` are those that each group's `LevelScorer` was given. The last `n_deletion`
+        scores of a vector are deletion scores. The scatter that their cells alone would give is
+        left out: it is noise about an excess of 0, and cannot take an error below the model's.
         """
         scatter, p = np.zeros(len(variances)), self.n_fixed
+        of_cells = self.records[len(self.records) - n_deletion :, len(self.records) - n_deletion :]
         for count, sums, influence in zip(self.n_levels, self.groups, influences, strict=True):
             one_way = np.einsum("is,st,it->i", influence, sums.outer[p:, p:], influence)
-            scatter += sums.fourth - one_way**2 / count
+            deleted = influence[:, influence.shape[1] - n_deletion :]
+            noise = np.einsum("is,st,it->i", deleted, of_cells, deleted)
+            share = np.divide(noise, one_way, out=np.ones_like(noise), where=noise < one_way)
+            scatter += (sums.fourth - one_way**2 / count) * (1 - share**2)
         most = sum(self.n_levels)
         scatter = np.maximum(scatter, 1e-300 + variances**2 / most)
         return np.clip(2 * variances**2 / scatter, 1, most)

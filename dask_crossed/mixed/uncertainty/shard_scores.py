@@ -51,18 +51,18 @@ class ShardResult(NamedTuple):
 
 
 class RecordScores(Protocol):
-    """Gives the records' t, for the parameters that belong to no group: (records, width)."""
+    """Gives the records' t, for the parameters of no group, and any deletion scores."""
 
     @property
     def width(self) -> int:
-        """How many such parameters there are."""
+        """How many such scores a record has."""
 
     def __call__(
         self, values: Floats, chunk: RecordChunk, woodbury: Woodbury, *, residuals: Floats
     ) -> Floats:
         """From the records' values, or from their residuals ε."""
 
-    def meat(self, values: Floats, scores: Floats) -> Floats:
+    def meat(self, values: Floats, chunk: RecordChunk, scores: Floats) -> Floats:
         """The sum of each record's whole score with itself."""
 
 
@@ -88,7 +88,7 @@ class FamilyScores:
     ) -> Floats:
         return self.columns.scores(values)
 
-    def meat(self, values: Floats, scores: Floats) -> Floats:
+    def meat(self, values: Floats, chunk: RecordChunk, scores: Floats) -> Floats:
         if not self.has_copies:
             return scores.T @ scores
         copies = self.columns.prior_weights(values)
@@ -136,7 +136,7 @@ class ResidualScores:
             leverages = leverages - (rows[:, 0] if z is None else np.einsum("ra,ra->r", rows, z))
         return (residuals * residuals - (1 - self.scale * leverages))[:, None]
 
-    def meat(self, values: Floats, scores: Floats) -> Floats:
+    def meat(self, values: Floats, chunk: RecordChunk, scores: Floats) -> Floats:
         return scores.T @ scores
 
 
@@ -200,7 +200,7 @@ class ShardScorer:
             scores, residuals = self._record_scores(
                 coded, chunk, woodbury, net_sums=net_sums, effects=effects
             )
-            records += self.record_scores.meat(coded.values[chunk.records], scores)
+            records += self.record_scores.meat(coded.values[chunk.records], chunk, scores)
             by_level = np.zeros((*sums.shape[:2], width))
             for k, codes in enumerate(chunk.codes):
                 add_to_levels(codes, None, scores, of_records if k else flat(by_level))
