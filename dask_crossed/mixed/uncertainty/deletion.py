@@ -53,7 +53,7 @@ class Deletion:
     @cached_property
     def places(self) -> np.ndarray:
         """The parameters of the groups that cross any other."""
-        return np.flatnonzero(self.crossed.any(axis=0)[self.profile.parameters.owners])
+        return np.flatnonzero(self.crossed[self.profile.parameters.owners].any(axis=1))
 
     @cached_property
     def breads(self) -> Floats:
