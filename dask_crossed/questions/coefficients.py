@@ -68,6 +68,14 @@ def on_baselines(regression: Regression) -> Iterator[str]:
         yield f"Baseline{'s' * bool(baselines[1:])}: {', '.join(baselines)}."
 
 
+def on_aliased(regression: Regression, cause: str) -> Iterator[str]:
+    """If columns were dropped."""
+    if aliased := regression.aliased:
+        more = f" and {len(aliased) - 20} more" if aliased[20:] else ""
+        names = ", ".join(aliased[:20])
+        yield f"Aliased columns were dropped, as {cause} determine them: {names}{more}."
+
+
 def for_maketables(regression: Regression) -> pd.DataFrame:
     """The coefficients with their robust errors, under the names that maketables reads."""
     names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}

@@ -80,6 +80,10 @@ class Curve(Protocol):
     """
 
     @property
+    def link(self) -> str:
+        """Its name."""
+
+    @property
     def ratio_name(self) -> str | None:
         """What the exponential of a coefficient is, if anything."""
 
@@ -161,6 +165,10 @@ class Regression(ABC):
     def terms(self) -> list[str]:
         """The term of each coefficient."""
         return [self.matrices.fixed.terms[j] for j in self.coefficients.kept]
+
+    @property
+    def group_names(self) -> list[str]:
+        return distinct(group.name for group in self.matrices.formula.groups)
 
     @property
     def aliased(self) -> list[str]:

@@ -52,6 +52,23 @@ def warn_of_separation(regression: Regression, consequence: str) -> None:
         warn(message)
 
 
+def on_infinite_coefficients(regression: Regression) -> Iterator[str]:
+    """If the responses are separated. An intercept that users do not see is in the thresholds."""
+    names, seen = regression.matrices.fixed.names, regression.coefficients.kept
+    shown = [names[j] if j in seen else "the thresholds" for j in separated_columns(regression)]
+    return on_separation(
+        regression,
+        f"there is no finite estimate of {first_names(shown, ', ')}, and the figure shown is "
+        "arbitrary, with a huge error and no test",
+    )
+
+
+def warn_of_infinite_coefficients(regression: Regression) -> None:
+    """If the responses are separated."""
+    for message in on_infinite_coefficients(regression):
+        warn(message)
+
+
 def first_names(names: Sequence[str], separator: str = "; ") -> str:
     """Five at most."""
     return separator.join([*names[:5], *["..."] * (len(names) > 5)])

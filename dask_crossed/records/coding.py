@@ -5,15 +5,18 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from operator import call, itemgetter
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 from dask.delayed import Delayed
 
 from dask_crossed.arrays import Codes, Floats, Ints, frozen, pieces, slices
+from dask_crossed.engine.cluster import large_inputs
 from dask_crossed.engine.exchange import exchange
-from dask_crossed.engine.graph import add_up, constant, task, tree
+from dask_crossed.engine.graph import add_up, constant, running_merge, task, tree
+from dask_crossed.engine.resident import Resident
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.index import Keys, LabelIndex, route
@@ -23,6 +26,8 @@ from dask_crossed.solvers.kernels.records import place, sorted_places
 from dask_crossed.solvers.shard import CHUNK_NUMBERS
 from dask_crossed.sources.batches import Batch
 from dask_crossed.sources.source import Source, for_shuffling
+
+_T = TypeVar("_T")
 
 # Fewer records are done before a second thread would pay; more make a shard slow to sort.
 _MIN_SHARD, _MAX_SHARD = 150_000, 3_000_000
@@ -107,6 +112,22 @@ class CodedShards(NamedTuple):
     layout: EffectsLayout
     n: int
     n_absorbed: int
+
+    def resident(self) -> Resident[CodedShard]:
+        """For passes that keep nothing."""
+        return Resident(self.runner, self.parts)
+
+    def derive(
+        self, name: str, function: Callable[[CodedShard], tuple[object, _T]], n_bytes: int
+    ) -> tuple[list[Delayed], _T]:
+        """One pass. Each shard's first result stays where it is, and the second ones are added."""
+        runner, shared = self.runner, constant(name, function)
+        made = [task(name, call, shared, part) for part in self.parts]
+        kept, terms = ([task(name, itemgetter(i), part) for part in made] for i in (0, 1))
+        total = running_merge(name, add_up, terms, runner.threads)
+        with large_inputs():
+            found = runner.run(name, total, keep=kept, watch=made, bulky=runner.is_bulky(n_bytes))
+        return found.kept, found.fetched
 
 
 @dataclass(frozen=True)

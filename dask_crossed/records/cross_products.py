@@ -5,18 +5,16 @@ nest, does not, so reweighting leaves it alone.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import permutations
-from operator import attrgetter
 from typing import NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 
 from dask_crossed.arrays import Codes, Floats, Ints
-from dask_crossed.engine.graph import add_up, task, tree
 from dask_crossed.engine.resident import Resident
 from dask_crossed.records.coding import CodedShard, CodedShards
+from dask_crossed.records.nesting import Parents
 from dask_crossed.solvers.blocks import EffectsLayout, flat
 from dask_crossed.solvers.equations import CrossProducts, Equations
 from dask_crossed.solvers.kernels.records import add_to_levels
@@ -25,9 +23,6 @@ from dask_crossed.solvers.shard import Shard
 # For each inner group and an outer one that it is nested in, the inner levels' parents. The
 # absorbed group, whose levels stay in the shards, has None. Groups are numbered as in `Equations`.
 Nested: TypeAlias = dict[tuple[int, int], Codes | None]
-
-# Crossed groups show that they are within so many records.
-_FIRST_LOOK = 2000
 
 
 class RowMaker(Protocol):
@@ -88,16 +83,8 @@ class Structure(NamedTuple):
 
 def prepare(coded: CodedShards, columns: ModelColumns) -> tuple[Equations, Structure]:
     """One pass over the coded records, which stay as they are."""
-    layout = coded.layout
-    made = [task("prepare", partial(_prepare, layout, columns), shard) for shard in coded.parts]
-    totals = tree("prepare", add_up, [task("prepare", attrgetter("totals"), m) for m in made])
-    (sums, structure), kept = coded.runner.run(
-        "sums",
-        totals,
-        keep=[task("shard", attrgetter("shard"), m) for m in made],
-        watch=made,
-        bulky=coded.runner.is_bulky(shard_bytes(coded, columns)),
-    )
+    function = partial(_prepare, coded.layout, columns)
+    kept, (sums, structure) = coded.derive("sums", function, shard_bytes(coded, columns))
     equations = sums.equations(coded, Resident(coded.runner, kept), n_fixed=columns.width - 1)
     return equations, Structure(structure.nested(), structure.cell_pairs)
 
@@ -109,16 +96,11 @@ def shard_bytes(coded: CodedShards, columns: ModelColumns) -> int:
     return for_records + 8 * coded.n_absorbed * (1 + d * (d + columns.width))
 
 
-class _Made(NamedTuple):
-    """A shard, which stays where it is, and what it adds to the totals on the client."""
-
-    shard: Shard
-    totals: tuple[object, ...]
-
-
-def _prepare(layout: EffectsLayout, columns: ModelColumns, coded: CodedShard) -> _Made:
+def _prepare(
+    layout: EffectsLayout, columns: ModelColumns, coded: CodedShard
+) -> tuple[Shard, tuple["BandedProducts", "_StructureSums"]]:
     shard, sums = weighted_shard(layout, columns, coded, coded.pieces())
-    return _Made(shard, (sums, _StructureSums.of(coded, layout, columns.widths[0])))
+    return shard, (sums, _StructureSums.of(coded, layout, columns.widths[0]))
 
 
 class BandedProducts(NamedTuple):
@@ -185,28 +167,6 @@ def weighted_shard(
     return shard, BandedProducts(columns.y.products(gram), sums, grams)
 
 
-@dataclass(frozen=True)
-class _Parents:
-    """For one group within another: each level's parent, −1 if not yet seen. None if not nested."""
-
-    codes: Codes | None
-
-    @classmethod
-    def of(cls, inner: Codes, outer: Codes, n_levels: int) -> Self:
-        parents = np.full(n_levels, -1, np.int32)
-        for some in (slice(_FIRST_LOOK), slice(None)):
-            parents[inner[some]] = outer[some]
-            if (parents[inner[some]] != outer[some]).any():
-                return cls(None)
-        return cls(parents)
-
-    def __add__(self, other: Self) -> Self:
-        a, b = self.codes, other.codes
-        if a is None or b is None or ((a != b) & (a >= 0) & (b >= 0)).any():
-            return type(self)(None)
-        return type(self)(np.maximum(a, b))
-
-
 class _StructureSums(NamedTuple):
     """What some shards show of how the groups nest.
 
@@ -219,7 +179,7 @@ class _StructureSums(NamedTuple):
     """
 
     n_crossing: Ints
-    parents: list[_Parents]
+    parents: list[Parents]
     cell_pairs: float
 
     @classmethod
@@ -232,7 +192,7 @@ class _StructureSums(NamedTuple):
         return cls(
             n_crossing=(coded.codes != firsts).sum(axis=0),
             parents=[
-                _Parents.of(levels[j], levels[k], layout.counts[j])
+                Parents.of(levels[j], levels[k], layout.counts[j])
                 for j, k in permutations(range(len(layout)), 2)
             ],
             cell_pairs=float(np.sum(cells**2.0)) * width,

@@ -22,6 +22,13 @@ def on_dropped(n: int, lacking: str) -> Iterator[str]:
         yield f"{n:,} {records} with {lacking} {were} dropped."
 
 
+def on_incomplete(n: int, weights: str | None, columns: list[str] | None) -> Iterator[str]:
+    """The same for a formula's records, with the columns that had the gaps."""
+    lacking = "a missing entry or a weight of 0" if weights else "a missing entry"
+    gaps = f" The gaps are in {', '.join(columns)}." if columns else ""
+    return (note + gaps for note in on_dropped(n, lacking))
+
+
 def on_few_levels(n_levels: Mapping[str, int]) -> Iterator[str]:
     """If variances rest on few levels."""
     few = [f"of {name}, only {n}" for name, n in n_levels.items() if n < FEW_LEVELS]

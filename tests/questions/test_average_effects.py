@@ -13,7 +13,7 @@ from scipy import special
 from support import parts, split, stateful, write
 
 import dask_crossed as dc
-from dask_crossed.mixed.results.residuals import binned_residuals
+from dask_crossed.questions.residuals import binned_residuals
 
 FAMILIES = ["gaussian", "binomial", "negative_binomial", "ordinal"]
 

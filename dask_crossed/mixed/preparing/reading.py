@@ -7,11 +7,10 @@ import pyarrow as pa
 from dask.utils import format_bytes
 
 from dask_crossed.arrays import Floats
-from dask_crossed.engine.resident import Resident
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.index import Keys
 from dask_crossed.mixed.preparing import identification
-from dask_crossed.records.coding import CodedShard, CodedShards
+from dask_crossed.records.coding import CodedShards
 from dask_crossed.records.columns import Triangles, WhiteColumns
 from dask_crossed.records.counts import count_columns
 from dask_crossed.records.cross_products import Structure, prepare
@@ -55,8 +54,7 @@ class ModelRecords:
         raw = self.columns.raw
         if raw.is_linear or not count_columns(raw.inputs.formula.response, raw.inputs.weights):
             return self.triangles
-        shards: Resident[CodedShard] = Resident(self.coded.runner, self.coded.parts)
-        return shards.total("counted", replace(raw, is_counted=True).triangles)
+        return self.coded.resident().total("counted", replace(raw, is_counted=True).triangles)
 
     def nearest_coefficients(self, eta: float) -> Floats:
         """The whitened β that brings a generalised model's Xβ plus offset nearest to this η."""

@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any
 import dask.dataframe as dd
 import pandas as pd
 
-from dask_crossed.choices import INTERVALS, METHODS, SCALES
-from dask_crossed.errors import CrossedError, check_choice, warn
+from dask_crossed.choices import INTERVALS, SCALES
+from dask_crossed.errors import CrossedError, check_choice
 from dask_crossed.formula.matrix import Matrices
-from dask_crossed.formula.parsing.constraints import Hypothesis
 from dask_crossed.formula.saved import saved_names
 from dask_crossed.intervals import check_level
 from dask_crossed.levels.kept import Levels
@@ -25,15 +24,16 @@ from dask_crossed.mixed.results.effects import (
 )
 from dask_crossed.mixed.results.estimates import Convergence, Estimates
 from dask_crossed.mixed.results.inference import Inference, MixedDesign
-from dask_crossed.mixed.results.notes import on_infinite_coefficients
 from dask_crossed.mixed.results.predictions import Predictor
-from dask_crossed.mixed.results.residuals import binned_residuals
 from dask_crossed.mixed.results.summary import summary
-from dask_crossed.questions import average_effects, hypotheses, means
-from dask_crossed.questions.coefficients import coefficient_table, for_maketables
+from dask_crossed.questions import average_effects, means
+from dask_crossed.questions import plots as shared_plots
+from dask_crossed.questions.coefficients import coefficient_table
+from dask_crossed.questions.fits import RegressionFit, level_and_method
 from dask_crossed.questions.grid import Variables
+from dask_crossed.questions.residuals import binned_residuals
 from dask_crossed.questions.scales import logarithm
-from dask_crossed.questions.separated import warn_of_separation
+from dask_crossed.questions.separated import warn_of_infinite_coefficients, warn_of_separation
 from dask_crossed.scoring.frames import Series, as_series
 from dask_crossed.scoring.lookup import score
 from dask_crossed.scoring.records import Scorer
@@ -41,7 +41,6 @@ from dask_crossed.sources.inspecting import Frame, as_frame, has_columns, inspec
 from dask_crossed.store.codec import encode
 from dask_crossed.store.folders import Contents
 from dask_crossed.store.shards import TableFormat
-from dask_crossed.store.storable import Storable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +49,7 @@ if TYPE_CHECKING:
 _PLOTS = ("coefficients", "components", "effects", "qq", "residuals", "means")
 
 
-class MixedFit(Storable):
+class MixedFit(RegressionFit):
     """A mixed model: its estimates, their uncertainty, its effects and its predictions.
 
     Made by `lmer`, `glmer` and `load`. Wherever there is a `method`, "robust" gives errors that
@@ -58,14 +57,11 @@ class MixedFit(Storable):
     gives lme4's. The coefficients, variances and effects of `glmer` are on the scale of the link.
     """
 
+    _inference: Inference
+
     def __init__(self, estimates: Estimates, levels: Levels, matrices: Matrices) -> None:
         self._estimates, self._levels = estimates, levels
         self._inference = Inference(estimates, matrices)
-
-    @property
-    def formula(self) -> str:
-        """The formula, as it was given."""
-        return self._estimates.formula
 
     @property
     def reml(self) -> bool:
@@ -97,12 +93,6 @@ class MixedFit(Storable):
         """For an ordinal response, the t_k in P(y ≤ k) = F(t_k − η), named as `1|2`; else None."""
         table = frames.thresholds(self._inference, 0.95, "model")
         return None if table.empty else table["estimate"].rename("threshold")
-
-    @property
-    def coefficients(self) -> pd.Series:
-        """The fixed effects, under names such as `Intercept` and `sex[T.M]`."""
-        values = self._inference.coefficients.values
-        return pd.Series(values, self._inference.names, name="coefficient", copy=True)
 
     @property
     def variances(self) -> pd.Series:
@@ -173,7 +163,7 @@ class MixedFit(Storable):
         """
         index, inference = self._index(of), self._inference
         if of == "coefficients":
-            self._warn_of_infinite_coefficients()
+            warn_of_infinite_coefficients(self._inference)
             return pd.DataFrame(inference.coefficient_covariance(method), index, index)
         return pd.DataFrame(inference.variance_covariance(method), index, index)
 
@@ -221,9 +211,9 @@ class MixedFit(Storable):
             With `lower` and `upper`.
         """
         index, inference = self._index(of), self._inference
-        level, method = _level_and_method(level, method)
+        level, method = level_and_method(level, method)
         if of == "coefficients":
-            self._warn_of_infinite_coefficients()
+            warn_of_infinite_coefficients(self._inference)
             table = coefficient_table(inference, level, method, exponentiate)
             return table[["lower", "upper"]]
         if exponentiate:
@@ -250,60 +240,6 @@ class MixedFit(Storable):
             With `estimate`, and the robust `std_error`, `lower` and `upper`.
         """
         return frames.shares(self._inference, check_level(level))
-
-    def test(
-        self, hypothesis: Hypothesis, method: str = "robust", *, level: float = 0.95
-    ) -> pd.Series:
-        """Test a term, or linear constraints on the coefficients, by Wald's F.
-
-        Parameters
-        ----------
-        hypothesis : str, list of str, dict, Series, DataFrame or array
-            A term such as "recipe", whose coefficients are then all 0. Where it is part of an
-            interaction, they are its effects at the other variables' baselines, as the result's
-            name says; `anova` averages over those instead. Or equations in the coefficients'
-            names, such as "a - b = 0", with commas between several. Or weights whose sum with
-            the coefficients is 0: a dict or a Series by name, such as
-            ``{"a": 1, "b": -1}``, or a matrix with a row for each constraint. The columns of a
-            DataFrame go by name, and those of an array in the order of `coefficients`.
-        method : {"robust", "model"}
-            As for `cov`.
-        level : float
-            The coverage of the interval.
-
-        Returns
-        -------
-        pandas.Series
-            `statistic`, its degrees of freedom `n_constraints` and `df`, and `p_value`. A single
-            constraint also has the `estimate` of its left side less its right, with `std_error`,
-            `lower` and `upper`.
-        """
-        return hypotheses.test(self._inference, hypothesis, method, check_level(level))
-
-    def anova(self, method: str = "robust") -> pd.DataFrame:
-        """Test every fixed term by its type III F, which no baseline or contrast changes.
-
-        A term within an interaction is averaged with equal weights over the other factors, and
-        taken where the other numbers are 0. Where cells are empty, a term's test is of the part
-        that can be estimated, with a warning.
-
-        Parameters
-        ----------
-        method : {"robust", "model"}
-            As for `cov`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            By `term`: `statistic, n_constraints, df, p_value`.
-        """
-        if not isinstance(method, str):
-            raise CrossedError(
-                "To compare models, use dask_crossed.compare(first, second). anova tests the terms "
-                "of one model, and takes only a method: 'robust' or 'model'."
-            )
-        check_choice("method", method, METHODS)
-        return hypotheses.anova(self._inference, method)
 
     def means(
         self,
@@ -465,8 +401,8 @@ class MixedFit(Storable):
             term, estimate, std_error, df, statistic, p_value, lower, upper`. Only coefficients
             have tests.
         """
-        self._warn_of_infinite_coefficients()
-        return frames.tidy(self._inference, *_level_and_method(level, method), exponentiate)
+        warn_of_infinite_coefficients(self._inference)
+        return frames.tidy(self._inference, *level_and_method(level, method), exponentiate)
 
     def summary(self, method: str = "robust", *, exponentiate: bool = False) -> str:
         """Describe the fit for people.
@@ -644,8 +580,8 @@ class MixedFit(Storable):
         """
         check_choice("kind", kind, _PLOTS)
         if kind == "coefficients":
-            self._warn_of_infinite_coefficients()
-            return plots.coefficients(self._inference, ax)
+            warn_of_infinite_coefficients(self._inference)
+            return shared_plots.coefficients(self._inference, ax)
         if kind == "components":
             return plots.components(self._inference, ax)
         if kind == "means":
@@ -654,7 +590,7 @@ class MixedFit(Storable):
             at = at if names[1:] else Variables(self._inference).curve(names[0], at)
             is_own = self._estimates.family or logarithm(self._inference)
             table = self.means(names, by, at=at, scale="response" if is_own else "link")
-            return plots.means(self._inference, table, len(names), ax)
+            return shared_plots.means(self._inference, table, len(names), ax)
         if kind == "residuals":
             if data is None:
                 raise CrossedError("A model keeps no records. Give plot('residuals', data=...).")
@@ -663,7 +599,7 @@ class MixedFit(Storable):
                 predictor = self._with_weights(predictor, data := inspectable(data))
             records = as_frame(data, predictor.wanted)
             scores = self._score(records, predictor, predictor.residuals_and_predictions)
-            return plots.residuals(self._inference, binned_residuals(scores), ax)
+            return shared_plots.residuals(self._inference, binned_residuals(scores), ax)
         k = 0 if group is None else self._number(group)
         name, effects = self._estimates.groups[k].name, self._estimates.groups[k].effects
         check_choice("term", term := term or effects[0], effects)
@@ -693,35 +629,13 @@ class MixedFit(Storable):
     def _repr_html_(self) -> str:
         return summary(self._inference, "robust")._repr_html_()
 
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        self._warn_of_infinite_coefficients()
-        return for_maketables(self._inference)
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return str(self._inference.matrices.formula.response)
-
     def __maketables_stat__(self, key: str) -> object:
         return frames.statistics(self._inference).get(key)
-
-    def _warn_of_infinite_coefficients(self) -> None:
-        for message in on_infinite_coefficients(self._inference):
-            warn(message)
 
     def _index(self, of: str) -> list[str]:
         check_choice("of", of, ("coefficients", "variances"))
         inference = self._inference
         return inference.names if of == "coefficients" else [v.name for v in inference.variances]
-
-    def _number(self, group: str) -> int:
-        names = [found.name for found in self._estimates.groups]
-        for k, name in enumerate(names):
-            if sorted(name.split(":")) == sorted(str(group).split(":")):
-                return k
-        raise CrossedError(
-            f"There is no group {group!r}. The groups are {', '.join(map(repr, names))}."
-        )
 
     def _predictor(self, groups: Sequence[str] | str | None = None) -> Predictor:
         every = used = set(range(len(self._estimates.groups)))
@@ -744,10 +658,3 @@ class MixedFit(Storable):
         return score(
             self._levels, data, predictor.wanted, function, keep=keep, factors=predictor.used
         )
-
-
-def _level_and_method(level: float | str, method: str) -> tuple[float, str]:
-    """A method may come first, as it does in `summary`."""
-    if isinstance(level, str) and level in METHODS:
-        return 0.95, level
-    return check_level(level), method  # type: ignore[arg-type]

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 from dask_crossed.arrays import slices
 from dask_crossed.formula.matrix import INTERCEPT
-from dask_crossed.mixed.likelihood.families import Ordinal
 from dask_crossed.mixed.likelihood.newton import MONTE_CARLO_LIMIT
 from dask_crossed.mixed.results.estimates import GroupEstimates
 from dask_crossed.mixed.results.inference import Inference
-from dask_crossed.questions.separated import first_names, on_separation, separated_columns
-from dask_crossed.report.content import on_dropped, on_few_levels
+from dask_crossed.questions.coefficients import on_aliased
+from dask_crossed.questions.separated import on_infinite_coefficients
+from dask_crossed.report.content import on_few_levels, on_incomplete
 
 # Robust errors this many times the model's deserve a sentence.
 _MUCH = 1.5
@@ -34,15 +34,8 @@ def warnings(inference: Inference) -> Iterator[str]:
             f"The Monte Carlo error is still {convergence.monte_carlo_error:.2f} standard errors "
             f"with {convergence.probes} probes. Use solver='direct' if the memory allows."
         )
-    lacking = "a missing entry or a weight of 0" if estimates.weights else "a missing entry"
-    gaps = f" The gaps are in {', '.join(estimates.incomplete)}." if estimates.incomplete else ""
-    yield from (note + gaps for note in on_dropped(estimates.n_dropped, lacking))
-    if aliased := inference.aliased:
-        more = f" and {len(aliased) - 20} more" if aliased[20:] else ""
-        yield (
-            "Aliased columns were dropped, as the earlier columns determine them: "
-            f"{', '.join(aliased[:20])}{more}."
-        )
+    yield from on_incomplete(estimates.n_dropped, estimates.weights, estimates.incomplete)
+    yield from on_aliased(inference, "the earlier columns")
 
 
 def notes(inference: Inference) -> list[str]:
@@ -55,18 +48,6 @@ def notes(inference: Inference) -> list[str]:
         *_on_errors(inference),
         *on_few_levels({group.name: group.n_levels for group in groups}),
     ]
-
-
-def on_infinite_coefficients(inference: Inference) -> Iterator[str]:
-    """If the responses are separated."""
-    names = [inference.matrices.fixed.names[j] for j in separated_columns(inference)]
-    if isinstance(inference.family, Ordinal):
-        names = ["the thresholds" if name == INTERCEPT else name for name in names]
-    return on_separation(
-        inference,
-        f"there is no finite estimate of {first_names(names, ', ')}, and the figure shown is "
-        "arbitrary, with a huge error and no test",
-    )
 
 
 def _on_family(inference: Inference) -> Iterator[str]:

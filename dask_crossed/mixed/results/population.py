@@ -44,6 +44,10 @@ class Population:
     family: Family
 
     @property
+    def link(self) -> str:
+        return self.family.link
+
+    @property
     def ratio_name(self) -> str | None:
         return self.family.ratio_name
 

@@ -21,7 +21,7 @@ from dask_crossed.mixed.results.inference import Inference
 from dask_crossed.mixed.results.population import whitened_columns
 from dask_crossed.mixed.uncertainty.level_table import LevelEffects
 from dask_crossed.records.counts import new_counts
-from dask_crossed.records.inputs import label_column, variable_columns
+from dask_crossed.records.scored import Complete, wanted_columns
 from dask_crossed.scoring.records import Located, Scores, with_interval
 from dask_crossed.sources.columns import Column
 
@@ -38,7 +38,7 @@ class _Term(NamedTuple):
 
 
 class _Evaluated(NamedTuple):
-    """What the model makes of the records that are `complete`, which lack no column.
+    """What the model makes of the records that are `complete`.
 
     Attributes
     ----------
@@ -46,8 +46,7 @@ class _Evaluated(NamedTuple):
         For each group that is averaged over, the variance of η over its levels.
     """
 
-    complete: Mask
-    scope: Scope
+    complete: Complete
     x: Floats
     terms: dict[int, _Term]
     eta: Floats
@@ -99,16 +98,13 @@ class Predictor:
     @cached_property
     def wanted(self) -> list[Column]:
         """The groups' columns, then the variables."""
-        formula, state = self.inference.matrices.formula, self.inference.matrices.state
-        labels = (label for k in self.used for label in formula.groups[k].labels)
-        weights = {self.weights: True} if self.weights else {}
-        columns = weights | formula.columns(self.with_response, self._groups)
-        variables = variable_columns(columns, formula, state)
-        return [*(label_column(label, state) for label in labels), *variables]
+        matrices, weights = self.inference.matrices, {self.weights: True} if self.weights else {}
+        variables = weights | matrices.formula.columns(self.with_response, self._groups)
+        return wanted_columns(matrices, self.used, variables)
 
     def predictions(self, found: Located) -> Scores:
         evaluated = self._evaluate(found)
-        return {"prediction": _with_gaps(evaluated.complete, self._expected(evaluated))}
+        return {"prediction": evaluated.complete.with_gaps(self._expected(evaluated))}
 
     def linear_predictors(self, found: Located) -> Scores:
         """Without an ordinal model's intercept, which users see in its thresholds."""
@@ -116,18 +112,22 @@ class Predictor:
         eta = evaluated.eta
         if isinstance(self.inference.family, Ordinal):
             eta = eta - self.inference.estimates.coefficients.values[0]
-        return {"prediction": _with_gaps(evaluated.complete, eta)}
+        return {"prediction": evaluated.complete.with_gaps(eta)}
 
     def residuals(self, found: Located) -> Scores:
         return {"residual": self.residuals_and_predictions(found)["residual"]}
 
     def residuals_and_predictions(self, found: Located) -> Scores:
         evaluated = self._evaluate(found)
-        response = self._response(evaluated.scope) if evaluated.scope.size else evaluated.eta
+        response = (
+            self._response(evaluated.complete.scope)
+            if evaluated.complete.scope.size
+            else evaluated.eta
+        )
         expected = self._expected(evaluated)
         figures = {"residual": response - expected, "prediction": expected}
-        figures["n"] = self._counts(evaluated.scope)
-        return {name: _with_gaps(evaluated.complete, x) for name, x in figures.items()}
+        figures["n"] = self._counts(evaluated.complete.scope)
+        return {name: evaluated.complete.with_gaps(x) for name, x in figures.items()}
 
     def details(self, level: float, interval: str, found: Located) -> Scores:
         """The prediction with its error, its interval for the response or its mean, and flags."""
@@ -138,7 +138,7 @@ class Predictor:
             figures = self._linear_details(evaluated, level, interval)
         groups = self.inference.estimates.groups
         flags = {f"new_{groups[k].name}": found.codes[k] == NEW for k in self.used}
-        return {**{name: _with_gaps(evaluated.complete, x) for name, x in figures.items()}, **flags}
+        return {**{name: evaluated.complete.with_gaps(x) for name, x in figures.items()}, **flags}
 
     @property
     def _groups(self) -> list[Group]:
@@ -147,32 +147,18 @@ class Predictor:
     def _evaluate(self, found: Located) -> _Evaluated:
         inference = self.inference
         matrices, coefficients = inference.matrices, inference.estimates.coefficients
-        columns = found.records.variables(self.wanted)
-        complete = ~found.lacks_label()
-        for column in columns.values():
-            complete &= column.is_valid().to_numpy(zero_copy_only=False)
-        size = int(complete.sum())
-        if size < len(complete):
-            columns = {name: column.filter(complete) for name, column in columns.items()}
-        scope = matrices.scope(columns, size)
-        values = np.empty((0, matrices.width))
-        if size:  # without records, the columns' types mean nothing
-            values = matrices.values(scope, with_groups=self._groups)
+        complete = Complete.of(matrices, found, self.wanted, self._groups)
+        values = complete.values
         x = matrices.fixed(values)[:, coefficients.kept]
-        eta = x @ coefficients.values + (matrices.offset(scope) if size else 0.0)
+        eta = x @ coefficients.values + complete.offset
         z_of = partial(whitened_columns, inference.estimates, matrices)
         terms, shapes = {}, layouts(inference.estimates)
         for k in self.used:
-            codes, table = found.codes[k][complete], found.tables[k]
-            if not len(table):  # every level is new
-                table = np.zeros((1, table.shape[1]))
-            levels = table.take(codes, 0, mode="clip")
-            levels[codes == NEW] = 0
-            z = z_of(k, values)
-            terms[k] = _Term(z, shapes[k].unpacked(levels), codes == NEW)
+            z, (entries, is_new) = z_of(k, values), complete.entries(found, k)
+            terms[k] = _Term(z, shapes[k].unpacked(entries), is_new)
             eta += _through(z, terms[k].levels.effects)[:, 0]
         left_out = {k: self._prior(k, z_of(k, values)) for k in self.averaged}
-        return _Evaluated(complete, scope, x, terms, eta, left_out)
+        return _Evaluated(complete, x, terms, eta, left_out)
 
     def _prior(self, k: int, z: Floats) -> Floats:
         """The variance of a new level's part in η."""
@@ -227,7 +213,7 @@ class Predictor:
         estimates, errors = self.inference.estimates, self._errors(evaluated)
         mse, scatter = errors.of_coefficients + errors.of_effects, errors.scatter
         if interval == "response":
-            noise = estimates.residual / self._weights(evaluated.scope)
+            noise = estimates.residual / self._weights(evaluated.complete.scope)
             n_levels = sum(group.n_levels for group in estimates.groups)
             spare = estimates.n - len(estimates.coefficients.kept) - n_levels
             mse = mse + noise + evaluated.left_out
@@ -285,10 +271,3 @@ class Predictor:
 def _through(z: Floats, blocks: Floats) -> Floats:
     products: Floats = np.einsum("ra,rab->rb", z, blocks)
     return products
-
-
-def _with_gaps(complete: Mask, values: Floats) -> Floats:
-    """NaN for the records that are not complete."""
-    out = np.full(len(complete), np.nan)
-    out[complete] = values
-    return out

@@ -1,8 +1,7 @@
 """The last pass over the coded records, which leaves the level tables and the sandwich's sums."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from operator import attrgetter
 
 import numpy as np
@@ -11,10 +10,9 @@ from dask.delayed import Delayed
 from dask_crossed.arrays import Floats
 from dask_crossed.engine.cluster import large_inputs
 from dask_crossed.engine.graph import add_up, constant, running_merge, task
-from dask_crossed.levels.index import Keys, route
 from dask_crossed.levels.kept import Levels
 from dask_crossed.levels.places import fits_in_one_shard
-from dask_crossed.levels.tables import LevelTable, Tables
+from dask_crossed.levels.tables import LevelTable
 from dask_crossed.mixed.likelihood.deviance import Profile
 from dask_crossed.mixed.preparing.reading import ModelRecords
 from dask_crossed.mixed.uncertainty.level_table import TableLayout, Tabulator
@@ -27,6 +25,7 @@ from dask_crossed.mixed.uncertainty.shard_scores import (
 )
 from dask_crossed.records.coding import CodedShards
 from dask_crossed.records.cross_products import ModelColumns
+from dask_crossed.records.group_tables import absorbed_bytes, keep_tables
 from dask_crossed.solvers.blocks import LevelVariances
 from dask_crossed.solvers.shard import Padded
 
@@ -60,13 +59,8 @@ class Closing:
         """The sandwich's sums, and the level tables in the formula's order."""
         sandwich, own, width = self._close_shards()
         order, others = self.records.columns.raw.places, self._other_tables()
-        widths = [width, *(table.values.shape[1] for table in others)]
-        n_bytes = self._absorbed_bytes(width) + sum(table.__sizeof__() for table in others)
-        runner, types = self.coded.runner, self.records.label_types
-        tables = _tables(own, others, order, fits_in_one_shard(n_bytes, runner))
-        with large_inputs():
-            kept = runner.run("", constant("nothing", None), keep=tables, bulky=True).kept
-        return sandwich, Levels.kept(types, tuple(widths[k] for k in order), kept, runner, n_bytes)
+        types = self.records.label_types
+        return sandwich, keep_tables(self.coded, own, width, others, order, types)
 
     def _close_shards(self) -> tuple[Sandwich, list[Delayed], int]:
         """The sandwich's sums, each shard's table of absorbed levels, and how wide those are."""
@@ -95,12 +89,9 @@ class Closing:
                 running_merge("scores", add_up, scores, runner.threads),
                 keep=[task("level-tables", attrgetter("table"), part) for part in closed],
                 watch=closed,
-                bulky=not fits_in_one_shard(self._absorbed_bytes(width), runner),
+                bulky=not fits_in_one_shard(absorbed_bytes(self.coded, width), runner),
             )
         return found, tables, width
-
-    def _absorbed_bytes(self, width: int) -> int:
-        return 8 * (width + 2) * self.profile.equations.n_absorbed
 
     @cached_property
     def _scorers(self) -> list[LevelScorer]:
@@ -185,21 +176,3 @@ class Closing:
             else:
                 np.add.at(vectors[outer - 1], parents, own[inner - 1])
         return list(map(LevelScorer.level_sums, scorers, vectors, self._sums, precisions))
-
-
-def _tables(
-    own: Sequence[Delayed], others: Sequence[LevelTable], order: list[int], whole: bool
-) -> list[Delayed]:
-    """Unless the tables stay whole, the other groups' levels join the shards that they hash to."""
-    if whole:
-        return [task("level-tables", partial(_beside, others, order), own)]
-    shares = [[t.take(at) for at in route(Keys(t.labels).words, len(own))] for t in others]
-    return [
-        task("level-tables", partial(_beside, [share[i] for share in shares], order), [part])
-        for i, part in enumerate(own)
-    ]
-
-
-def _beside(others: Sequence[LevelTable], order: list[int], own: Sequence[LevelTable]) -> Tables:
-    tables = LevelTable.concat(own), *others
-    return tuple(tables[k] for k in order)
