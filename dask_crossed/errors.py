@@ -7,6 +7,8 @@ from numbers import Integral
 from types import FrameType
 
 _MOST_LISTED = 12
+# A frame of contextlib lies between two of ours.
+_OURS = "dask_crossed", "contextlib"
 
 
 class CrossedError(ValueError):
@@ -21,7 +23,7 @@ def warn(message: str) -> None:
     """Issue a `CrossedWarning` that points at the user's line."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "dask_crossed":
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, CrossedWarning, stacklevel=level)
 
@@ -47,3 +49,8 @@ def some_of(items: Sequence[object]) -> str:
     """The first few of these for a message, and the number of the others."""
     listed, more = ", ".join(map(repr, items[:_MOST_LISTED])), len(items) - _MOST_LISTED
     return f"{listed} and {more:,} more" if more > 0 else listed
+
+
+def first_names(names: Sequence[str], separator: str = "; ") -> str:
+    """Five at most, as they are."""
+    return separator.join([*names[:5], *["..."] * (len(names) > 5)])

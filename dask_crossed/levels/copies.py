@@ -172,7 +172,8 @@ class Copies:
                 f"{signs[0]}, alike in {', '.join(map(repr, dict.fromkeys(names)))}. "
                 + "".join(f"{sign}. " for sign in signs[1:])
                 + "If the data were written or joined more than once, drop the copies: they "
-                "distort the variances and the errors."
+                "distort the variances and the errors. If a column that was not read tells them "
+                "apart, they are no copies."
             )
 
     def _on_records(self) -> Iterator[str]:

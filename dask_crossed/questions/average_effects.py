@@ -1,6 +1,6 @@
 """How the population's expected response changes with one column, averaged over some records."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -29,7 +29,6 @@ from dask_crossed.questions.contrasts import (
 )
 from dask_crossed.questions.estimability import is_estimable
 from dask_crossed.questions.grid import Variables, columns_of
-from dask_crossed.questions.means import GEOMETRIC
 from dask_crossed.questions.regression import Expectation, Points, Regression
 from dask_crossed.questions.separated import is_spoilt
 from dask_crossed.records.counts import count_columns, new_counts
@@ -79,17 +78,16 @@ def average_effect(
     check_choice("method", method, METHODS)
     variables = Variables(regression)
     change = _Change.of(variables, regression, column)
-    segments = _summed(change, inspectable(data), by)
-    labels = pd.DataFrame(list(segments), columns=list(by))
+    segments, labels = _summed(change, inspectable(data), by)
     order = _in_order(variables, labels)
-    sums = np.array(list(segments.values()))[order]
+    sums = np.array(segments)[order]
     means = sums / sums[:, :, _COUNT, None]
     n_changes = means.shape[1] - 1
     changes = means[:, 1:].reshape(-1, means.shape[2])
     baselines = np.repeat(means[:, 0], n_changes, axis=0)
     found, start = (Expectation(x[:, _VALUE], x[:, _VALUE + 1 :]) for x in (changes, baselines))
 
-    log = scales.undoable(regression) if relative else scales.logarithm(regression)
+    log = scales.logarithm_or_warning(regression) if relative else scales.logarithm(regression)
     if relative:
         found = _relative(found, start, log, is_slope=change.levels is None)
     table = with_tests(regression.with_errors(found, method), level)
@@ -106,10 +104,14 @@ def average_effect(
         "effects",
         is_unknown=changes[:, _UNKNOWN] + needs_baseline * baselines[:, _UNKNOWN] > 0,
         # Records at the end of the range add nothing to an effect, but there must be others.
-        is_spoilt=(changes[:, _SPOILT] > 0) | np.isclose(baselines[:, _SPOILT], 1, atol=0),
+        is_arbitrary=(changes[:, _SPOILT] > 0) | np.isclose(baselines[:, _SPOILT], 1, atol=0),
     )
+    if not log:
+        return whole
     response = regression.matrices.formula.response
-    return whole.rename_axis(columns=log and (f"of {GEOMETRIC}" if relative else f"in {response}"))
+    return whole.rename_axis(
+        columns=f"lifts of {log.geometric()}" if relative else f"in {response}"
+    )
 
 
 def _relative(
@@ -130,8 +132,10 @@ def _relative(
     return Expectation(rate * change.values, gradients.T)
 
 
-def _summed(change: "_Change", data: object, by: Sequence[str]) -> dict[tuple[object, ...], Floats]:
-    """One reading."""
+def _summed(
+    change: "_Change", data: object, by: Sequence[str]
+) -> tuple[list[Floats], pd.DataFrame]:
+    """One reading, for each segment's sums and labels."""
     regression = change.regression
     formula, curve = regression.matrices.formula, regression.curve
     as_wanted = partial(variable_columns, formula=formula, state=regression.matrices.state)
@@ -147,7 +151,8 @@ def _summed(change: "_Change", data: object, by: Sequence[str]) -> dict[tuple[ob
     wanted = as_wanted(counts | columns)
     frame = as_frame(data, wanted)
     found = frame_columns(no_records(frame), wanted)
-    summed = partial(_sum, change, wanted, found, by, bool(counts))
+    spelt = {str(ours.name): theirs.name for ours, theirs in zip(wanted, found, strict=True)}
+    summed = partial(_sum, change, wanted, found, [spelt[name] for name in by], bool(counts))
     step = _PIECE_NUMBERS // (len(regression.matrices.fixed.names) + 16)
     sums = total("average-effect", narrowed(frame, [c.name for c in found]), summed, step)
     if not (segments := {key: x for key, x in sums.segments.items() if x[0, _COUNT]}):
@@ -157,7 +162,12 @@ def _summed(change: "_Change", data: object, by: Sequence[str]) -> dict[tuple[ob
         )
     for note in on_dropped(sums.n_dropped, "a missing entry"):
         warn(note)
-    return segments
+    labels, types = pd.DataFrame(list(segments), columns=list(by)), no_records(frame).dtypes
+    for name in by:  # categories keep their order, unless Dask does not know them
+        kind = types.get(spelt[name])
+        if isinstance(kind, pd.CategoricalDtype) and labels[name].isin(kind.categories).all():
+            labels[name] = labels[name].astype(kind)
+    return list(segments.values()), labels
 
 
 def _in_order(variables: Variables, labels: pd.DataFrame) -> np.ndarray:
@@ -165,7 +175,7 @@ def _in_order(variables: Variables, labels: pd.DataFrame) -> np.ndarray:
 
     def key(column: pd.Series) -> pd.Series:
         ranks = {name: i for i, name in enumerate(variables.levels.get(str(column.name), ()))}
-        return column.map(level_name).map(ranks) if ranks else column
+        return column.astype(object).map(level_name).map(ranks) if ranks else column
 
     return np.asarray(labels.sort_values(list(labels), key=key).index)
 
@@ -219,21 +229,25 @@ def _sum(
     change: "_Change",
     wanted: Wanted,
     found: Wanted,
-    by: Sequence[str],
+    by: Sequence[Hashable],
     is_counted: bool,
     frame: pd.DataFrame,
 ) -> _Sums:
     given = Records(to_table(frame, found), (), ()).variables(wanted)
-    complete = pa.record_batch(given).drop_null()
+    complete = pa.record_batch(
+        [*given.values(), pa.array(np.arange(len(frame)))], [*given, ""]
+    ).drop_null()
     if not (size := len(complete)):
         return _Sums(len(frame), {})
-    columns, regression = dict(zip(given, complete.columns, strict=True)), change.regression
+    columns, regression = dict(zip(given, complete.columns, strict=False)), change.regression
     counts, codes, keys = np.ones(size), np.zeros(size, np.intp), [()]
     if is_counted and regression.curve:
         scope = regression.matrices.scope(columns, size)
         counts = new_counts(regression.matrices.formula.response, scope, regression.curve.weights)
     if by:
-        labels = pd.MultiIndex.from_arrays([columns[name].to_pandas() for name in by])
+        # From the frame itself, as Arrow has no periods or intervals.
+        each = (frame[x] if x in frame else frame.index.get_level_values(x) for x in by)
+        labels = pd.MultiIndex.from_arrays(list(each))[complete.columns[-1].to_numpy()]
         codes, keys = labels.factorize()
         _check_segments(len(keys))
     into = sparse.csr_array((counts, (codes, np.arange(size))))

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from dask_crossed.arrays import Floats, Ints, Mask
-from dask_crossed.errors import warn
+from dask_crossed.errors import first_names, warn
 from dask_crossed.formula.columns.factors import level_name
 from dask_crossed.questions.estimability import ON_NESTING
 from dask_crossed.questions.multiplicity import adjusted
 from dask_crossed.questions.regression import Expectation, Regression
-from dask_crossed.questions.separated import first_names, warn_of_separation
+from dask_crossed.questions.separated import warn_of_separation
 from dask_crossed.report.content import distinct
 
 
@@ -65,7 +65,7 @@ def completed(
     figures: pd.DataFrame,
     what: str,
     is_unknown: Mask,
-    is_spoilt: Mask,
+    is_arbitrary: Mask,
 ) -> pd.DataFrame:
     """The labels beside the figures. Those that the data cannot give are NaN, with the reason."""
 
@@ -82,9 +82,9 @@ def completed(
             "empty cell or an aliased column. Keep to levels that have records together, merge "
             f"levels, or drop a term. {ON_NESTING}"
         )
-    if (spoilt := is_spoilt & ~is_unknown).any():
+    if (spoilt := is_arbitrary & ~is_unknown).any():
         warn_of_separation(regression, f"{some(spoilt)} would be arbitrary, and {named(spoilt)}")
-    is_lost = is_unknown | is_spoilt
+    is_lost = is_unknown | is_arbitrary
     if (no_ratio := figures["estimate"].isna().to_numpy() & ~is_lost).any():
         warn(
             f"{some(no_ratio)} rest on a mean that is not positive, and {named(no_ratio)}. Ask "

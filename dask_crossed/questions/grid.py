@@ -2,7 +2,9 @@
 
 It has an axis for each factor, with all its levels, and one for each number, with its mean. A
 reading of a time, such as ``hour(ts)``, counts as a column of its own. The whole grid may be vast,
-so each term is averaged over just the axes that it depends on.
+so each term is averaged over just the axes that it depends on. For the means of `a` in
+``y ~ a * b + log(x) + c``, the term a:b *needs* the axes a and b. It is evaluated on all the points
+that those *span*, and then averaged over b. log(x) needs only the axis x, which has one value.
 """
 
 import math
@@ -89,7 +91,7 @@ class Variables:
             )
         return str(name)
 
-    def curve(self, given: str, at: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
+    def across_range(self, given: str, at: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
         """`at`, with values across a number's range if it has none for it."""
         name = self.find(given, self.fixed)
         found = None if name in self.levels else self.covariates.get(name)

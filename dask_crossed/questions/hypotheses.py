@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import linalg
 
 from dask_crossed.arrays import Floats
-from dask_crossed.errors import warn
+from dask_crossed.errors import first_names, warn
 from dask_crossed.formula.margins import block_margins
 from dask_crossed.formula.matrix import INTERCEPT, Columns
 from dask_crossed.formula.parsing.constraints import Constraints, Hypothesis, read_hypothesis
@@ -22,7 +22,7 @@ from dask_crossed.formula.state import term_name
 from dask_crossed.intervals import quantile
 from dask_crossed.questions.estimability import ON_NESTING, estimable_part
 from dask_crossed.questions.regression import Regression, WaldTest
-from dask_crossed.questions.separated import first_names, is_spoilt, warn_of_separation
+from dask_crossed.questions.separated import is_spoilt, warn_of_separation
 
 
 class _Coding(NamedTuple):

@@ -28,7 +28,6 @@ from dask_crossed.questions.separated import is_spoilt, separated_columns, warn_
 Names: TypeAlias = str | Sequence[str] | None
 At: TypeAlias = Mapping[str, Any] | None
 
-GEOMETRIC = "geometric means"
 _MOST_PAIRS = 50_000
 # The pairs' gradients are made so many numbers at a time.
 _PIECE_NUMBERS = 1 << 17
@@ -49,7 +48,7 @@ def means(
     ends = found.values + np.outer([-1, 1], critical * errors)
     if curve:
         ends = curve.intervals(points, errors, critical)
-    if log := scale == "response" and scales.undoable(regression):
+    if log := scale == "response" and scales.logarithm_or_warning(regression):
         found, ends = log.undone(found), log.undo(ends)
         errors = regression.with_errors(found, method)[1]
     table = pd.DataFrame(
@@ -63,7 +62,7 @@ def means(
         spoilt[:] = False
     is_unknown = ~is_estimable(regression, points.x)
     whole = completed(regression, _labels(grid, names), table, "means", is_unknown, spoilt)
-    return whole.rename_axis(columns=GEOMETRIC if log else None)
+    return whole.rename_axis(columns=log.geometric() if log else None)
 
 
 def differences(
@@ -92,18 +91,12 @@ def differences(
     pairs = _pairs(cells, against, " and ".join(of), len(starts))
     later, earlier = (np.add.outer(starts, some).ravel() for some in pairs)
 
-    curve = regression.curve if scale == "response" else None
-    points, unit, kind = _points(regression, grid, curve), 1.0, None
-    found = curve.expected(points) if curve else None
-    if scale == "response" and (log := scales.undoable(regression)):
-        found, kind = log.undone(found or regression.linear(points)), GEOMETRIC
-    if exponentiate and scale == "response":
-        found = logged(found or regression.linear(points))
-        kind = f"ratios of {kind or 'means'}"
+    points = _points(regression, grid, regression.curve if scale == "response" else None)
+    found, unit, kind = None, 1.0, None
+    if scale == "response":
+        found, kind = _responses(regression, points, exponentiate)
     elif exponentiate:
-        kind = f"{scales.ratio_name(regression)}s"
-        if not regression.curve and (log := scales.logarithm(regression)):
-            unit, kind = log.unit, f"ratios of {GEOMETRIC}"
+        kind, unit = scales.link_ratios(regression)
     figures, is_unknown, spoilt = _compared(regression, points, found, later, earlier, method)
 
     is_compared = np.zeros(len(labels), bool)
@@ -139,6 +132,17 @@ def _points(regression: Regression, grid: Grid, curve: Curve | None) -> Points:
     return Points(x, grid.offsets(), np.hstack([x[:, :0], *squares]))
 
 
+def _responses(
+    regression: Regression, points: Points, for_ratios: bool
+) -> tuple[Expectation | None, str | None]:
+    """The cells' figures whose differences are wanted, unless those are just η; and their name."""
+    found, log = regression.expected(points), scales.logarithm_or_warning(regression)
+    found, name = (log.undone(found), log.geometric()) if log else (found, "means")
+    if for_ratios:
+        return logged(found), f"ratios of {name}"
+    return found if log or regression.curve else None, f"differences of {name}" if log else None
+
+
 def _compared(
     regression: Regression,
     points: Points,
@@ -156,7 +160,7 @@ def _compared(
     for start in range(0, len(later), step):
         at = slice(start, start + step)
         j, i = later[at], earlier[at]
-        if cells:
+        if cells is not None:
             found, needed = cells.take(j).less(cells.take(i)), [points.x[j], points.x[i]]
         else:
             gaps = Points(*(part[j] - part[i] for part in points))

@@ -55,6 +55,13 @@ def coefficients(regression: Regression, ax: "Axes | None") -> "Figure":
     return figure
 
 
+def needed(data: object) -> object:
+    """The records for a plot of residuals."""
+    if data is None:
+        raise CrossedError("A model keeps no records. Give plot('residuals', data=...).")
+    return data
+
+
 def residuals(regression: Regression, bins: ResidualBins, ax: "Axes | None") -> "Figure":
     """Their means in bands of the prediction; for a linear model, over all of them.
 

@@ -14,10 +14,14 @@ import numpy as np
 from scipy import linalg, special
 
 from dask_crossed.arrays import Floats, Ints
+from dask_crossed.errors import warn
 from dask_crossed.formula.matrix import Matrices
 from dask_crossed.formula.parsing.constraints import Constraints
 from dask_crossed.records.column_estimates import ColumnEstimates
 from dask_crossed.report.content import distinct
+
+# A variance of ξ below this is rounding.
+_SINGULAR = 1e-10
 
 
 @dataclass(frozen=True)
@@ -153,7 +157,7 @@ class Regression(ABC):
 
     @property
     def coefficients(self) -> Coefficients:
-        """Those that users see."""
+        """Those that users see: all but an ordinal model's intercept."""
         return self.whole
 
     @cached_property
@@ -194,7 +198,14 @@ class Regression(ABC):
         basis, triangle = np.linalg.qr(lines.T)
         gaps = constraints.matrix @ coefficients.values - constraints.values
         gaps = linalg.solve_triangular(triangle, gaps, trans="T")
-        statistic = float(gaps @ np.linalg.solve(basis.T @ self.meat(method) @ basis, gaps)) / count
+        values, vectors = np.linalg.eigh(basis.T @ self.meat(method) @ basis)
+        if values[0] <= _SINGULAR * min(values[-1], 1):
+            warn(
+                f"There are too few clusters to test {count} constraints at once, so that test is "
+                "NaN. Cluster by a column with more levels, or use method='model'."
+            )
+            return WaldTest(math.nan, count, math.nan, math.nan)
+        statistic = float((gaps @ vectors) ** 2 @ (1 / values)) / count
         if math.isinf(freedom := self.joint_freedom(lines, method)):
             p_value = special.chdtrc(count, count * statistic)
         else:

@@ -44,7 +44,8 @@ class ResidualBins:
         finest = np.maximum(abs(figures).max(axis=0, initial=0) * 1e-12, 1e-100)
         widths = 2 ** np.floor(np.log2(np.maximum(spans / _MOST_BINS, finest)))
         places = dict(zip(_AXES, np.floor(figures / widths).T, strict=True))
-        sums = scores[["prediction", "residual"]].assign(square=figures[:, 1] ** 2)
+        squares = figures[:, 1] ** 2 + scores.get("within", 0)
+        sums = scores[["prediction", "residual"]].assign(square=squares)
         return cls._fitted(widths, sums.mul(scores["n"], axis=0).assign(**places, n=scores["n"]))
 
     def __add__(self, other: Self) -> Self:
@@ -70,7 +71,10 @@ class ResidualBins:
 
 
 def binned_residuals(scores: Frame) -> ResidualBins:
-    """Of a frame of `prediction`, `residual` and perhaps `n`, the records that a row stands for."""
+    """Of a frame of `prediction` and `residual`.
+
+    A row may stand for `n` records, whose responses have the variance `within` it.
+    """
     bins = total("plot-residuals", scores, ResidualBins.of, _PIECE_RECORDS)
     if bins.sums.empty:
         raise CrossedError("There is no complete record to plot. Check the data.")

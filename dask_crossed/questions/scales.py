@@ -22,6 +22,11 @@ class Logarithm(NamedTuple):
     unit: float
     shift: float
 
+    def geometric(self, is_shifted: bool = False) -> str:
+        """What its means are called."""
+        shift = f" {'+' if self.shift > 0 else '-'} {abs(self.shift):g}"
+        return f"geometric means of {self.of}{shift if is_shifted and self.shift else ''}"
+
     def undo(self, x: Floats) -> Floats:
         """A mean of the response as a geometric mean."""
         with np.errstate(over="ignore"):
@@ -45,13 +50,14 @@ def logarithm(regression: Regression) -> Logarithm | None:
     inner, shift = _plain(node.arguments[0]), float(node.function == "log1p")
     if isinstance(inner, Sum):
         signed = [(s, x, _number(x)) for s, x in zip(inner.signs, inner.operands, strict=True)]
-        if rest := [(sign, x) for sign, x, number in signed if math.isnan(number)]:
+        rest = [(sign, x) for sign, x, number in signed if math.isnan(number)]
+        if [sign for sign, _ in rest] == ["+"]:
             shift += np.nansum([number if sign == "+" else -number for sign, _, number in signed])
-            inner = Sum(*zip(*rest, strict=True))
+            inner = rest[0][1]
     return Logarithm(str(inner), math.log(base), float(shift)) if base > 1 else None
 
 
-def undoable(regression: Regression) -> Logarithm | None:
+def logarithm_or_warning(regression: Regression) -> Logarithm | None:
     """What to undo for the response's own scale. Any other transformation stays, with a warning."""
     response, found = regression.matrices.formula.response, logarithm(regression)
     is_given = _is_categorical(regression) or may_be_factor(_plain(response.node))
@@ -71,6 +77,20 @@ def ratio_name(regression: Regression) -> str:
             "Fit with link='logit' for odds ratios."
         )
     return name
+
+
+def link_ratios(regression: Regression) -> tuple[str, float]:
+    """What the exponentials of differences in η are, and the logarithm of the base to take."""
+    if regression.curve:
+        return f"{ratio_name(regression)}s", 1.0
+    if log := logarithm(regression):
+        return f"ratios of {log.geometric(is_shifted=True)}", log.unit
+    warn(
+        "The exponentials of differences are ratios only if the column "
+        f"{regression.matrices.formula.response} holds logarithms. For the ratios of its means, "
+        "add scale='response'."
+    )
+    return "exponentials of differences", 1.0
 
 
 def _is_categorical(regression: Regression) -> bool:

@@ -1,11 +1,11 @@
 """What separation spoils: the figures that rest on a coefficient with no finite estimate."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from dask_crossed.arrays import Floats, Mask
-from dask_crossed.errors import warn
+from dask_crossed.errors import first_names, warn
 from dask_crossed.formula.matrix import INTERCEPT
 from dask_crossed.questions.regression import Regression
 
@@ -67,8 +67,3 @@ def warn_of_infinite_coefficients(regression: Regression) -> None:
     """If the responses are separated."""
     for message in on_infinite_coefficients(regression):
         warn(message)
-
-
-def first_names(names: Sequence[str], separator: str = "; ") -> str:
-    """Five at most."""
-    return separator.join([*names[:5], *["..."] * (len(names) > 5)])

@@ -62,7 +62,7 @@ def test_a_factor_may_be_called_as_a_figure_is_and_ratios_are_named(tmp_path):
     header, high, low, kind = show(flags, tmp_path).stdout.splitlines()
     assert header.split().count("p") == 2
     assert (high.split()[:4], low.split()[3]) == (["b", "/", "a", "high"], "low")
-    assert kind == "The estimates are ratios of geometric means."
+    assert kind == "The estimates are ratios of geometric means of value."
     wanted = model.differences("n", "p", scale="response", exponentiate=True)["estimate"]
     found = json.loads(show(f"{flags} --json", tmp_path).stdout)["differences"]
     assert [row["estimate"] for row in found] == list(wanted)

@@ -16,6 +16,9 @@ from dask_crossed.formula.columns.expressions import Scope
 from dask_crossed.formula.matrix import Matrices
 from dask_crossed.formula.terms import Formula
 
+# Cubes modulo 1009 recur, so many of these records are exact copies.
+pytestmark = pytest.mark.filterwarnings("ignore:About 4.% of the distinct records")
+
 SAVED = DATA / "format-2" / "meanings"
 
 

@@ -89,6 +89,12 @@ def assert_same(figures, *pairs):
         assert_allclose(one, other, rtol=5e-3, atol=5e-4, err_msg=name)
 
 
+def assert_same_bands(*pairs):
+    one, other = (model.plot("residuals", data=data).axes[0] for model, data in pairs)
+    assert_allclose(*(ax.collections[0].get_segments() for ax in (one, other)), atol=2e-3)
+    assert one.get_title() == other.get_title()
+
+
 @pytest.mark.parametrize("family", ["binomial", "negative_binomial", "ordinal"])
 @settings(max_examples=2)
 @given(seed=st.integers(0, 1000))
@@ -98,10 +104,7 @@ def test_a_frequency_table_gives_the_figures_of_its_records(family, seed):
     whole = dc.glmer("y" + RIGHT, records, family)
     short = dc.glmer("y" + RIGHT, table, family, weights="n")
     assert_same(FIGURES | OF_COPIES, (whole, records), (short, table))
-    bands = (m.plot("residuals", data=d).axes[0] for m, d in ((whole, records), (short, table)))
-    (one, title), (other, same) = ((ax.lines[0].get_xydata(), ax.get_title()) for ax in bands)
-    assert_allclose(one, other, atol=2e-3)
-    assert title == same
+    assert_same_bands((whole, records), (short, table))
 
 
 @pytest.mark.parametrize(("response", "weights"), [("cbind(s, n - s)", None), ("I(s / n)", "n")])
@@ -113,6 +116,7 @@ def test_trials_give_the_figures_of_their_records(response, weights):
         dc.glmer(response + RIGHT, trials, weights=weights),
     )
     assert_same(FIGURES, (whole, records), (short, trials))
+    assert_same_bands((whole, records), (short, trials))
     assert_allclose(short.shares()["estimate"], whole.shares()["estimate"], rtol=1e-3)
     with pytest.warns(dc.CrossedWarning, match="Each row counts as one record"):
         found = short.average_effect("arm", records[KEYS])

@@ -6,6 +6,7 @@ import math
 import operator
 from urllib.parse import quote
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -169,3 +170,33 @@ def test_texts_with_offsets_are_instants_if_both_sides_have_one(op, value, expec
     times = ["2026-11-29", "2026-11-29T00:00Z", "2026-11-29 00:30+01:00", "2026-11-28T23:00-05:00"]
     pq.write_table(pa.table({"id": range(5), "at": [*times, None]}), tmp_path / "a.parquet")
     assert kept(tmp_path, [("at", op, value)]) == expected
+
+
+@pytest.mark.filterwarnings("ignore:The filter on")
+@pytest.mark.parametrize("value", ["2024-3-1", "2024/03/01", "20240301", "2024-03-11 9:00"])
+def test_a_date_that_is_spelt_otherwise_than_its_column_of_text_is_refused(tmp_path, value):
+    data = pd.DataFrame(
+        {"row": 1, "col": [1, 2], "value": 0.5, "day": ["2024-02-01", "2024-04-01"]}
+    )
+    data.to_parquet(tmp_path / "folders", partition_cols=["day"], index=False)
+    data.to_csv(tmp_path / "days.csv", index=False)
+    for path in ("folders", "days.csv"):
+        with pytest.raises(dc.CrossedError, match="spelt otherwise"):
+            dc.read(tmp_path / path, "row", "col", "value", filters=[("day", "<", value)]).compute()
+        month = dc.read(tmp_path / path, "row", "col", "value", filters=[("day", "<", "2024-03")])
+        assert list(month.compute()["col"].astype(int)) == [1]
+
+
+def test_values_are_taken_as_pandas_takes_them(tmp_path):
+    data = pd.DataFrame({"row": 1, "col": [1, 2, 3], "value": np.float32([0.1, 0.3, 0.5])})
+    data.assign(at=pd.date_range("2024-01-01", periods=3)).to_parquet(
+        path := tmp_path / "a.parquet"
+    )
+
+    def kept(*term):
+        return list(dc.read(path, "row", "col", "value", filters=[term]).compute()["col"])
+
+    assert (kept("value", "<=", 0.3), kept("value", "==", 0.1)) == ([1, 2], [1])
+    assert kept("at", ">", np.datetime64("2024-01-02T12")) == [3]
+    with pytest.raises(dc.CrossedError, match="takes a list"):
+        kept("row", "in", "US")

@@ -8,11 +8,10 @@ import pandas as pd
 from scipy import special
 
 from dask_crossed.arrays import Floats
-from dask_crossed.errors import CrossedError, warn
+from dask_crossed.errors import CrossedError, first_names, warn
 from dask_crossed.mixed.results.inference import Inference
 from dask_crossed.mixed.results.model import MixedFit
-from dask_crossed.questions.nesting import not_nested
-from dask_crossed.questions.separated import first_names
+from dask_crossed.questions.submodels import Submodel
 
 # Two searches for the same optimum give deviances that differ by less than this.
 _ROUNDING = 1e-3
@@ -87,7 +86,8 @@ def _p_value(smaller: Inference, larger: Inference, places: tuple[int, int], err
         return math.nan
     statistic, df = smaller.deviance - larger.deviance, larger.n_parameters - smaller.n_parameters
     first, second = (f"model {place}" for place in places)
-    if lacking := list(not_nested(smaller, larger)):
+    submodel = Submodel(smaller, larger)
+    if lacking := list(submodel.lacking()):
         warn(
             f"The models are not nested: {second} lacks {first_names(lacking, ', ')}, of {first}. "
             "Unless its own columns determine those in your data, a likelihood ratio tests "
@@ -105,8 +105,8 @@ def _p_value(smaller: Inference, larger: Inference, places: tuple[int, int], err
             return math.nan
         warn(f"{worse} The Monte Carlo error of {error:.2g} explains that, so it is tested as 0.")
     statistic = max(statistic, 0)
-    terms, effect = _design_effect(smaller, larger)
-    if effect > _LARGEST_DESIGN_EFFECT and not lacking:
+    if not lacking and (effect := _design_effect(larger, submodel.constraints())) > 1:
+        terms = [term for term in dict.fromkeys(larger.terms) if term not in smaller.terms]
         warn(
             f"The test of {second} trusts the model, but the robust errors of "
             f"{first_names(terms, ', ')} are {math.sqrt(effect):.1f} times the model's. So its "
@@ -117,15 +117,17 @@ def _p_value(smaller: Inference, larger: Inference, places: tuple[int, int], err
     return float(special.chdtrc(df, statistic))
 
 
-def _design_effect(smaller: Inference, larger: Inference) -> tuple[list[str], float]:
-    """The added fixed terms; and how many times too large the statistic is, by Rao and Scott."""
-    own = {frozenset(name.split(":")) for name in smaller.names}
-    added = [j for j, name in enumerate(larger.names) if frozenset(name.split(":")) not in own]
-    if not added:
-        return [], 1.0
-    lines = np.linalg.qr(larger.coefficients.root[added].T).Q.T
-    terms = list(dict.fromkeys(larger.terms[j] for j in added))
-    return terms, float(larger.variances_of(lines, "robust").mean())
+def _design_effect(larger: Inference, lines: Floats) -> float:
+    """How many times too large the statistic is, by Rao and Scott; or 1 unless that is plain.
+
+    In a small design the robust errors are rough, and err on the large side.
+    """
+    if not len(lines):
+        return 1.0
+    effect = float(larger.variances_of(lines, "robust").mean())
+    freedom = larger.joint_freedom(lines, "robust")
+    least = effect * freedom / special.chdtri(freedom, 0.05)
+    return effect if least > _LARGEST_DESIGN_EFFECT else 1.0
 
 
 def _check(one: Inference, other: Inference) -> None:

@@ -587,13 +587,12 @@ class MixedFit(RegressionFit):
         if kind == "means":
             if not (names := means.listed(of)):
                 raise CrossedError("Say which means to plot, as in plot('means', of='arm').")
-            at = at if names[1:] else Variables(self._inference).curve(names[0], at)
+            at = at if names[1:] else Variables(self._inference).across_range(names[0], at)
             is_own = self._estimates.family or logarithm(self._inference)
             table = self.means(names, by, at=at, scale="response" if is_own else "link")
             return shared_plots.means(self._inference, table, len(names), ax)
         if kind == "residuals":
-            if data is None:
-                raise CrossedError("A model keeps no records. Give plot('residuals', data=...).")
+            data = shared_plots.needed(data)
             predictor = replace(self._predictor(), with_response=True)
             if self._estimates.family:
                 predictor = self._with_weights(predictor, data := inspectable(data))

@@ -24,8 +24,8 @@ from dask_crossed.questions.regression import Expectation, Points
 # The steps of the finite differences: in η, and in the family's parameters.
 _STEP = 0.01
 _PARAMETER_STEP = 1e-6
-# An η this far out stands for an infinite one.
-_FAR = 1000.0
+# An η this far out, and a mean this large, stand for infinite ones.
+_FAR, _HUGE = 1000.0, 1e100
 
 
 def whitened_columns(estimates: Estimates, matrices: Matrices, k: int, values: Floats) -> Floats:
@@ -100,7 +100,8 @@ class Population:
         slopes = np.maximum(_derivatives(family, eta, variances, 2)[1], 1e-300)
         margins = np.minimum(np.where(errors, errors / slopes, np.inf) * critical, _FAR)
         ends = eta - margins, eta + margins
-        return np.array([averaged(family, family.mean, end, variances) for end in ends])
+        found = np.array([averaged(family, family.mean, end, variances) for end in ends])
+        return np.where(found < _HUGE, found, np.inf)
 
     def further_variances(self, by_beta: Floats, by_others: Floats, method: str) -> Floats:
         across = by_others @ self.joint_covariance(method)

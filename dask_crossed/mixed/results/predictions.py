@@ -14,7 +14,7 @@ from dask_crossed.formula.columns.expressions import Scope
 from dask_crossed.formula.terms import Group
 from dask_crossed.intervals import quantile
 from dask_crossed.levels.kernels.probing import NEW
-from dask_crossed.mixed.likelihood.families import Family, Ordinal
+from dask_crossed.mixed.likelihood.families import Binomial, Family, Ordinal
 from dask_crossed.mixed.results import expectations
 from dask_crossed.mixed.results.effects import layouts
 from dask_crossed.mixed.results.inference import Inference
@@ -126,6 +126,8 @@ class Predictor:
         )
         expected = self._expected(evaluated)
         figures = {"residual": response - expected, "prediction": expected}
+        if isinstance(self.inference.family, Binomial):
+            figures["within"] = response * (1 - response)
         figures["n"] = self._counts(evaluated.complete.scope)
         return {name: evaluated.complete.with_gaps(x) for name, x in figures.items()}
 

@@ -10,10 +10,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
+from itertools import chain
 from operator import and_, ge, gt, le, lt, or_
 from typing import Any, NamedTuple, Self
 from urllib.parse import unquote
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -24,7 +27,7 @@ from dask_crossed.formula.times.texts import looks_like_date
 from dask_crossed.sources.columns import find, fold
 from dask_crossed.sources.files import File
 from dask_crossed.sources.labels import as_whole_numbers, is_text
-from dask_crossed.sources.lakes.text_times import compared_as_times, spells_time
+from dask_crossed.sources.lakes.text_times import compared_as_times, is_spelt_otherwise, spells_time
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -71,6 +74,23 @@ class _Comparison(NamedTuple):
     op: str
     value: Any
 
+    @classmethod
+    def of(cls, name: str, op: str, value: Any) -> Self:
+        if op in ("in", "not in") and isinstance(value, str | bytes):
+            raise ValueError(f"{op!r} takes a list, such as [{value!r}]")
+        return cls(name, op, pd.Timestamp(value) if isinstance(value, np.datetime64) else value)
+
+    def check(self, table: pa.Table) -> None:
+        """Against the first entry of its column."""
+        column = table[find(self.name, table.column_names, " to filter on")]
+        entry = next(filter(None, column[:100].to_pylist()), None)
+        for value in self.value if _is_many(self.value) else [self.value]:
+            if is_spelt_otherwise(value, entry):
+                raise CrossedError(
+                    f"Cannot apply the filters: column {self.name!r} holds dates as text, such as "
+                    f"{entry!r}, and {value!r} is spelt otherwise. Write it as the column does."
+                )
+
     def expression(self, schema: pa.Schema) -> pc.Expression:
         field = schema.field(find(self.name, schema.names, " to filter on"))
         if is_text(field.type) and isinstance(self.value, Digits) and self.op in _ORDERS:
@@ -92,6 +112,10 @@ class _Comparison(NamedTuple):
             )
         if pa.types.is_integer(field.type) or pa.types.is_floating(field.type):
             numbers = list(map(_number, values))
+            if field.type == pa.float32():  # as in pandas, 0.1 is the column's own 0.1
+                numbers = [
+                    pa.scalar(x, field.type).as_py() if isinstance(x, float) else x for x in numbers
+                ]
             if pa.types.is_floating(field.type) and 0 in numbers:  # Arrow's sets tell these apart
                 numbers += [0.0, -0.0]
             value = numbers if _is_many(value) else numbers[0]
@@ -107,7 +131,7 @@ class _Comparison(NamedTuple):
             is_word = isinstance(example, str) and isinstance(_number(example), str)
             if is_word or isinstance(example, datetime.date | bool | int | float):
                 key = key.cast(pa.string()).cast(pa.scalar(example).type)
-            table = pa.table({self.name: pa.repeat(key, 1)})
+            self.check(table := pa.table({self.name: pa.repeat(key, 1)}))
             return len(table.filter(self.expression(table.schema))) == 1
 
     def may_keep_nan(self, schema: pa.Schema) -> bool:
@@ -130,9 +154,10 @@ class Filter:
             return cls()
         try:
             nested = [filters] if isinstance(filters[0][0], str) else filters
-            pq.filters_to_expression(nested)
-            return cls(tuple(tuple(_Comparison(*term) for term in terms) for terms in nested))
-        except (TypeError, ValueError, IndexError, KeyError) as error:
+            found = tuple(tuple(_Comparison.of(*term) for term in terms) for terms in nested)
+            pq.filters_to_expression(found)
+            return cls(found)
+        except (TypeError, ValueError, IndexError, KeyError, pa.ArrowException) as error:
             raise CrossedError(
                 f"Cannot understand filters={filters!r}: {first_line(error)}. Write them as "
                 "[('year', '>=', 2020), ...]."
@@ -198,6 +223,8 @@ class Filter:
         # Arrow cannot filter string views.
         fields = [field.with_type(_NO_VIEW.get(field.type, field.type)) for field in table.schema]
         table = table.cast(pa.schema(fields))
+        for term in chain(*self.alternatives):
+            term.check(table)
         with _misfits():
             own = _joined(self.alternatives, table.schema)
             return table.filter(own if self.expression is None else self.expression)

@@ -27,6 +27,14 @@ def spells_time(value: object) -> bool:
     return isinstance(value, str) and bool(re.fullmatch(_TIME, value))
 
 
+def is_spelt_otherwise(value: object, entry: object) -> bool:
+    """Whether an entry spells a time, and a value with digits neither is nor begins its like."""
+    if not (isinstance(value, str) and re.search(r"\d", value) and spells_time(entry)):
+        return False
+    mark = re.escape(str(entry)[4])
+    return not re.fullmatch(rf"\d{{4}}({mark}\d\d({mark}\d\d([ T]\d\d.*)?)?)?", value)
+
+
 def compared_as_times(column: pc.Expression, op: str, values: Sequence[str]) -> pc.Expression:
     """Where both sides have an offset from UTC they are instants. Otherwise their clocks count."""
     shortest = [re.sub(_TIME, r"\1 \2", value).rstrip() for value in values]
