@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 from dask_crossed.errors import CrossedError, CrossedWarning
 
 if TYPE_CHECKING:
+    from dask_crossed.fixed.fitting import feols
+    from dask_crossed.fixed.results.model import FixedFit
     from dask_crossed.loading import load
     from dask_crossed.mixed.fitting import glmer, lmer
     from dask_crossed.mixed.results.comparing import compare
@@ -25,8 +27,10 @@ __all__ = [
     "CrossedFit",
     "CrossedWarning",
     "Effects",
+    "FixedFit",
     "MixedFit",
     "compare",
+    "feols",
     "fit",
     "glmer",
     "lmer",
@@ -39,8 +43,10 @@ __all__ = [
 _HOMES = {
     "CrossedFit": "moments.model",
     "Effects": "moments.effects",
+    "FixedFit": "fixed.results.model",
     "MixedFit": "mixed.results.model",
     "compare": "mixed.results.comparing",
+    "feols": "fixed.fitting",
     "fit": "moments.fitting",
     "glmer": "mixed.fitting",
     "lmer": "mixed.fitting",

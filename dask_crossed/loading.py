@@ -1,7 +1,13 @@
 """Opening saved and pickled models."""
 
+from typing import TypeVar
+
 from dask_crossed.errors import CrossedError
+from dask_crossed.fixed.results.estimates import FixedEstimates
+from dask_crossed.fixed.results.model import FixedFit
+from dask_crossed.formula.columns.responses import ResponseKind
 from dask_crossed.formula.saved import GUARD, saved_matrices
+from dask_crossed.levels.kept import Levels
 from dask_crossed.mixed.results.estimates import Estimates
 from dask_crossed.mixed.results.inference import response_kind
 from dask_crossed.mixed.results.model import MixedFit
@@ -12,8 +18,10 @@ from dask_crossed.report.content import distinct
 from dask_crossed.sources.files import Options, Path
 from dask_crossed.store import folders, packing
 from dask_crossed.store.codec import decode
+from dask_crossed.store.manifests import Manifest
 
-Model = CrossedFit | Effects | MixedFit
+Model = CrossedFit | Effects | MixedFit | FixedFit
+_Fit = TypeVar("_Fit", MixedFit, FixedFit)
 
 
 def load(path: Path, *, storage_options: Options = None) -> Model:
@@ -28,7 +36,7 @@ def load(path: Path, *, storage_options: Options = None) -> Model:
 
     Returns
     -------
-    CrossedFit, Effects or MixedFit
+    CrossedFit, Effects, MixedFit or FixedFit
         Whichever was saved. A model whose level tables are in several shards reads them when they
         are needed, so its folder must stay in place.
 
@@ -51,16 +59,27 @@ def assemble(found: folders.Saved, where: str) -> Model:
     if saved["kind"] == "mixed":
         estimates = decode(Estimates, saved["estimates"])
         matrices = saved_matrices(estimates.formula, estimates.state, response_kind(estimates))
-        model = MixedFit(estimates, levels, matrices)
-        names = list(model.coefficients.index)
-        before = saved["coefficient_names"]  # which an old pickle may lack
-        if before is not None and distinct(before) not in (names, [*names, GUARD]):
-            raise CrossedError(
-                f"The formula of the model {where} now gives other columns than when it was "
-                "saved. Install the version of formulaic that it was fitted with, or fit again."
-            )
-        return model
+        return _checked(MixedFit(estimates, levels, matrices), saved, where)
+    if saved["kind"] == "fixed":
+        return _fixed(saved, levels, where)
     if saved["kind"] == "fit":
         return CrossedFit(decode(Sums, saved["sums"]), levels)
     factors = tuple(saved["names"])
     return Effects(factors, saved["mean"], saved["iterations"], saved["converged"], levels)
+
+
+def _fixed(saved: Manifest, levels: Levels, where: str) -> FixedFit:
+    estimates = decode(FixedEstimates, saved["estimates"])
+    matrices = saved_matrices(estimates.formula, estimates.state, ResponseKind.NUMBER, True)
+    return _checked(FixedFit(estimates, levels, matrices), saved, where)
+
+
+def _checked(model: _Fit, saved: Manifest, where: str) -> _Fit:
+    names, before = list(model.coefficients.index), saved["coefficient_names"]
+    # An old pickle may lack them.
+    if before is not None and distinct(before) not in (names, [*names, GUARD]):
+        raise CrossedError(
+            f"The formula of the model {where} now gives other columns than when it was saved. "
+            "Install the version of formulaic that it was fitted with, or fit again."
+        )
+    return model

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import fields
-from typing import Any
+from typing import Any, TypeAlias
 
 import click
 import dask.dataframe as dd
@@ -17,6 +17,7 @@ from distributed import Client, KilledWorker
 import dask_crossed as dc
 from dask_crossed.cli import migrating, output, questions
 from dask_crossed.errors import CrossedError, first_line
+from dask_crossed.fixed.results.predictions import FixedPredictor
 from dask_crossed.mixed.likelihood.families import family_named
 from dask_crossed.sources.columns import ROLES, Column, Kind, Wanted, fold, in_roles
 from dask_crossed.sources.files import Options, reaching
@@ -30,6 +31,8 @@ from dask_crossed.store.targets import Target
 
 # A subcommand's options, by name.
 Given = dict[str, Any]
+
+Fit: TypeAlias = "dc.CrossedFit | dc.MixedFit | dc.FixedFit"
 
 _MIXED_OPTIONS = ("weights", "missing", "solver", "seed", "progress")
 
@@ -83,14 +86,26 @@ def glmer(formula: str, paths: Sequence[str], given: Given) -> None:
     _report(lambda: dc.glmer(formula, input_files(paths, given), **how), given)
 
 
+def feols(formula: str, paths: Sequence[str], given: Given) -> None:
+    """Fixed effects."""
+    if given["cluster"] and given["no_cluster"]:
+        raise click.UsageError("Give --cluster or --no-cluster, not both.")
+    how = {name: given[name] for name in ("weights", "missing", "progress")}
+    how["cluster"] = [] if given["no_cluster"] else given["cluster"] or None
+    _check_printing(given)
+    _report(lambda: dc.feols(formula, input_files(paths, given), **how), given)
+
+
 def show(path: str, given: Given) -> None:
     """A saved model."""
     if not (asked := questions.asked(given)):
         _check_printing(given)
     model = dc.load(path, storage_options=given["storage_options"])
-    if not isinstance(model, dc.MixedFit):
+    if not isinstance(model, dc.MixedFit | dc.FixedFit):
         _refuse_mixed_flags({f"--{name}": given[name] for name in ("exponentiate", *asked)})
     elif asked:
+        if not isinstance(model, dc.MixedFit):
+            _refuse_mixed_flags({f"--{name}": given[name] for name in ("means", "differences")})
         click.echo(questions.answers(model, given))
         return
     if isinstance(model, dc.Effects):
@@ -111,19 +126,17 @@ def predict(path: str, records: Sequence[str], given: Given) -> None:
         files = as_typed(input_files(records, given))
         if isinstance(model, dc.MixedFit):
             scores = _mixed_scores(model, files, given)
+        elif isinstance(model, dc.FixedFit):
+            scores = _fixed_scores(model, files, given)
         else:
             scores = _moment_scores(model, files, given)
         output.write(scores, given["out"], given["storage_options"], given["exact_labels"])
 
 
 def _mixed_scores(model: "dc.MixedFit", files: Files, given: Given) -> dd.DataFrame:
-    if given["row"] or given["col"]:
-        raise CrossedError(
-            "--row and --col are for the models of fit. A formula names its columns."
-        )
     groups = [] if given["no_groups"] else list(given["groups"]) or None
     wanted = model._with_weights(model._predictor(groups), files).wanted
-    frame = _to_score(files, wanted, [str(column.name) for column in wanted], given["keep"])
+    frame = _formula_columns(files, wanted, given)
     if given["scale"] == "link":
         return _beside(frame, model.predict(frame, groups=groups, scale="link"))
     return model.predict_frame(
@@ -131,15 +144,27 @@ def _mixed_scores(model: "dc.MixedFit", files: Files, given: Given) -> dd.DataFr
     )
 
 
+def _fixed_scores(model: "dc.FixedFit", files: Files, given: Given) -> dd.DataFrame:
+    _refuse_mixed_scoring(given, {"--interval": given["interval"]})
+    frame = _formula_columns(files, FixedPredictor(model._inference).wanted, given)
+    return _beside(frame, model.predict(frame))
+
+
+def _formula_columns(files: Files, wanted: Wanted, given: Given) -> dd.DataFrame:
+    if given["row"] or given["col"]:
+        raise CrossedError(
+            "--row and --col are for the models of fit. A formula names its columns."
+        )
+    return _to_score(files, wanted, [str(column.name) for column in wanted], given["keep"])
+
+
+def _refuse_mixed_scoring(given: Given, more: Given) -> None:
+    flags = {"--group": given["groups"], "--no-groups": given["no_groups"]}
+    _refuse_mixed_flags(more | {"--scale link": given["scale"] == "link"} | flags)
+
+
 def _moment_scores(model: "dc.CrossedFit | dc.Effects", files: Files, given: Given) -> dd.DataFrame:
-    _refuse_mixed_flags(
-        {
-            "--interval mean": given["interval"] == "mean",
-            "--scale link": given["scale"] == "link",
-            "--group": given["groups"],
-            "--no-groups": given["no_groups"],
-        }
-    )
+    _refuse_mixed_scoring(given, {"--interval mean": given["interval"] == "mean"})
     names = list(model.names[:2])
     chosen = [given["row"], given["col"]]
     if given["header"] is not False or given["names"]:
@@ -213,7 +238,7 @@ def demo(n: int, seed: int) -> None:
         )
 
 
-def _report(make: "Callable[[], dc.CrossedFit | dc.MixedFit]", given: Given) -> None:
+def _report(make: Callable[[], Fit], given: Given) -> None:
     if given["save"]:
         folders.check_target(given["save"], given["storage_options"])
     with _connected(given["scheduler"]):
@@ -228,10 +253,10 @@ def _check_printing(given: Given) -> None:
         raise click.UsageError("--exponentiate is for the summary, so it cannot go with --json.")
 
 
-def _print(model: "dc.CrossedFit | dc.MixedFit", given: Given) -> None:
+def _print(model: Fit, given: Given) -> None:
     if given["as_json"]:
         click.echo(json.dumps(model.to_dict(), indent=2))
-    elif isinstance(model, dc.MixedFit):
+    elif isinstance(model, dc.MixedFit | dc.FixedFit):
         summary = model.summary(given["method"], exponentiate=given["exponentiate"])
         click.echo(summary.replace("summary(exponentiate=True)", "--exponentiate"))
     else:

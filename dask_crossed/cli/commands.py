@@ -71,16 +71,17 @@ summary_options = _stack(
         "--method",
         type=click.Choice(choices.METHODS),
         default="robust",
-        help="A mixed model's errors.",
+        help="The errors of a formula's coefficients.",
     ),
     click.option(
         "--exponentiate",
         is_flag=True,
-        help="Show a mixed model's coefficients, or its --differences, as ratios.",
+        help="Show a formula's coefficients, or the --differences, as ratios.",
     ),
 )
+weights_option = click.option("--weights", help="The column of weights.")
 mixed_options = _stack(
-    click.option("--weights", help="The column of weights."),
+    weights_option,
     missing_option,
     click.option("--solver", type=click.Choice(choices.SOLVERS), default="auto"),
     click.option("--seed", type=click.IntRange(0), default=0, help="For the iterative solver."),
@@ -178,6 +179,28 @@ def glmer(formula: str, paths: tuple[str, ...], **given: Any) -> None:
     from dask_crossed.cli import actions
 
     actions.glmer(formula, paths, given)
+
+
+@main.command()
+@click.argument("formula")
+@click.argument("paths", nargs=-1, required=True)
+@input_options
+@weights_option
+@click.option(
+    "--cluster",
+    multiple=True,
+    metavar="COLUMN",
+    help="Cluster the errors by it. Repeat it for two.  [default: the first two large groups]",
+)
+@click.option("--no-cluster", is_flag=True, help="Allow for uneven noise alone.")
+@missing_option
+@summary_options
+@result_options
+def feols(formula: str, paths: tuple[str, ...], **given: Any) -> None:
+    """Fit fixed effects with fixest's FORMULA, such as 'y ~ x | a + b'."""
+    from dask_crossed.cli import actions
+
+    actions.feols(formula, paths, given)
 
 
 @main.command()

@@ -1,4 +1,4 @@
-"""The tests, means and differences that `show` prints of a mixed model."""
+"""The tests, means and differences that `show` prints of a fitted formula."""
 
 import json
 from typing import Any
@@ -35,7 +35,7 @@ def asked(given: dict[str, Any]) -> list[str]:
     return found
 
 
-def answers(model: "dc.MixedFit", given: dict[str, Any]) -> str:
+def answers(model: "dc.MixedFit | dc.FixedFit", given: dict[str, Any]) -> str:
     """Those tables, as text or as JSON."""
     at: dict[str, list[object]] = {}
     for name, text in given["at"]:
@@ -44,9 +44,9 @@ def answers(model: "dc.MixedFit", given: dict[str, Any]) -> str:
     scale = given["scale"] or "link"
     if given["anova"]:
         tables["anova"] = model.anova(method).reset_index()
-    if of := given["means"]:
+    if (of := given["means"]) and isinstance(model, dc.MixedFit):
         tables["means"] = model.means(of, given["by"], at=at, method=method, scale=scale)
-    if of := given["differences"]:
+    if (of := given["differences"]) and isinstance(model, dc.MixedFit):
         tables["differences"] = model.differences(
             of,
             given["by"],

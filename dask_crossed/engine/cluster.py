@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import dask
+import distributed
 from dask.base import get_scheduler
 from dask.delayed import Delayed
 from dask.task_spec import Task, TaskRef
@@ -21,7 +22,7 @@ from distributed.utils import sync
 
 from dask_crossed.engine.graph import constant, identity, task
 from dask_crossed.engine.releases import check_releases
-from dask_crossed.errors import CrossedError
+from dask_crossed.errors import CrossedError, CrossedWarning, warn
 
 _POLL_SECONDS = 0.25
 _CHECK_SECONDS = 2.0
@@ -68,6 +69,14 @@ def active_client() -> Client | None:
         return None
     owner = getattr(get_scheduler(), "__self__", None)
     return owner if isinstance(owner, Client) else None
+
+
+def warn_client(message: str) -> None:
+    """Warn of the data from a task, which may be running on a cluster."""
+    if current_task() is None:
+        warn(message)
+    else:
+        distributed.warn(message, CrossedWarning)
 
 
 def check_active_cluster() -> None:

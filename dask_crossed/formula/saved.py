@@ -34,11 +34,15 @@ GUARD = "(not for release 0.2.0)"
 _MOST_CHOICES = 100_000
 
 
-def saved_matrices(text: str, state: State, kind: ResponseKind) -> Matrices:
+def saved_matrices(
+    text: str, state: State, kind: ResponseKind, has_fixed_groups: bool = False
+) -> Matrices:
     """The columns that a saved model was fitted with."""
     if MEANINGS not in state:
         return _OldMatrices(text, state)
-    return Matrices(Formula.parse(text, kind, state.get(CONSTANT_NAMES, ())), state)
+    return Matrices(
+        Formula.parse(text, kind, state.get(CONSTANT_NAMES, ()), has_fixed_groups), state
+    )
 
 
 def saved_names(names: Sequence[str], matrices: Matrices) -> list[str]:

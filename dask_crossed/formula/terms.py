@@ -12,6 +12,7 @@ from dask_crossed.formula.columns.expressions import Scope, State
 from dask_crossed.formula.columns.responses import Response, ResponseKind
 from dask_crossed.formula.columns.uses import check_meaning, columns_used, time_columns
 from dask_crossed.formula.expansion import Expansion, Terms
+from dask_crossed.formula.parsing.absorbing import refuse_extensions, split_at_bar
 from dask_crossed.formula.parsing.arguments import options
 from dask_crossed.formula.parsing.syntax import (
     CONSTANTS,
@@ -75,7 +76,15 @@ class Group:
 
 @dataclass(frozen=True)
 class Formula:
-    """A formula, checked. Its `constants` are names such as pi, where they are no columns."""
+    """A formula, checked.
+
+    Attributes
+    ----------
+    constants
+        Names such as pi, where they are no columns.
+    has_fixed_groups
+        Whether it is fixest's, ``y ~ x | g``, and not lme4's.
+    """
 
     text: str
     response: Response
@@ -83,12 +92,17 @@ class Formula:
     offsets: tuple[Node, ...]
     groups: tuple[Group, ...]
     constants: tuple[str, ...] = ()
+    has_fixed_groups: bool = False
 
     @classmethod
     def parse(
-        cls, text: object, kind: ResponseKind = ResponseKind.NUMBER, constants: Collection[str] = ()
+        cls,
+        text: object,
+        kind: ResponseKind = ResponseKind.NUMBER,
+        constants: Collection[str] = (),
+        has_fixed_groups: bool = False,
     ) -> Self:
-        formula = cls.split(text, Expansion().terms, kind, constants)
+        formula = cls.split(text, Expansion().terms, kind, constants, has_fixed_groups)
         for node in formula.nodes():
             check_meaning(node)
         # As with any term, R counts a repeated offset once.
@@ -101,31 +115,43 @@ class Formula:
         expand: Callable[[Node], Terms],
         kind: ResponseKind = ResponseKind.NUMBER,
         constants: Collection[str] = (),
+        has_fixed_groups: bool = False,
     ) -> Self:
         """The parts, whose operators `expand` turns into terms."""
+        if has_fixed_groups and isinstance(text, str):
+            refuse_extensions(text)
         tree = parse(text, constants) if isinstance(text, str) else None
         if not (isinstance(tree, Operation) and tree.operator == "~"):
             given = repr(text[:80]) if isinstance(text, str) else f"a {type(text).__name__}"
+            example = "y ~ x | g" if has_fixed_groups else "y ~ x + (1 | g)"
             raise CrossedError(
-                f"The formula must be a text like 'y ~ x + (1 | g)', not {given}. It comes first, "
-                "and the data second."
+                f"The formula must be a text like {example!r}, not {given}. It comes first, and "
+                "the data second."
             )
         response, right = Response(tree.operands[0], kind), tree.operands[1]
+        right, absorbed = split_at_bar(right) if has_fixed_groups else (right, [])
         bars: list[Operation] = []
         offsets: list[Node] = []
         rest = _fixed_part(right, bars, offsets)
+        if absorbed and bars:
+            raise CrossedError(
+                f"The random term ({bars[0]}) is for lmer. Put that group after the bar instead."
+            )
         fixed = Sum(("+", *rest.signs), (Literal(1.0, "1"), *rest.operands))
-        if kind is ResponseKind.ORDERED:  # the thresholds take the intercept's place, and need it
+        # Thresholds or fixed effects take the intercept's place, and the columns are coded for it.
+        if kind is ResponseKind.ORDERED or absorbed:
             fixed = Sum((*fixed.signs, "+"), (*fixed.operands, Literal(1.0, "1")))
+        terms, groups = expand(fixed), _groups(bars or absorbed, expand)
         formula = cls(
             text=str(text),
             response=response,
-            fixed=expand(fixed),
+            fixed=terms,
             offsets=tuple(offsets),
-            groups=_groups(bars, expand),
+            groups=tuple(Group(g.labels, g.terms[:1]) for g in groups) if absorbed else groups,
             constants=tuple(constants),
+            has_fixed_groups=has_fixed_groups,
         )
-        if not bars:
+        if not groups:
             raise CrossedError(
                 "The formula has no random term. Add one such as (1 | user); for a model without "
                 "any, use ordinary regression."
@@ -178,7 +204,10 @@ def _fixed_part(node: Node, bars: list[Operation], offsets: list[Node]) -> Sum:
     for sign, operand in pairs:
         inner = bare(operand)
         if _is_bar(operand):
-            raise CrossedError(f"Put each random term of {operand} in parentheses, as in (1 | g).")
+            raise CrossedError(
+                f"Put each random term of {operand} in parentheses, as in (1 | g). For fixed "
+                "effects after a bar, use feols."
+            )
         if sign == "-" or not any(_is_bar(part) or _is_offset(part) for part in walk(inner)):
             kept.append((sign, operand))
         elif isinstance(inner, Operation) and _is_bar(inner):
@@ -242,5 +271,5 @@ def _groupings(node: Node) -> list[tuple[Label, ...]]:
             return (outer if operator == "/" else outer[:-1]) + within
     raise CrossedError(
         f"Cannot group by {node}. After the | comes a column, a function of time such as "
-        "as.Date(ts), a:b or a/b; give each further group a term of its own."
+        "as.Date(ts), a:b or a/b. Write each further group on its own."
     )

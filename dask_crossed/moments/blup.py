@@ -129,7 +129,7 @@ def _relative_residuals(at: Iterate) -> Floats:
 
 
 def _absorbed_table(
-    root: Floats, net: Floats, effects: Padded, coded: CodedShard, shard: Shard
+    root: Floats | None, net: Floats, effects: Padded, coded: CodedShard, shard: Shard
 ) -> LevelTable:
     own = Woodbury(shard.grams, root).variances * shard.net_sums(net, effects)
     return LevelTable(coded.labels, np.hstack([own[:, 0], shard.sums[:, 0]]))

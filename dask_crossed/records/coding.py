@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 from dask.delayed import Delayed
 
-from dask_crossed.arrays import Codes, Floats, Ints, frozen, pieces, slices
+from dask_crossed.arrays import Codes, Floats, Ints, Mask, frozen, pieces, slices
 from dask_crossed.engine.cluster import large_inputs
 from dask_crossed.engine.exchange import exchange
 from dask_crossed.engine.graph import add_up, constant, running_merge, task, tree
@@ -73,6 +73,15 @@ class CodedShard:
 
     def __sizeof__(self) -> int:
         return sum(array.nbytes for array in vars(self).values())
+
+    def take(self, is_kept: Mask) -> "CodedShard":
+        """Some records, and the levels that still have any."""
+        records = np.flatnonzero(is_kept)
+        ends = np.searchsorted(records, self.starts)
+        has_any = ends[1:] > ends[:-1]
+        starts = np.append(0, ends[1:][has_any])
+        codes, values = self.codes.take(records, 0), self.values.take(records, 0)
+        return CodedShard(self.labels.filter(has_any), starts, codes, values)
 
     def pieces(self) -> Iterator["CodedShard"]:
         """Whole levels, with enough records to be worth the calls and few enough for the cache."""

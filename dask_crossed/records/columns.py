@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from dask_crossed.arrays import Floats, slices
+from dask_crossed.arrays import Floats, Ints, slices
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.matrix import INTERCEPT, Columns, Factoring, Matrices
 from dask_crossed.levels.index import Keys
@@ -59,9 +59,9 @@ class Triangles(NamedTuple):
 class RawColumns:
     """Before whitening. A record's values are its variables, and then what its model needs.
 
-    For a linear model that is y less the offset, and √w if there are weights. For a generalised one
-    it is the offset, y and the weight; its columns are not weighted, and the offset takes y's
-    place in [1 X y].
+    For a linear model that is y less the offset, the words of any clusters, and √w if there are
+    weights. For a generalised one it is the offset, y and the weight; its columns are not weighted,
+    and the offset takes y's place in [1 X y].
 
     Attributes
     ----------
@@ -86,7 +86,8 @@ class RawColumns:
 
     @property
     def n_values(self) -> int:
-        return self.matrices.width + (1 + self.is_weighted if self.is_linear else 3)
+        of_linear = 1 + len(self.inputs.clusters) + self.is_weighted
+        return self.matrices.width + (of_linear if self.is_linear else 3)
 
     @cached_property
     def terms(self) -> list[list[Columns]]:
@@ -130,9 +131,15 @@ class RawColumns:
                 values[:, _OFFSET] = offset
             else:
                 values[:, matrices.width] = given[:, 0] - offset
+                for j, keys in enumerate(self.inputs.cluster_keys(records)):
+                    self.cluster_words(values, j)[:] = keys.record_words()
                 if records.weights is not None:
                     values[:, -1] = np.sqrt(records.weights)
             yield [records.groups[k] for k in self.order], values
+
+    def cluster_words(self, values: Floats, j: int) -> Ints:
+        """Those of the j-th of `Inputs.clusters`, which travel as the bits of a value."""
+        return values[:, self.matrices.width + 1 + j].view(np.int64)
 
     def observations(self, values: Floats) -> tuple[Floats, Floats]:
         """A generalised model's y and weights."""

@@ -11,6 +11,7 @@ import pyarrow as pa
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.columns.expressions import TIMES, State
+from dask_crossed.formula.parsing.syntax import Name
 from dask_crossed.formula.terms import Formula, Label
 from dask_crossed.levels.index import Keys, combined_keys, combined_type
 from dask_crossed.levels.tally import Tally
@@ -56,11 +57,17 @@ class Inputs:
     ----------
     observe
         For a generalised model: checks the response, and gives each record's y and weight.
+    clusters
+        Further columns of labels, which are no groups.
+    n_candidates
+        The absorbed group is the largest of so many first ones. By default, of all.
     """
 
     formula: Formula
     weights: str | None
     observe: Callable[[str, Floats, Floats | None], tuple[Floats, Floats]] | None = None
+    clusters: tuple[str, ...] = ()
+    n_candidates: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.weights, str | None):
@@ -71,7 +78,15 @@ class Inputs:
 
     @cached_property
     def labels(self) -> list[Label]:
-        return list(dict.fromkeys(label for group in self.formula.groups for label in group.labels))
+        of_groups = (label for group in self.formula.groups for label in group.labels)
+        return list(dict.fromkeys([*of_groups, *self._cluster_labels]))
+
+    def cluster_keys(self, records: CompleteRecords) -> list[Keys]:
+        return [records.labels[self.labels.index(label)] for label in self._cluster_labels]
+
+    @property
+    def _cluster_labels(self) -> list[Label]:
+        return [Label(Name(name), name, is_factor=True) for name in self.clusters]
 
     @cached_property
     def wanted(self) -> list[Column]:
@@ -131,5 +146,6 @@ def open_inputs(data: object, inputs: Inputs) -> tuple[Source, Inputs]:
     except MissingColumnError:
         if not (names := formula.possible_constants()):
             raise
-    inputs = replace(inputs, formula=Formula.parse(formula.text, formula.response.kind, names))
+    parsed = Formula.parse(formula.text, formula.response.kind, names, formula.has_fixed_groups)
+    inputs = replace(inputs, formula=parsed)
     return open_columns(inputs.wanted), inputs

@@ -80,7 +80,8 @@ def survey(source: Source, runner: Runner, inputs: Inputs) -> Survey:
         read = partial(_read, source.names, inputs, state, nodes, None if readings else limit)
         parts = [source.tasks("survey", read, partition) for partition in partitions]
         merged = running_merge("survey", partial(_merge, limit), parts, runner.threads)
-        found = runner.run("survey", task("survey", _without_largest, merged), watch=parts).fetched
+        finish = partial(_without_largest, inputs.n_candidates)
+        found = runner.run("survey", task("survey", finish, merged), watch=parts).fetched
         readings.append(found)
         readings[0].tally.check_same(found.tally)
         found.tally.check_any(found.n)
@@ -231,8 +232,9 @@ def _merge(limit: float, parts: Sequence[_Found]) -> _Found:
     )
 
 
-def _without_largest(found: _Found) -> _Found:
+def _without_largest(n_candidates: int | None, found: _Found) -> _Found:
     sizes = [float("inf") if labels is None else len(labels) for labels in found.labels]
+    sizes = sizes[:n_candidates]
     kept = [
         None if labels is None or k == sizes.index(max(sizes)) else labels.sort()
         for k, labels in enumerate(found.labels)

@@ -60,11 +60,13 @@ class Triangle:
     def __add__(self, other: Self) -> Self:
         return self.of(np.vstack([self.r, other.r]))
 
-    def whitening(self, columns: slice, n: int) -> Whitening:
-        """For these columns, by Gram and Schmidt's process, over `n` records."""
-        given = self.r[:, 1:][:, columns] / np.sqrt(n)
-        sizes = np.linalg.norm(given, axis=0)
-        deviations = np.linalg.norm(given[1:], axis=0)
+    def whitening(self, columns: slice, n: int, before: Self | None = None) -> Whitening:
+        """For these columns, by Gram and Schmidt's process, over `n` records.
+
+        If they are residuals, what is left of each is judged against the column `before` that.
+        """
+        given, whole = (t.r[:, 1:][:, columns] / np.sqrt(n) for t in (self, before or self))
+        sizes, deviations = np.linalg.norm(whole, axis=0), np.linalg.norm(whole[1:], axis=0)
         basis, matrix = np.zeros(given.T.shape), np.zeros((len(sizes), len(sizes)))
         kept: list[int] = []
         for j, column in enumerate(given.T):

@@ -68,17 +68,21 @@ class Woodbury:
 
         (I + Z_lΓZ_lᵀ)⁻¹ = I − Z_l A Z_lᵀ        A = Λ (I + ΛᵀNΛ)⁻¹ Λᵀ
 
+    Intercepts with no prior have A = 1 / N, or 0 where N is 0, and the determinant is left out.
+
     Attributes
     ----------
     grams, root
-        N for each level, and Λ.
+        N for each level, and Λ. That is None if there is no prior.
     """
 
     grams: Floats
-    root: Floats
+    root: Floats | None
 
     @cached_property
     def _factorised(self) -> tuple[Floats, float]:
+        if self.root is None:
+            return np.sqrt(self.variances), 0.0
         if len(self.root) == 1:
             determinants = 1 + self.root**2 * self.grams
             return self.root / np.sqrt(determinants), float(np.log(determinants).sum())
@@ -97,6 +101,8 @@ class Woodbury:
     @cached_property
     def variances(self) -> Floats:
         """A = (N + Γ⁻¹)⁻¹: the variance of a level's effects, and what turns its sums into them."""
+        if self.root is None:
+            return 1 / np.where(self.grams > 0, self.grams, np.inf)
         if len(self.root) == 1:
             return self.root**2 / (1 + self.root**2 * self.grams)
         return outer_products(self.variance_roots, self.variance_roots)
@@ -104,9 +110,9 @@ class Woodbury:
     @cached_property
     def residual_makers(self) -> Floats:
         """R = I − NA, which turns a level's sums into the sums of its residuals."""
-        if len(self.root) == 1:
+        if self.root is not None and len(self.root) == 1:
             return 1 / (1 + self.root**2 * self.grams)
-        return np.eye(len(self.root)) - times(self.grams, self.variances)
+        return np.eye(self.grams.shape[1]) - times(self.grams, self.variances)
 
     def level_variances(self, propagated: Floats) -> LevelVariances:
         """Given the variance that errors in other levels' effects bring into each one's sums."""
@@ -118,7 +124,7 @@ class Woodbury:
         )
 
 
-def woodbury_by_group(grams: Sequence[Floats], roots: Sequence[Floats]) -> list[Woodbury]:
+def woodbury_by_group(grams: Sequence[Floats], roots: Sequence[Floats | None]) -> list[Woodbury]:
     """One for each group."""
     return [Woodbury(*pair) for pair in zip(grams, roots, strict=True)]
 

@@ -5,8 +5,11 @@ C is its blocks C_l on the diagonal plus the off-diagonal part O. With Ψ_l a ro
 
     Ω = Ψ T⁻¹ Ψᵀ        T = I + ΨᵀOΨ
 
-Nothing divides by a variance, so one may be 0. Where the vectors are long, a few columns are solved
-at a time, so that the working arrays of a step and of its pass stay small beside the solution.
+Nothing divides by a variance, so one may be 0. A group with no prior has Γ⁻¹ = 0. T is then
+singular, but the iteration still converges if the right side comes from a response.
+
+Where the vectors are long, a few columns are solved at a time, so that the working arrays of a step
+and of its pass stay small beside the solution.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,6 +26,8 @@ from dask_crossed.solvers.symmetric import square_root
 
 # A squared relative residual below this is rounding.
 _ROUNDING = 1e-30
+# So is a C_l below this share of its level's weight.
+_CANCELLED = 1e-11
 # A batch of columns has at most so many numbers, but its rows fill whole cache lines of so many.
 _BATCH_NUMBERS, _LINE = 1 << 23, 8
 
@@ -38,11 +43,13 @@ class Iterate:
     right_sizes, sizes
         The squared length of each column of right, and of the residual.
     error_bounds
-        A bound on each column's residualᵀT⁻¹residual.
+        A bound on each column's residualᵀT⁻¹residual, if every group has a prior.
     explained
         The diagonal of `quadratic`.
     alphas, betas
         The coefficients of each iteration, NaN for a column that did not move.
+    gains
+        What each iteration added to `explained`. Those still to come sum to the squared error.
     """
 
     solution: Floats
@@ -54,6 +61,7 @@ class Iterate:
     explained: Floats
     alphas: list[Floats] = field(default_factory=list)
     betas: list[Floats] = field(default_factory=list)
+    gains: list[Floats] = field(default_factory=list)
     converged: bool = False
 
     def quadratic(self, right: Floats) -> Floats:
@@ -94,18 +102,27 @@ class BlockJacobi:
         For each of those groups, Woodbury's identity for the C_l.
     """
 
-    def __init__(self, equations: Equations, covariances: Sequence[Floats], first: int = 0) -> None:
+    def __init__(
+        self, equations: Equations, covariances: Sequence[Floats | None], first: int = 0
+    ) -> None:
         self._equations, self.layout = equations, equations.layout[first:]
         self._skipped = equations.layout.starts[first]
-        self.absorbed_root, *roots = map(square_root, covariances)
+        self.absorbed_root, *roots = (g if g is None else square_root(g) for g in covariances)
         self.schur_diagonal = equations.schur_diagonal(self.absorbed_root)
-        blocks = self.schur_diagonal[first:]
+        blocks, grams = self.schur_diagonal[first:], equations.products.grams[first:]
+        for c, n, root in zip(blocks, grams, roots[first:], strict=True):
+            if root is None:  # rounding must not pass for information on a level that has none
+                c[c < _CANCELLED * n] = 0
         self.groups = woodbury_by_group(blocks, roots[first:])
         self._roots = [group.variance_roots for group in self.groups]
-        grams = equations.products.grams[first:]
         self._absorbed_parts = [n - c for n, c in zip(grams, blocks, strict=True)]
         sizes = zip(blocks, covariances[1 + first :], self.layout.widths, strict=True)
-        self._scales = np.concatenate([np.repeat(1 + np.tensordot(c, g), d) for c, g, d in sizes])
+        self._scales = np.concatenate(
+            [
+                np.repeat(np.ones(len(c)) if g is None else 1 + np.tensordot(c, g), d)
+                for c, g, d in sizes
+            ]
+        )
 
     def effects(self, solution: Floats) -> Floats:
         """Ψ solution."""
@@ -174,7 +191,7 @@ class BlockJacobi:
         off_diagonal = self.off_diagonal(direction)
         image = self.right_side(off_diagonal)
         image += direction
-        before = at.sizes[columns]
+        before, sizes = at.sizes[columns], at.sizes.copy()
         alpha, beta = np.full((2, len(at.sizes)), np.nan)
         alpha[columns] = before / column_products(direction, image)
         add_scaled(at.solution, columns, alpha[columns], direction)
@@ -183,7 +200,8 @@ class BlockJacobi:
         following = at.residual.take(columns, axis=1, out=image, mode="clip")
         at.sizes[columns] = column_products(following, following)
         at.error_bounds[columns] = self._error_bounds(following)
-        at.explained[columns] += alpha[columns] * before
+        at.gains.append(np.nan_to_num(alpha * sizes))
+        at.explained += at.gains[-1]
         beta[columns] = at.sizes[columns] / before
         at.alphas.append(alpha)
         at.betas.append(beta)

@@ -171,8 +171,8 @@ class Equations:
     def n_levels(self) -> tuple[int, ...]:
         return self.n_absorbed, *self.layout.counts
 
-    def absorb(self, root: Floats) -> Absorbed:
-        """For Γ_a = root rootᵀ, as in all the methods."""
+    def absorb(self, root: Floats | None) -> Absorbed:
+        """For Γ_a = root rootᵀ, as in all the methods. None stands for no prior."""
         taken = self.shards.total("absorb", partial(_absorb, root, self.layout.size))
         gram, sums, _ = self.products
         return Absorbed(gram - taken.gram, sums - taken.sums, taken.log_determinant)
@@ -181,13 +181,13 @@ class Equations:
         """C, whole."""
         return self.shards.total("matrix", partial(_schur_complement, root, self.layout.size))
 
-    def schur_diagonal(self, root: Floats) -> list[Floats]:
+    def schur_diagonal(self, root: Floats | None) -> list[Floats]:
         """C's blocks on the diagonal, group by group."""
         taken = self.shards.total("diagonal", partial(_diagonal, root, self.layout.positions()))
         pairs = zip(self.products.grams, self.layout.blocks(taken), strict=True)
         return [grams - blocks for grams, blocks in pairs]
 
-    def schur_product_less_grams(self, root: Floats, vectors: Floats) -> Floats:
+    def schur_product_less_grams(self, root: Floats | None, vectors: Floats) -> Floats:
         """(C − diag(Z_lᵀZ_l)) vectors."""
         return self.shards.total("multiply", partial(_multiply, root, Padded(vectors)))
 
@@ -197,7 +197,7 @@ class Equations:
         return (traces + traces.transpose(0, 2, 1)) / 2
 
 
-def _absorb(root: Floats, size: int, shard: Shard) -> Absorbed:
+def _absorb(root: Floats | None, size: int, shard: Shard) -> Absorbed:
     width = shard.sums.shape[2]
     gram = np.zeros((width, width))
     sums = Padded.zeros(size, width)
@@ -218,14 +218,14 @@ def _schur_complement(root: Floats, size: int, shard: Shard) -> Floats:
     return out
 
 
-def _diagonal(root: Floats, positions: Codes, shard: Shard) -> Floats:
+def _diagonal(root: Floats | None, positions: Codes, shard: Shard) -> Floats:
     out = np.zeros((len(positions), positions.max() + 1))
     for chunk, woodbury in shard.chunks(root):
         cells.diagonal_blocks(*chunk.sparse, woodbury.variances, frozen(positions), out)
     return out
 
 
-def _multiply(root: Floats, vectors: Padded, shard: Shard) -> Floats:
+def _multiply(root: Floats | None, vectors: Padded, shard: Shard) -> Floats:
     if vectors.n_columns > _MOST_COLUMNS and len(vectors.vectors) * _PANEL <= CHUNK_NUMBERS:
         panels = np.split(vectors.vectors, range(_PANEL, vectors.n_columns, _PANEL), axis=1)
         return np.hstack([_multiply(root, Padded(panel), shard) for panel in panels])

@@ -63,9 +63,10 @@ class Shard:
         z = None if self.z is None else frozen(self.z)
         return SparseRows(frozen(self.starts), frozen(self.codes), z, frozen(self.widths))
 
-    def chunks(self, root: Floats, n_columns: int = 1) -> Iterator[tuple[Self, Woodbury]]:
+    def chunks(self, root: Floats | None, n_columns: int = 1) -> Iterator[tuple[Self, Woodbury]]:
         """As many levels at a time as stay in cache with so many columns, for Γ_a = root rootᵀ."""
-        step = max(CHUNK_NUMBERS // (len(root) * max(n_columns, len(root), 1)), _FEWEST_LEVELS)
+        d = int(self.widths[0])
+        step = max(CHUNK_NUMBERS // (d * max(n_columns, d)), _FEWEST_LEVELS)
         for start in range(0, len(self), step):
             chunk = self[start : start + step]
             yield chunk, Woodbury(chunk.grams, root)

@@ -19,6 +19,11 @@ def square_root(matrix: Floats) -> Floats:
     return spectral(matrix, lambda values: np.sqrt(np.maximum(values, 0)))
 
 
+def positive_part(matrix: Floats) -> Floats:
+    """The symmetric matrix with its negative eigenvalues set to 0."""
+    return spectral(matrix, lambda values: np.maximum(values, 0))
+
+
 def inverse(matrix: Floats) -> Floats:
     """Of a positive semi-definite matrix with any scales, with a ridge where it is singular."""
     scales = np.sqrt(np.maximum(np.diag(matrix), 1e-300))

@@ -13,7 +13,7 @@ from dask_crossed.store.targets import Location
 
 FORMAT = "dask-crossed"
 # The newest that can be read. A model is written in the oldest version that can hold it.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 NAME = "model.json"
 
 Manifest = dict[str, Any]

@@ -21,10 +21,10 @@ from dask_crossed.mixed.results.estimates import (
     correlated_pairs,
 )
 from dask_crossed.mixed.results.population import Population
-from dask_crossed.mixed.uncertainty.sandwich import positive_part
 from dask_crossed.questions.regression import Regression
 from dask_crossed.records.column_estimates import ColumnEstimates
 from dask_crossed.report.content import distinct
+from dask_crossed.solvers.symmetric import positive_part
 
 RESIDUAL = "residual"
 # What a generalised model shows in its place.

@@ -22,15 +22,10 @@ import numpy as np
 from dask_crossed.arrays import Floats
 from dask_crossed.mixed.likelihood.parameters import Parameters
 from dask_crossed.mixed.uncertainty.scores import LevelSums
-from dask_crossed.solvers.symmetric import inverse, spectral, square_root
+from dask_crossed.solvers.symmetric import inverse, positive_part, square_root
 
 # The leverage correction is cut off here, as beyond it would mostly magnify noise.
 _MAX_LEVERAGE = 0.5
-
-
-def positive_part(matrix: Floats) -> Floats:
-    """The symmetric matrix with its negative eigenvalues set to 0."""
-    return spectral(matrix, lambda values: np.maximum(values, 0))
 
 
 def crossing(n_groups: int, nested: Collection[tuple[int, int]]) -> Floats:

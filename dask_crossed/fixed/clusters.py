@@ -1,0 +1,174 @@
+"""Clustered errors: the sums of the scores within clusters, and the corrections for small samples.
+
+With two groupings the meat is that of the first, plus that of the second, less that of their
+intersection (Cameron, Gelbach and Miller, 2011). The corrections are pyfixest's defaults.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from dask.delayed import Delayed
+
+from dask_crossed.arrays import Floats, Ints, frozen, grown, writable
+from dask_crossed.engine.exchange import exchange
+from dask_crossed.engine.graph import add_up, task, tree
+from dask_crossed.engine.runner import Runner
+from dask_crossed.errors import CrossedError
+from dask_crossed.fixed.selection import Selection
+from dask_crossed.fixed.structure import Structure
+from dask_crossed.formula.terms import Formula
+from dask_crossed.levels.index import Keys, LabelIndex, joint_words, route
+from dask_crossed.levels.tables import LevelTable
+from dask_crossed.solvers.kernels.records import add_to_levels
+
+# By default only a group with so many levels serves as clusters.
+FEWEST_CLUSTERS = 50
+
+# The groupings whose intersection makes some clusters. That of none has one for each record.
+Way = tuple[int, ...]
+
+
+def cluster_names(cluster: object, formula: Formula) -> list[str] | None:
+    """The user's choice, checked. A group of the formula goes by its own name."""
+    if cluster is None:
+        return None
+    given = cluster if isinstance(cluster, list | tuple) else [cluster]
+    names = list(dict.fromkeys(name for name in given if isinstance(name, str)))
+    if len(names) < len(given) or len(names) > 2:
+        raise CrossedError(
+            "cluster takes the name of a column, or a list of two different names, as in "
+            "cluster=['worker', 'firm']."
+        )
+    groups = {frozenset(group.name.split(":")): group.name for group in formula.groups}
+    return [groups.get(frozenset(name.replace("^", ":").split(":")), name) for name in names]
+
+
+def groupings_of(names: Sequence[str] | None, records: Selection) -> dict[str, int]:
+    """Those to cluster by. By default, the formula's first two groups that have enough levels."""
+    raw = records.found.raw
+    groups = {raw.names[k].group: k for k in raw.places}
+    if names is None:
+        large = [(name, k) for name, k in groups.items() if records.n_levels[k] >= FEWEST_CLUSTERS]
+        return dict(large[:2])
+    every = groups | {name: k for k, name in enumerate(raw.inputs.clusters, len(raw.order))}
+    return {name: every[name] for name in names}
+
+
+def ways_of(groupings: Sequence[int]) -> list[Way]:
+    """Each on its own, and then both."""
+    return [*((k,) for k in groupings), *[tuple(groupings)] * (len(groupings) != 1)]
+
+
+class Meat(NamedTuple):
+    """The sum of each cluster's scores with themselves, and how many clusters there are."""
+
+    outer: Floats
+    n_clusters: int
+
+    @classmethod
+    def of(cls, sums: Floats) -> "Meat":
+        return cls(sums.T @ sums, len(sums))
+
+
+class _Sums:
+    """Of scores, by a word for their cluster."""
+
+    def __init__(self, width: int, expected: int = 0) -> None:
+        self._index, self._sums = LabelIndex(expected), np.zeros((0, width))
+
+    def add(self, words: pa.Array, scores: Floats) -> "_Sums":
+        codes = self._index.add(Keys(words))
+        self._sums = grown(self._sums, len(self._index))
+        add_to_levels(frozen(codes), None, scores, self._sums)
+        return self
+
+    @property
+    def table(self) -> LevelTable:
+        return LevelTable(self._index.labels(), self._sums[: len(self._index)])
+
+
+@dataclass
+class ShardMeat:
+    """Gathers one shard's scores.
+
+    Clusters that lie within absorbed levels are complete within each chunk. The others' sums are
+    sent on, each to the task that its word hashes to.
+    """
+
+    ways: Sequence[Way]
+    width: int
+    complete: list[Meat] = field(init=False)
+    _partial: dict[int, _Sums] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.complete = [Meat.of(np.empty((0, self.width))) for _ in self.ways]
+        self._partial = {i: _Sums(self.width) for i, way in enumerate(self.ways) if _spans(way)}
+
+    def add(self, words: dict[int, Ints], scores: Floats) -> None:
+        """A chunk's, with each grouping's words."""
+        for i, way in enumerate(self.ways):
+            sums = scores
+            if way:
+                joint = joint_words([words[k] for k in way]) if way[1:] else words[way[0]]
+                gathered = self._partial.get(i) or _Sums(self.width, len(scores))
+                gathered.add(pa.array(joint), scores)
+                sums = scores[:0] if i in self._partial else gathered.table.values
+            self.complete[i] = add_up([self.complete[i], Meat.of(sums)])
+
+    def messages(self, count: int) -> list[list[LevelTable]]:
+        """For each of so many receivers, a table for each way."""
+        empty = _Sums(self.width)
+        tables = [self._partial.get(i, empty).table for i in range(len(self.ways))]
+        shares = [[t.take(at) for at in route(Keys(t.labels).words, count)] for t in tables]
+        return list(map(list, zip(*shares, strict=True)))
+
+
+def total_meat(
+    complete: Sequence[Delayed], messages: Sequence[Delayed], runner: Runner, n_bytes: int
+) -> Delayed:
+    """A `Meat` for each way, from each shard's `ShardMeat.complete` and `messages`."""
+    inboxes = exchange("clusters", messages, len(messages), runner, runner.is_bulky(n_bytes))
+    return tree("meat", add_up, [*complete, *(task("meat", _received, box) for box in inboxes)])
+
+
+def corrected(
+    meats: Sequence[Meat], groupings: dict[str, int], records: Selection, structure: Structure
+) -> tuple[Floats, float]:
+    """The sandwich's meat, and its degrees of freedom."""
+    n, p = records.coded.n, len(meats[0].outer)
+    # Effects that are nested in the clusters cost no degree of freedom.
+    counted = [
+        count - 1
+        for j, count in enumerate(records.n_levels)
+        if not any((j, k) in structure.nested for k in groupings.values())
+    ]
+    # That count takes nested groups twice, and where it leaves nothing the rank must serve.
+    spare = n - p - 1 - sum(counted)
+    spare = spare if spare > 0 else n - p - structure.rank
+    if not groupings:
+        return meats[0].outer * n / spare, spare
+    name, fewest = min(
+        zip(groupings, (m.n_clusters for m in meats), strict=False), key=lambda x: x[1]
+    )
+    if fewest < 2:
+        raise CrossedError(f"{name} has only one cluster, so there are no errors. Choose another.")
+    outer = sum(sign * meat.outer for sign, meat in zip((1, 1, -1), meats, strict=False))
+    return np.asarray(outer * (n - 1) / spare * fewest / (fewest - 1)), fewest - 1
+
+
+def _spans(way: Way) -> bool:
+    """Whether its clusters can reach across shards."""
+    return bool(way) and 0 not in way
+
+
+def _received(messages: Sequence[Sequence[LevelTable]]) -> list[Meat]:
+    meats = []
+    for tables in zip(*messages, strict=True):
+        sums = _Sums(tables[0].values.shape[1])
+        for table in tables:
+            sums.add(table.labels, writable(table.values))
+        meats.append(Meat.of(sums.table.values))
+    return meats

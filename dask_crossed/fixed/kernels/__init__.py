@@ -1,0 +1,1 @@
+"""Compiled loops over the graph of levels. Arguments are named as in `CodedShard`."""

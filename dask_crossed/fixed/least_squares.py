@@ -1,0 +1,202 @@
+"""The regression on covariates and fixed effects, by Frisch, Waugh and Lovell's theorem.
+
+Every column is projected on the effects, and β is the regression of y's residual on X's. The work
+is done in the whitened columns W of [X y], without their constant.
+"""
+
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dask_crossed.arrays import Floats, slices
+from dask_crossed.errors import CrossedError
+from dask_crossed.fixed import movers
+from dask_crossed.fixed.residuals import Residualiser
+from dask_crossed.fixed.results.estimates import NULL_ROUNDING
+from dask_crossed.fixed.selection import Selection
+from dask_crossed.fixed.structure import Structure
+from dask_crossed.records.coding import CodedShard
+from dask_crossed.records.cross_products import RowMaker
+from dask_crossed.records.whitening import Triangle
+from dask_crossed.solvers.blocks import EffectsLayout
+from dask_crossed.solvers.kernels.records import add_to_levels
+from dask_crossed.solvers.projection import Projection
+from dask_crossed.solvers.shard import Shard
+
+# A column's squared error, over one record's variance. So no sum of effects is off by more than
+# 10⁻⁵ of its standard error.
+_ACCURACY = 1e-10
+# The same over the column's sum of squares, if it is absorbed: well below what counts as aliased.
+_FINEST = 1e-18
+# With three groups or more, so many random null vectors show what is not identified.
+_NULL_VECTORS = 2
+
+
+class _Sums(NamedTuple):
+    """Over some records, of which M takes each absorbed level's mean.
+
+    Attributes
+    ----------
+    squares, net
+        The diagonal of WᵀMW, and BᵀMW.
+    totals
+        BᵀW, and last the levels' weights.
+    of_movers
+        The weights that the movers give them.
+    """
+
+    squares: Floats
+    net: Floats
+    totals: Floats
+    of_movers: Floats
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """The solution. Effects are those beyond the absorbed group, which follow from them.
+
+    Attributes
+    ----------
+    triangle
+        That of [1 X y], once the effects are taken from them.
+    kept, coefficients
+        The columns of X that are not aliased, and their β.
+    whitener
+        Turns those columns' residuals into uncorrelated ones with a mean square of 1.
+    combinations
+        Turns W into those columns, and last y − Xβ less its mean, which is `constant`.
+    effects
+        Those of the combinations. Within each connected set, the last one's have the mean 0 in
+        every group but the formula's first.
+    null_vectors
+        Changes of the effects that change no fitted value, besides a set's constants.
+    """
+
+    projection: Projection
+    triangle: Triangle
+    kept: list[int]
+    coefficients: Floats
+    whitener: Floats
+    combinations: Floats
+    constant: float
+    effects: Floats
+    null_vectors: Floats
+    residual_squares: float
+
+    @classmethod
+    def of(cls, records: Selection, structure: Structure) -> Self:
+        coded, n, raw = records.coded, records.coded.n, records.found.raw
+        size, width = coded.layout.size, records.columns.width - 1
+        within = Residualiser(
+            _rows(records, np.eye(width)), raw.is_weighted, np.zeros((size, width))
+        )
+        n_bytes = n * 12 * len(records.n_levels)
+        shards, sums = coded.derive("sums", partial(_sums, coded.layout, within), n_bytes)
+        projection = movers.projection(coded, coded.layout, shards, sums.of_movers)
+        effects, null_vectors = _solved(projection, sums, n, len(records.n_levels) > 2)
+
+        residuals = Residualiser(within.columns, raw.is_weighted, effects)
+        left = coded.resident().total("residuals", partial(_triangle, residuals))
+        coordinates = _coordinates(records)
+        triangle = Triangle(np.pad(left.r @ coordinates, ((1, 0), (1, 0))))
+        matrix, (*kept, last) = _whitening(records, triangle)
+        scale = 1 / matrix[last, -1]
+        matrix[:, -1] *= scale
+        combinations = coordinates @ matrix
+        effects = effects @ combinations
+        normalise = partial(_normalised, records, structure, sums.totals[:, -1])
+        effects[:, -1] = normalise(effects[:, -1], sums.totals[:, :-1] @ combinations[:, -1])
+        for vector in null_vectors.T:
+            vector[:] = normalise(vector, np.zeros(size))
+        first_row = records.triangles.fixed.r[0]
+        return cls(
+            projection=projection,
+            triangle=triangle,
+            kept=kept,
+            coefficients=-matrix[kept, -1],
+            whitener=matrix[kept, :-1],
+            combinations=combinations,
+            constant=float(first_row[1:] @ matrix[:, -1] / first_row[0]),
+            effects=effects,
+            null_vectors=null_vectors[:, (abs(null_vectors) > NULL_ROUNDING).any(axis=0)],
+            residual_squares=n * scale**2,
+        )
+
+    def rows(self, records: Selection, spare: int = 0) -> RowMaker:
+        """Makes the combinations, and so many columns of zeros."""
+        return _rows(records, np.pad(self.combinations, ((0, 0), (0, spare))))
+
+
+def _rows(records: Selection, matrix: Floats) -> RowMaker:
+    """Makes W times this matrix."""
+    return records.columns.y.times(np.pad(matrix, ((1, 0), (0, 0))))
+
+
+def _sums(layout: EffectsLayout, within: Residualiser, shard: CodedShard) -> tuple[Shard, _Sums]:
+    width = within.effects.shape[1]
+    squares, net, totals = (
+        np.zeros(width),
+        np.zeros((layout.size, width)),
+        np.zeros((layout.size, width + 1)),
+    )
+    for chunk, rows, roots, own in within(shard):
+        squares += np.einsum("rc,rc->c", rows, rows)
+        means = np.column_stack([own, np.ones(len(own))]).take(chunk.codes[0], axis=0)
+        for codes in chunk.codes[1:]:
+            add_to_levels(codes, roots, rows, net)
+            add_to_levels(codes, None if roots is None else roots**2, means, totals)
+    totals[:, :-1] += net
+    weights = shard.values[:, -1] ** 2 if within.is_weighted else np.ones(len(shard.values))
+    moving, of_movers = movers.shard_of(layout, shard, weights)
+    return moving, _Sums(squares, net, totals, of_movers)
+
+
+def _solved(projection: Projection, sums: _Sums, n: int, has_null: bool) -> tuple[Floats, Floats]:
+    """W's effects, and null vectors: what a solve does not give back of some random effects."""
+    random = np.random.default_rng(0).normal(size=(len(sums.net), _NULL_VECTORS * has_null))
+    right = np.hstack([sums.net, projection.product(random) if has_null else random])
+    squares = np.pad(sums.squares, (0, random.shape[1]))
+
+    def tolerance(explained: Floats) -> Floats:
+        return np.maximum(_ACCURACY * (squares - explained) / n, _FINEST * np.maximum(explained, n))
+
+    effects, recovered = np.hsplit(projection.solve(right, tolerance), [len(sums.squares)])
+    return effects, random - recovered
+
+
+def _triangle(residuals: Residualiser, shard: CodedShard) -> Triangle:
+    return reduce(add, (Triangle.of(found.rows) for found in residuals(shard)))
+
+
+def _coordinates(records: Selection) -> Floats:
+    """What turns W into the centred [X y]."""
+    centred = records.triangles.fixed.r[1:, 1:].copy()
+    centred[:, 0] = 0  # the intercept's rounding would be multiplied by the columns' means
+    return np.asarray((centred @ records.columns.fixed.matrix[:, 1:]).T @ centred / records.coded.n)
+
+
+def _whitening(records: Selection, triangle: Triangle) -> tuple[Floats, list[int]]:
+    matrix, kept = triangle.whitening(slice(None), records.coded.n, records.triangles.fixed)
+    if len(matrix) - 1 not in kept:
+        raise CrossedError(
+            f"The groups and covariates fit {records.found.raw.matrices.formula.response} exactly, "
+            "so there is no noise to measure. Leave out any group within whose levels it is "
+            "constant, or use fewer terms."
+        )
+    return matrix, kept
+
+
+def _normalised(
+    records: Selection, structure: Structure, weights: Floats, effects: Floats, totals: Floats
+) -> Floats:
+    """Move each set's mean to the formula's first group. `totals` are those of the response."""
+    layout, first = records.coded.layout, records.found.raw.places[0]
+    effects = effects.copy()
+    for k, at in enumerate(slices(layout.counts), 1):
+        sets = structure.sets[at]
+        excess = weights[at] * effects[at] - totals[at] * (k == first)
+        effects[at] -= (np.bincount(sets, excess) / np.bincount(sets, weights[at]))[sets]
+    return effects

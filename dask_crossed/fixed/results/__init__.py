@@ -1,0 +1,1 @@
+"""`FixedFit` and `Decomposition`: their figures, predictions and reports."""
