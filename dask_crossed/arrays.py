@@ -6,6 +6,7 @@ from itertools import accumulate, pairwise
 from typing import Any, TypeVar
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import DTypeLike, NDArray
 
 Floats = NDArray[np.float64]
@@ -55,3 +56,13 @@ def frozen(array: NDArray[Item]) -> NDArray[Item]:
 def writable(array: NDArray[Item]) -> NDArray[Item]:
     """Writable and contiguous however it was made or sent, for the same reason."""
     return np.require(array, requirements=["C", "W"])
+
+
+def entry_type(kind: pa.DataType) -> pa.DataType:
+    """The type of an Arrow column's entries, whether or not it stores them as a dictionary."""
+    return kind.value_type if pa.types.is_dictionary(kind) else kind
+
+
+def decoded(column: pa.Array) -> pa.Array:
+    """The entries themselves, if the column stores them as a dictionary."""
+    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column

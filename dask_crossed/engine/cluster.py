@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask
 from dask.base import get_scheduler
@@ -31,13 +31,6 @@ _GARBLED = ("'NoneType' object has no attribute 'with_traceback'", "Worker holdi
 
 _EXPECTS_LARGE = ContextVar("expects_large", default=False)
 _SETTINGS_LOCK = threading.Lock()
-
-
-class Size(NamedTuple):
-    """A cluster's threads, and the bytes that each can count on if its workers have limits."""
-
-    threads: int
-    memory: int | None
 
 
 def current_task() -> object:
@@ -76,13 +69,14 @@ def check_active_cluster() -> None:
         check_releases(client)
 
 
-def size(client: Client) -> Size:
-    """Waits for a first worker, which an adaptive cluster starts only when it has work."""
+def size(client: Client) -> tuple[int, int | None]:
+    """A cluster's threads, and the bytes that each can count on if its workers have limits."""
+    # An adaptive cluster starts its first worker only when it has work.
     while not (workers := _workers(client)):
         client.submit(int, pure=False).result()
     check_releases(client)
     limits = [w["memory_limit"] // w["nthreads"] for w in workers if w["memory_limit"]]
-    return Size(sum(worker["nthreads"] for worker in workers), min(limits, default=None))
+    return sum(worker["nthreads"] for worker in workers), min(limits, default=None)
 
 
 def by_worker(client: Client, parts: Sequence[Delayed]) -> dict[str | None, list[int]]:

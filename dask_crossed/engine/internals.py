@@ -3,10 +3,9 @@
 A later Dask may drop any of them. A shortcut is then not taken, and a feature says that it failed.
 """
 
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
 
 import dask
 import dask.dataframe as dd
@@ -19,12 +18,8 @@ from fsspec import AbstractFileSystem
 
 from dask_crossed.errors import CrossedError, first_line
 
-
-class StoredFiles(NamedTuple):
-    """Files, and the file system that they are on, which may also be one of Arrow's."""
-
-    fs: AbstractFileSystem
-    paths: list[str]
+# A file system, which may also be one of Arrow's, and the paths of some files on it.
+StoredFiles = tuple[AbstractFileSystem, list[str]]
 
 
 def parquet_files(frame: dd.DataFrame, columns: Collection[object]) -> StoredFiles | None:
@@ -43,7 +38,7 @@ def parquet_files(frame: dd.DataFrame, columns: Collection[object]) -> StoredFil
             and set(expr.kwargs) <= {"dtype_backend"}
             and set(columns) <= set(info["physical_schema"].names)
         )
-        return StoredFiles(info["fs"], info["ds"].files) if plain and info["ds"].files else None
+        return (info["fs"], info["ds"].files) if plain and info["ds"].files else None
     except (AttributeError, KeyError, ValueError):
         return None
 
@@ -54,14 +49,14 @@ def parquet_lakes(frame: dd.DataFrame) -> list[StoredFiles]:
     with suppress(AttributeError, KeyError, ValueError):
         for read in frame.expr.walk():
             if type(read).__name__ == "ReadParquetFSSpec":
-                stored = StoredFiles(read._dataset_info["fs"], read._dataset_info["ds"].files)
+                fs, paths = read._dataset_info["fs"], read._dataset_info["ds"].files
             elif type(read).__name__ == "ReadParquetPyarrowFS":
-                stored = StoredFiles(read.fs, [f.path for f in read._dataset_info["all_files"]])
+                fs, paths = read.fs, [f.path for f in read._dataset_info["all_files"]]
             else:
                 continue
-            name = stored.paths[0].rpartition("/")[2] if len(stored.paths) == 1 else None
+            name = paths[0].rpartition("/")[2] if len(paths) == 1 else None
             if name is None or name not in str(read.path):
-                found.append(stored)
+                found.append((fs, paths))
     return found
 
 
@@ -93,42 +88,22 @@ def _holds_future(node: object) -> bool:
     return isinstance(node, Future) or isinstance(getattr(node, "value", None), Future)
 
 
-class Settled(NamedTuple):
-    """A frame whose partitions the optimizer has settled, as it may join files.
-
-    Attributes
-    ----------
-    parts
-        Its partitions, for a reading of their own.
-    whole
-        If the user picked only some partitions: gives all those of the frame they came from.
-    """
-
-    frame: dd.DataFrame
-    parts: list[Delayed]
-    whole: Callable[[], list[Delayed]] | None
-
-
 def aligned(
-    frame: dd.DataFrame, build: Callable[[Settled], dd.DataFrame], meta: pd.DataFrame
+    frame: dd.DataFrame, build: Callable[..., dd.DataFrame], meta: pd.DataFrame
 ) -> dd.DataFrame:
-    """What `build` makes of the frame: it keeps each partition's index, but may look at others."""
-    with _needed_for("Lazy scoring with shuffled level tables or repeated cells"):
+    """What `build` makes of the frame: it keeps each partition's index, but may look at others.
+
+    `build` is called once the optimizer, which may join files, has settled the partitions. It gets
+    the frame; those partitions, for a reading of their own; and, if the user picked only some
+    partitions, a function that gives all those of the frame they came from, or else None.
+    """
+    try:
         from dask_crossed.engine.aligned_expression import Plan
 
-        return Plan(frame, partial(_build_settled, build), meta).result()
-
-
-def _build_settled(build: Callable[[Settled], dd.DataFrame], *fields: Any) -> dd.DataFrame:
-    return build(Settled(*fields))
-
-
-@contextmanager
-def _needed_for(feature: str) -> Iterator[None]:
-    try:
-        yield
+        return Plan(frame, build, meta).result()
     except (ImportError, AttributeError) as error:
         raise CrossedError(
-            f"{feature} does not work with Dask {dask.__version__}: {first_line(error)}. Upgrade "
-            "dask_crossed, or install an earlier Dask."
+            "Lazy scoring with shuffled level tables or repeated cells does not work with Dask "
+            f"{dask.__version__}: {first_line(error)}. Upgrade dask_crossed, or install an earlier "
+            "Dask."
         ) from error

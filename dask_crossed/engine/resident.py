@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from operator import call
 from typing import Any, Generic, TypeVar
 
 from dask.delayed import Delayed
@@ -64,12 +65,8 @@ class Resident(Generic[_Part]):
         sums = []
         for worker, positions in shares.items():
             with preferring(worker):
-                made = [task(name, _apply, shared, self.parts[i]) for i in positions]
+                made = [task(name, call, shared, self.parts[i]) for i in positions]
                 terms = [task(f"{name}-term", term, result) for result in made] if term else made
                 sums.append(tree(f"{name}-sum", add_up, terms))
             results.update(zip(positions, made, strict=True))
         return [results[i] for i in sorted(results)], tree(f"{name}-total", add_up, sums)
-
-
-def _apply(function: Callable[[_Part], _T], part: _Part) -> _T:
-    return function(part)

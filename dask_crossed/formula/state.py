@@ -1,4 +1,7 @@
-"""Learning a formula's state from all the records: factor levels, means, polynomials, ranges."""
+"""Learning a formula's *state* from all the records: factor levels, means, polynomials, ranges.
+
+R keeps the same as `xlevels` and `predvars`. Each batch gives *findings*, which add up.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias

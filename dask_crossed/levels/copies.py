@@ -43,10 +43,6 @@ class Fingerprint(NamedTuple):
         return type(self)(*((a + b) % 2**64 for a, b in zip(self, other, strict=True)))
 
 
-def _no_words() -> Ints:
-    return np.empty(0, np.int64)
-
-
 @dataclass(frozen=True)
 class _Sample:
     """The first distinct records by the cell's hash and then the response, and how often each came.
@@ -54,9 +50,9 @@ class _Sample:
     So a cell is sampled whole, and the counts are exact however the records were shared out.
     """
 
-    cells: Ints = field(default_factory=_no_words)
-    responses: Ints = field(default_factory=_no_words)
-    counts: Ints = field(default_factory=_no_words)
+    cells: Ints
+    responses: Ints
+    counts: Ints
 
     def with_records(self, cells: Ints, responses: Ints) -> Self:
         if len(self.cells) == _SAMPLED_RECORDS:
@@ -138,7 +134,7 @@ class Copies:
     """
 
     files: dict[str, Fingerprint] = field(default_factory=dict)
-    sample: _Sample = field(default_factory=_Sample)
+    sample: _Sample = field(default_factory=lambda: _Sample(*np.empty((3, 0), np.int64)))
 
     def add(self, cells: Ints, responses: Ints, spans: Spans = ()) -> None:
         """Count a batch, given each record's hash of its cell and word for its response."""

@@ -72,10 +72,6 @@ class IndexedTables:
         indexes = tuple(LabelIndex.of(table.labels) for table in tables)
         return cls(indexes, tuple(writable(table.values) for table in tables))
 
-    @classmethod
-    def joining(cls, parts: Sequence[Tables]) -> Self:
-        return cls.of(join(parts))
-
     def __sizeof__(self) -> int:
         return sum(i.__sizeof__() for i in self.indexes) + sum(v.nbytes for v in self.values)
 

@@ -14,7 +14,8 @@ from dask_crossed.errors import CrossedError, check_choice, warn
 from dask_crossed.intervals import check_level, quantile
 from dask_crossed.levels.kept import Levels
 from dask_crossed.moments import predictions
-from dask_crossed.moments.effects import Effects, blup
+from dask_crossed.moments.blup import blup
+from dask_crossed.moments.effects import Effects
 from dask_crossed.moments.estimators.design import Design
 from dask_crossed.moments.estimators.inference import MomentInference
 from dask_crossed.moments.estimators.moments import COMPONENTS
@@ -26,6 +27,7 @@ from dask_crossed.moments.level_tables import (
 )
 from dask_crossed.moments.report import notes, plots, summary
 from dask_crossed.moments.sums import Sums
+from dask_crossed.report.figures import draw_components
 from dask_crossed.scoring.frames import Series, as_series
 from dask_crossed.scoring.lookup import score
 from dask_crossed.sources.columns import in_roles
@@ -356,7 +358,7 @@ class CrossedFit(Storable):
         """
         check_choice("kind", kind, ("components", "sizes", "shrinkage"))
         if kind == "components":
-            return plots.components(self._inference, ax)
+            return draw_components(ax, self.tidy(), self.names[2])
         if kind == "sizes":
             return plots.sizes(self._sums, ax)
         bins = shrinkage_bins(self._inference.shrinkage_model, self._levels)

@@ -1,6 +1,8 @@
 """The small, mergeable results that the passes hand to the client.
 
-Everything that exists once for rows and once for columns is a pair, rows first.
+Everything that exists once for rows and once for columns is a pair, rows first. The symbols are Gao
+and Owen's. Cell (i, j) has n_ij records, and Z is 1 where it has any. Row i has N_i records, with
+the sum of squares S_i about their mean. Its *total degree* T_i sums N_j over those records.
 """
 
 import math

@@ -1,7 +1,7 @@
 """Scoring records: finding each one's levels in the level tables, in order."""
 
 import uuid
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from dask_crossed.engine import graph
 from dask_crossed.engine.exchange import Inbox, Spool, empty_inbox
-from dask_crossed.engine.internals import Settled, aligned
+from dask_crossed.engine.internals import aligned
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.kept import Levels
 from dask_crossed.levels.places import check_alive
@@ -101,11 +101,12 @@ def _ask_and_score(
     futures: Sequence["Future[Tables]"],
     spool: Spool,
     meta: pd.DataFrame,
-    settled: Settled,
+    frame: dd.DataFrame,
+    parts: list[Delayed],
+    whole: Callable[[], list[Delayed]] | None,
 ) -> dd.DataFrame:
     """The records stay where they are; only requests and replies travel."""
     check_alive(futures)
-    frame, parts, whole = settled
     replies = partial(graph.frame, "replies", meta=empty_inbox(), divisions=frame.divisions)
     needs: list[Delayed | dd.DataFrame] = [
         replies(requests.ask_levels(job.read, parts, shards, spool))

@@ -18,23 +18,14 @@ from dask_crossed.engine.exchange import Inbox, Spool, ask, open_inbox
 from dask_crossed.engine.graph import task
 from dask_crossed.levels.index import Keys, LabelIndex, cell_codes, cell_words, route
 from dask_crossed.levels.kernels.probing import NEW
-from dask_crossed.levels.tables import IndexedTables, Responses, Tables
+from dask_crossed.levels.tables import IndexedTables, Responses, Tables, join
 from dask_crossed.levels.tally import data_changed
 from dask_crossed.scoring.records import Records
 
 Reader = Callable[[pd.DataFrame], Records]
-
-
-class _LevelRequest(NamedTuple):
-    """Each factor's distinct labels, and the checksum of the records that have them."""
-
-    labels: Sequence[pa.Array]
-    checksum: int
-
-
-class _LevelReply(NamedTuple):
-    tables: Tables
-    checksum: int
+# Each factor's distinct labels, or in a reply their entries; and the checksum of the records.
+_LevelRequest = tuple[Sequence[pa.Array], int]
+_LevelReply = tuple[Tables, int]
 
 
 class _CellMessage(NamedTuple):
@@ -57,10 +48,10 @@ def ask_levels(
 
 def tables_for(records: Records, inbox: Inbox) -> IndexedTables:
     """The entries of these records' levels."""
-    replies: list[_LevelReply] = open_inbox(inbox)
-    if replies[0].checksum != records.checksum():
+    tables, checksums = zip(*open_inbox(inbox), strict=True)
+    if checksums[0] != records.checksum():
         raise data_changed()
-    return IndexedTables.joining([reply.tables for reply in replies])
+    return IndexedTables.of(join(tables))
 
 
 def ask_cells(
@@ -102,16 +93,16 @@ def _level_requests(read: Reader, count: int, frame: pd.DataFrame) -> list[_Leve
         distinct = Keys(index.labels())
         factors.append([distinct.take(at) for at in route(distinct.words, count)])
     checksum = records.checksum()
-    return [_LevelRequest(labels, checksum) for labels in zip(*factors, strict=True)]
+    return [(labels, checksum) for labels in zip(*factors, strict=True)]
 
 
 def _look_up(requests: Sequence[_LevelRequest], tables: Tables) -> list[_LevelReply]:
     known = IndexedTables.of(tables)
     replies = []
-    for request in requests:
-        found = zip(tables, known.find(list(map(Keys, request.labels))), strict=True)
+    for labels, checksum in requests:
+        found = zip(tables, known.find(list(map(Keys, labels))), strict=True)
         entries = tuple(table.take(codes[codes != NEW]) for table, codes in found)
-        replies.append(_LevelReply(entries, request.checksum))
+        replies.append((entries, checksum))
     return replies
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_crossed.arrays import Floats
+from dask_crossed.arrays import Floats, decoded, entry_type
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.parsing.syntax import Name
 from dask_crossed.formula.times.kinds import kind_of
@@ -19,6 +19,7 @@ from dask_crossed.sources.labels import (
     WORDS,
     LabelType,
     is_bytes,
+    is_float_or_decimal,
     is_text,
     plain_labels,
     shown_type,
@@ -61,7 +62,7 @@ def to_labels(entries: pa.Array, column: Column) -> pa.Array:
 def meant_type(field: pa.Field) -> pa.DataType:
     """A Polars Categorical is plain text, since its categories just follow the records' order."""
     is_polars = any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ())
-    return field.type.value_type if is_polars and pa.types.is_dictionary(field.type) else field.type
+    return entry_type(field.type) if is_polars else field.type
 
 
 def to_covariates(values: pa.Array, name: str) -> pa.Array:
@@ -73,7 +74,7 @@ def to_covariates(values: pa.Array, name: str) -> pa.Array:
             values.indices, words, ordered=kind.ordered, safe=False
         )
         return coded.dictionary_decode() if words.null_count else coded
-    if pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+    if is_float_or_decimal(kind):
         return to_floats(values, name)
     if pa.types.is_nested(kind) or pa.types.is_interval(kind):
         raise CrossedError(
@@ -85,8 +86,7 @@ def to_covariates(values: pa.Array, name: str) -> pa.Array:
 
 def to_floats(values: pa.Array, name: str) -> pa.Array:
     """Cast numbers to float64, with NaN as null."""
-    if pa.types.is_dictionary(values.type):
-        values = values.dictionary_decode()
+    values = decoded(values)
     kind = values.type
     if is_bytes(kind) or pa.types.is_decimal(kind):
         # Arrow rounds decimals correctly by way of text only.

@@ -18,7 +18,7 @@ from dask_crossed.engine.internals import standalone_calls
 from dask_crossed.errors import CrossedError
 from dask_crossed.sources.batches import BATCH_RECORDS
 from dask_crossed.sources.columns import Column, Kind, Wanted, choose, spelt
-from dask_crossed.sources.source import Fragment, Reader, Source
+from dask_crossed.sources.source import Fragment, Source
 
 _MOST_DIGITS = 38
 
@@ -83,9 +83,9 @@ def from_dask(frame: dd.DataFrame, wanted: Wanted) -> Source:
     columns = frame_columns(no_records(frame), wanted)
     parts = narrowed(frame, [column.name for column in columns]).to_delayed()
     schema = to_table(no_records(frame), columns).schema
-    convert = partial(_convert, columns=columns, declared=schema)
+    convert = partial(_convert, columns, schema)
     if calls := standalone_calls(parts):
-        fragments = [Fragment(partial(_compute_and_convert, call, convert)) for call in calls]
+        fragments = [Fragment(partial(convert, call)) for call in calls]
     else:
         fragments = [Fragment(convert, needs=(part,)) for part in parts]
     return Source(spelt(wanted, schema.names), fragments, lambda: schema)
@@ -116,11 +116,12 @@ def _column(frame: pd.DataFrame, name: Hashable) -> pd.Series | pd.Index:
 
 def _to_arrow(column: pd.Series | pd.Index, taken_as: Kind) -> pa.Array | pa.ChunkedArray:
     column = _with_bands_as_text(column)
-    values = column.cat.categories if isinstance(column, pd.Series) and _coded(column) else column
+    is_coded = isinstance(column, pd.Series) and isinstance(column.dtype, pd.CategoricalDtype)
+    values = column.dtype.categories if is_coded else column
     # Arrow would read True as 1.0 beside floats, or a datetime as its date beside dates.
     kind = pd.api.types.infer_dtype(values) if values.dtype == object else ""
-    mixed = kind in ("mixed", "mixed-integer") or (kind == "date" and _has_times(values))
-    found = {type(x).__name__ for x in values.dropna()} if mixed else set()
+    may_mix = kind in ("mixed", "mixed-integer", "date")
+    found = {each.__name__ for each in set(map(type, values.dropna()))} if may_mix else set()
     if len(found) < 2:
         for arrow_type in (None, pa.uint64()):
             try:
@@ -144,16 +145,11 @@ def _with_bands_as_text(column: pd.Series | pd.Index) -> pd.Series | pd.Index:
     return pd.Series(pd.Categorical(column).rename_categories(str), name=column.name)
 
 
-def _coded(column: pd.Series) -> bool:
-    return isinstance(column.dtype, pd.CategoricalDtype)
-
-
-def _has_times(values: pd.Series | pd.Index) -> bool:
-    return len(set(map(type, values.dropna()))) > 1
-
-
-def _convert(frame: pd.DataFrame, columns: Wanted, declared: pa.Schema) -> Iterator[pa.Table]:
-    yield match_time_units(to_table(frame, columns), declared)
+def _convert(
+    columns: Wanted, declared: pa.Schema, part: pd.DataFrame | Callable[[], pd.DataFrame]
+) -> Iterator[pa.Table]:
+    """A partition as a table, given the partition or the call that computes it."""
+    yield match_time_units(to_table(part() if callable(part) else part, columns), declared)
 
 
 def match_time_units(table: pa.Table, declared: pa.Schema) -> pa.Table:
@@ -169,12 +165,6 @@ def match_time_units(table: pa.Table, declared: pa.Schema) -> pa.Table:
                     "fit that unit. Cast it to one type."
                 ) from None
     return table
-
-
-def _compute_and_convert(
-    compute: Callable[[], pd.DataFrame], convert: Reader
-) -> Iterable[pa.Table]:
-    return convert(compute())
 
 
 @dataclass(frozen=True)

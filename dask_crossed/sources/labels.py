@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_crossed.arrays import Bytes, Ints, frozen
+from dask_crossed.arrays import Bytes, Ints, decoded, entry_type, frozen
 from dask_crossed.errors import CrossedError
 from dask_crossed.sources.columns import WIDE_TABLES
 
@@ -164,6 +164,11 @@ def is_bytes(kind: pa.DataType) -> bool:
     return kind in _TEXT or kind in _BINARY or pa.types.is_fixed_size_binary(kind)
 
 
+def is_float_or_decimal(kind: pa.DataType) -> bool:
+    """Whether this is a type of numbers other than the integers."""
+    return bool(pa.types.is_floating(kind) or pa.types.is_decimal(kind))
+
+
 def shown_type(kind: pa.DataType) -> pa.DataType:
     """The type in which labels stored as `kind` are given back."""
     if pa.types.is_dictionary(kind):
@@ -174,7 +179,7 @@ def shown_type(kind: pa.DataType) -> pa.DataType:
         return shown_type(kind.storage_type)
     if is_bytes(kind):
         return pa.large_string() if is_text(kind) else _BYTES
-    if pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+    if is_float_or_decimal(kind):
         return _INT64
     return pa.date32() if pa.types.is_date(kind) else kind
 
@@ -230,7 +235,7 @@ def to_keys(labels: pa.Array, name: str, has_fractions: bool = False) -> tuple[p
 
 def may_be_fractional(kind: pa.DataType) -> bool:
     """Whether this type can hold numbers that are not whole."""
-    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    kind = entry_type(kind)
     return bool(pa.types.is_floating(kind) or (pa.types.is_decimal(kind) and kind.scale > 0))
 
 
@@ -238,7 +243,7 @@ def _fraction_keys(labels: pa.Array, name: str) -> pa.Array | None:
     """None without a fraction. Whole numbers keep their own keys, so all batches agree."""
     if not may_be_fractional(labels.type):
         return None
-    labels = labels.dictionary_decode() if pa.types.is_dictionary(labels.type) else labels
+    labels = decoded(labels)
     # Arrow rounds decimals correctly by way of text only.
     exact = labels.cast(pa.string()) if pa.types.is_decimal(labels.type) else labels
     floats = exact.cast(_FLOAT).to_numpy(zero_copy_only=False)
@@ -273,8 +278,7 @@ def plain_labels(labels: pa.Array, name: str) -> pa.Array:
         labels = words.take(labels.indices)
     if isinstance(labels.type, pa.BaseExtensionType):
         labels = uuid_text(labels.storage) if is_uuid(labels.type) else labels.storage
-    is_number = pa.types.is_floating(labels.type) or pa.types.is_decimal(labels.type)
-    return _whole_numbers(labels, name) if is_number else labels
+    return _whole_numbers(labels, name) if is_float_or_decimal(labels.type) else labels
 
 
 def _whole_numbers(labels: pa.Array, name: str) -> pa.Array:

@@ -22,19 +22,13 @@ _NOT_DATA = re.compile(
     re.IGNORECASE,
 )
 
+# What each format is called, and how its files' names end.
 _ENDINGS = {
-    "parquet": r"parquet|parq|pq",
-    "text": r"(csv|tsv|tab)(\.\w+)?",
-    "arrow": r"arrows?|feather|ipc",
-    "orc": r"orc",
-    "json": r"(jsonl|ndjson)(\.\w+)?",
-}
-_TITLES = {
-    "parquet": "Parquet",
-    "text": "text",
-    "arrow": "Arrow",
-    "orc": "ORC",
-    "json": "JSON lines",
+    "parquet": ("Parquet", r"parquet|parq|pq"),
+    "text": ("text", r"(csv|tsv|tab)(\.\w+)?"),
+    "arrow": ("Arrow", r"arrows?|feather|ipc"),
+    "orc": ("ORC", r"orc"),
+    "json": ("JSON lines", r"(jsonl|ndjson)(\.\w+)?"),
 }
 # ORC's three letters are followed by binary data, which tells them from a line of text.
 _STARTS = {rb"PAR1": "parquet", rb"ARROW1\0|\xff{4}": "arrow", rb"(?s)ORC.*[\0-\x08]": "orc"}
@@ -121,12 +115,12 @@ def _natural(name: str) -> list[int | str]:
 def format_of(files: list[File], compression: str | None) -> str:
     """One of `choices.FORMATS`."""
     named = {
-        name: example
-        for name, ending in _ENDINGS.items()
+        name: f"{title} ({example.path})"
+        for name, (title, ending) in _ENDINGS.items()
         if (example := next((file for file in files if _ends(file, ending)), None))
     }
     if len(named) > 1:
-        first, second, *_ = (f"{_TITLES[name]} ({file.path})" for name, file in named.items())
+        first, second, *_ = named.values()
         raise CrossedError(f"Found both {first} and {second}. Use a glob that picks one kind.")
     if named:
         return next(iter(named))

@@ -105,11 +105,8 @@ class Matcher:
         self, labels: pa.Array, has_fractions: bool = False
     ) -> tuple[pa.Array, pa.Array | None]:
         """The keys, and a mask of those that are certainly new although a key may look known."""
-        return self.from_keys(*to_keys(labels, self.name, has_fractions or self._has_fractions))
-
-    @property
-    def _has_fractions(self) -> bool:
-        return bool(pa.types.is_floating(self.fitted.arrow))
+        has_fractions = has_fractions or pa.types.is_floating(self.fitted.arrow)
+        return self.from_keys(*to_keys(labels, self.name, has_fractions))
 
     def from_keys(self, keys: pa.Array, given: LabelType) -> tuple[pa.Array, pa.Array | None]:
         mine, theirs = self.fitted.arrow, given.arrow

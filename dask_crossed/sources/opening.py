@@ -95,6 +95,7 @@ class _Origin(NamedTuple):
 
 def open_source(data: object, wanted: Wanted) -> Source:
     """The wanted columns of a frame, a table or some files."""
+    data = Files(data) if is_paths(data) else data
     data = adopted(wanted_only(data, wanted) if is_a(data, "polars", "DataFrame") else data)
     if isinstance(data, Stream):
         return spooled(data, wanted)
@@ -108,8 +109,6 @@ def open_source(data: object, wanted: Wanted) -> Source:
         return from_pandas(data, wanted)
     if isinstance(data, pa.Table):
         return from_table(data, wanted)
-    if is_paths(data):
-        return Files(data).open(wanted)
     kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}"
     raise CrossedError(
         f"Cannot read data of type {kind}. Pass a table of Dask, pandas, Polars, DuckDB or "
@@ -152,8 +151,8 @@ def _origin(frame: dd.DataFrame) -> _Origin | None:
 
 def refuse_stale_files(frame: dd.DataFrame) -> None:
     """Fail if the frame may read overwritten files of a table that has a log."""
-    for stored in parquet_lakes(frame):
-        refuse_overwritten(stored.fs, stored.paths)
+    for fs, paths in parquet_lakes(frame):
+        refuse_overwritten(fs, paths)
 
 
 def _open_dask(frame: dd.DataFrame, wanted: Wanted) -> Source:
@@ -175,6 +174,7 @@ def _open_dask(frame: dd.DataFrame, wanted: Wanted) -> Source:
 def _files_behind(frame: dd.DataFrame, names: Sequence[Hashable]) -> list[File]:
     if not (stored := parquet_files(frame, names)):
         return []
-    with File(stored.fs, stored.paths[0], 0).blame("Parquet"):
-        sizes = zip(stored.paths, stored.fs.sizes(stored.paths), strict=True)
-    return [File(stored.fs, path, size) for path, size in sizes if size]
+    fs, paths = stored
+    with File(fs, paths[0], 0).blame("Parquet"):
+        sizes = zip(paths, fs.sizes(paths), strict=True)
+    return [File(fs, path, size) for path, size in sizes if size]

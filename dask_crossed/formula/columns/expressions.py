@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from dask_crossed.arrays import Floats
+from dask_crossed.arrays import Floats, decoded
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.columns.derived import DERIVED_FACTORS, Cut, Dummy, Interaction
 from dask_crossed.formula.columns.factors import FACTOR_FUNCTIONS, Coded, Factor, level_name
@@ -300,8 +300,7 @@ def _not_numbers(name: str, column: pa.Array) -> CrossedError:
 
 
 def _floats(name: str, column: pa.Array) -> Floats:
-    if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
+    column = decoded(column)
     if times.kind_of(column):
         return times.to_numbers(column)
     if not _is_numeric(column):

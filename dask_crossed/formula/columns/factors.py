@@ -123,13 +123,6 @@ class Seen:
         return sorted(values, key=lambda name: (numeric.get(name, 0), name))
 
 
-class FactorColumns(NamedTuple):
-    """The columns that stand for a factor: their names, and each level's line."""
-
-    names: list[str]
-    lines: Floats
-
-
 @dataclass(frozen=True)
 class Factor:
     """What a formula says of a factor: an order of levels, a baseline, a kind of contrasts."""
@@ -198,12 +191,13 @@ class Factor:
         codes: Floats = np.array([known[name] for name in names], float)[found.positions]
         return codes
 
-    def coding(self, levels: Sequence[str], reduced: bool) -> FactorColumns:
+    def coding(self, levels: Sequence[str], reduced: bool) -> tuple[list[str], Floats]:
+        """The names of the columns that stand for the factor, and each level's line of them."""
         kind = _CONTRASTS[self.contrast]()
         matrix = kind.get_coding_matrix(list(levels), reduced_rank=reduced)
         pattern = kind.get_factor_format(list(levels), reduced_rank=reduced)
         names = [pattern.format(name=self.term, field=field) for field in matrix.columns]
-        return FactorColumns(names, matrix.to_numpy(float))
+        return names, matrix.to_numpy(float)
 
 
 def too_many_columns(cause: str, remedy: str = "") -> CrossedError:

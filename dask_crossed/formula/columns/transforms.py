@@ -1,7 +1,7 @@
 """The functions that depend on all the records: mean, sd, scale, center, poly and the splines."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -16,36 +16,28 @@ _MAX_DEGREE = 20
 _MAX_DF = 200
 
 
-class Transform(Protocol):
-    """Columns made from one column, given a state of a few numbers."""
+class Transform(ABC):
+    """`width` columns made from one column, given a state of a few numbers."""
 
-    @property
-    def width(self) -> int:
-        """How many columns."""
+    width = 1
+    # That of the `Distribution` to learn from, or None if there is nothing to learn.
+    degree: int | None = 1
+    # Whether that must have a histogram.
+    needs_quantiles = False
+    # Whether it also takes several columns, and treats each alone.
+    is_columnwise = False
 
-    @property
-    def is_columnwise(self) -> bool:
-        """Whether it also takes several columns, and treats each alone."""
-
-    @property
-    def degree(self) -> int | None:
-        """That of the `Distribution` to learn from, or None if there is nothing to learn."""
-
-    @property
-    def needs_quantiles(self) -> bool:
-        """Whether that must have a histogram."""
-
+    @abstractmethod
     def learn(self, found: Distribution) -> list[float]:
         """The state, or one column's part of it."""
 
+    @abstractmethod
     def __call__(self, x: Floats, state: list[float]) -> Floats:
         """A line for each record."""
 
 
-class _Statistic:
+class _Statistic(Transform):
     """The mean or the standard deviation, which is the same for every record."""
-
-    width, degree, is_columnwise, needs_quantiles = 1, 1, False, False
 
     def __init__(self, call: Call) -> None:
         if any(name != "na.rm" for name, _ in call.keywords) or len(call.arguments) != 1:
@@ -60,8 +52,8 @@ class _Statistic:
         return np.full((len(x), 1), state[0])
 
 
-class _Scale:
-    degree, is_columnwise, needs_quantiles = 1, True, False
+class _Scale(Transform):
+    is_columnwise = True
 
     def __init__(self, call: Call) -> None:
         given = options(call, () if call.function == "center" else ("center", "scale"))
@@ -88,9 +80,7 @@ class _Scale:
         return scaled
 
 
-class _Polynomial:
-    is_columnwise, needs_quantiles = False, False
-
+class _Polynomial(Transform):
     def __init__(self, call: Call) -> None:
         given = options(call, ("degree", "raw"))
         self._call = call
@@ -118,10 +108,10 @@ class _Polynomial:
         return np.column_stack(columns[2:])
 
 
-class _Spline:
+class _Spline(Transform):
     """R's bs and ns, without their intercepts. The state is the ends, then any knots from df."""
 
-    degree, is_columnwise = 0, False
+    degree = 0
 
     def __init__(self, call: Call) -> None:
         self._call = call

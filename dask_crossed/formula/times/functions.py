@@ -7,14 +7,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_crossed.arrays import Floats
+from dask_crossed.arrays import Floats, decoded
 from dask_crossed.errors import CrossedError, first_line
 from dask_crossed.formula.parsing.arguments import options, text
 from dask_crossed.formula.parsing.syntax import Call, Node
 from dask_crossed.formula.times.kinds import (
     DATE,
     converted,
-    decoded,
     in_zone,
     kind_of,
     local_clock,

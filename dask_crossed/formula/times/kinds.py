@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_crossed.arrays import Floats
+from dask_crossed.arrays import Floats, decoded, entry_type
 from dask_crossed.errors import CrossedError
 from dask_crossed.formula.times.texts import CLOCK, ZONED, parsed, split_zone, zone_code
 from dask_crossed.formula.times.zones import (
@@ -31,7 +31,7 @@ MILLISECONDS_A_DAY = 1000 * SECONDS_A_DAY
 
 def kind_of(column: pa.Array) -> str | None:
     """None if it holds no times. A time of day is the duration since midnight."""
-    stored = _entry_type(column)
+    stored = entry_type(column.type)
     if pa.types.is_timestamp(stored):
         return f"{TIMESTAMP} {stored.tz or ''}".strip()
     if pa.types.is_date(stored):
@@ -193,7 +193,7 @@ def local_clock(column: pa.Array, name: str, format: str | None = None) -> pa.Ar
     if kind == DATE:
         return decoded(column).cast(CLOCK)
     if kind and kind != DURATION:
-        stored = decoded(column).view(pa.timestamp(_entry_type(column).unit))
+        stored = decoded(column).view(pa.timestamp(entry_type(column.type).unit))
         return from_utc(stored, zone_of(kind)) if zone_of(kind) else stored
     return parsed(column, name, format)[0]
 
@@ -223,13 +223,4 @@ def zone_of(kind: str) -> str:
 
 
 def _is_text(column: pa.Array) -> bool:
-    return _entry_type(column) in (pa.string(), pa.large_string())
-
-
-def _entry_type(column: pa.Array) -> pa.DataType:
-    return column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-
-
-def decoded(column: pa.Array) -> pa.Array:
-    """The entries themselves, if they are categories."""
-    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+    return entry_type(column.type) in (pa.string(), pa.large_string())

@@ -1,14 +1,13 @@
-"""The covariance of θ̂, in two ways.
+"""The covariance of θ̂, the three estimated variances, in two ways.
 
 The paper's formulas (Gao and Owen, section 4.2) are worked in exact arithmetic, with fourth
 moments from the W statistics (section 4.2.4). The two-way jackknife is worked from the power sums
-of its leave-outs.
+of its *leave-outs*: how far θ̂ moves when one row, one column or one cell is left out.
 
 `squares` stands for σ⁴(κ + 2), the variance of a squared effect.
 """
 
 import math
-from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
@@ -100,56 +99,49 @@ def asymptotic(first: FirstPass, squares: Exact) -> Exact:
     return np.diag(squares * exact(mean_weights(first)))
 
 
-@dataclass(frozen=True)
-class Jackknife:
-    """Covariances and degrees of freedom for θ̂ and for linear functions of it."""
+def check_jackknife(second: SecondPass, names: tuple[str, ...]) -> None:
+    """Say why the jackknife does not exist, if it does not."""
+    units = (f"a level of {names[0]!r}", f"a level of {names[1]!r}", "a single cell")
+    sums = (*(side.leave_outs for side in second.degrees), second.cells)
+    for unit, leave_outs in zip(units, sums, strict=True):
+        if leave_outs.n_singular:
+            raise CrossedError(
+                f"The jackknife has no standard errors here: leaving out {unit} makes the "
+                "variances unidentified. It needs more levels that recur; without repeated "
+                "cells, method='plugin' still applies."
+            )
 
-    sums: SecondPass
 
-    def check(self, names: tuple[str, ...]) -> None:
-        """Say why the jackknife does not exist, if it does not."""
-        units = (f"a level of {names[0]!r}", f"a level of {names[1]!r}", "a single cell")
-        for unit, leave_outs in zip(units, (*self._factors, self.sums.cells), strict=True):
-            if leave_outs.n_singular:
-                raise CrossedError(
-                    f"The jackknife has no standard errors here: leaving out {unit} makes the "
-                    "variances unidentified. It needs more levels that recur; without repeated "
-                    "cells, method='plugin' still applies."
-                )
+def jackknife(second: SecondPass) -> Floats:
+    """V_row + V_col − V_cell, made no smaller than either one-way variance, and valid."""
+    rows, cols = (_unit_covariance(side.leave_outs) for side in second.degrees)
+    both = rows + cols - _unit_covariance(second.cells)
+    diagonal = np.max([np.diag(both), np.diag(rows), np.diag(cols), np.zeros(3)], axis=0)
+    errors = np.sqrt(diagonal)
+    outer = np.outer(errors, errors)
+    correlation = np.divide(both, outer, out=np.zeros((3, 3)), where=outer > 0)
+    np.fill_diagonal(correlation, 1.0)
+    # Clipping the covariance itself would inflate a small component beside a large one.
+    values, vectors = np.linalg.eigh(correlation)
+    if values[0] < 0:
+        correlation = (vectors * np.maximum(values, 0)) @ vectors.T
+        correlation /= np.sqrt(np.outer(np.diag(correlation), np.diag(correlation)))
+    covariance: Floats = (correlation + correlation.T) / 2 * outer * second.scale**2
+    return covariance
 
-    def covariance(self) -> Floats:
-        """V_row + V_col − V_cell, made no smaller than either one-way variance, and valid."""
-        rows, cols = map(_unit_covariance, self._factors)
-        both = rows + cols - _unit_covariance(self.sums.cells)
-        diagonal = np.max([np.diag(both), np.diag(rows), np.diag(cols), np.zeros(3)], axis=0)
-        errors = np.sqrt(diagonal)
-        outer = np.outer(errors, errors)
-        correlation = np.divide(both, outer, out=np.zeros((3, 3)), where=outer > 0)
-        np.fill_diagonal(correlation, 1.0)
-        # Clipping the covariance itself would inflate a small component beside a large one.
-        values, vectors = np.linalg.eigh(correlation)
-        if values[0] < 0:
-            correlation = (vectors * np.maximum(values, 0)) @ vectors.T
-            correlation /= np.sqrt(np.outer(np.diag(correlation), np.diag(correlation)))
-        covariance: Floats = (correlation + correlation.T) / 2 * outer * self.sums.scale**2
-        return covariance
 
-    def freedom(self, direction: Floats, variance: float) -> float:
-        """Satterthwaite's degrees of freedom for the `variance` of direction · θ̂."""
-        size = float(np.abs(direction).max()) or 1.0
-        direction = direction / size
-        variance = variance / (size * self.sums.scale) ** 2
-        scatter = most = 0.0
-        for leave_outs in self._factors:
-            count = leave_outs.moments[0, 0]
-            unit = direction @ _unit_covariance(leave_outs) @ direction
-            scatter += _fourth_powers(leave_outs, direction) - unit**2 / count
-            most += count
-        return float(np.clip(2 * variance**2 / scatter, 1, most)) if scatter > 0 else most
-
-    @property
-    def _factors(self) -> list[LeaveOuts]:
-        return [side.leave_outs for side in self.sums.degrees]
+def jackknife_freedom(second: SecondPass, direction: Floats, variance: float) -> float:
+    """Satterthwaite's degrees of freedom for the `variance` of direction · θ̂."""
+    size = float(np.abs(direction).max()) or 1.0
+    direction = direction / size
+    variance = variance / (size * second.scale) ** 2
+    scatter = most = 0.0
+    for leave_outs in (side.leave_outs for side in second.degrees):
+        count = leave_outs.moments[0, 0]
+        unit = direction @ _unit_covariance(leave_outs) @ direction
+        scatter += _fourth_powers(leave_outs, direction) - unit**2 / count
+        most += count
+    return float(np.clip(2 * variance**2 / scatter, 1, most)) if scatter > 0 else most
 
 
 def _unit_covariance(leave_outs: LeaveOuts) -> Floats:

@@ -10,6 +10,8 @@ from dask_crossed.errors import CrossedError
 from dask_crossed.moments.estimators.moments import COMPONENTS, moment_matrix
 from dask_crossed.moments.sums import FirstPass, SecondPass, Sums
 
+# What a design shows of itself, and gives to `to_dict`.
+COUNTS = ("n", "n_rows", "n_cols", "n_dropped", "has_repeats", "effective_sample_size")
 # An error below this share of the total variance is too small to matter.
 _NEGLIGIBLE_SHARE = 0.01
 
@@ -103,8 +105,7 @@ class Design:
         return float(self.delta_terms.max())
 
     def __repr__(self) -> str:
-        shown = ("n", "n_rows", "n_cols", "n_dropped", "has_repeats", "effective_sample_size")
-        return f"Design({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+        return f"Design({', '.join(f'{name}={getattr(self, name)!r}' for name in COUNTS)})"
 
 
 def likelihood_errors(sums: FirstPass, variances: Floats) -> Floats:

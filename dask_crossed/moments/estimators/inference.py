@@ -9,7 +9,6 @@ from dask_crossed import intervals
 from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError, check_choice
 from dask_crossed.moments.estimators import covariance, moments
-from dask_crossed.moments.estimators.covariance import Jackknife
 from dask_crossed.moments.estimators.design import Design, second_pass
 from dask_crossed.moments.estimators.moments import Exact
 from dask_crossed.moments.estimators.shrinkage import Model
@@ -73,7 +72,7 @@ class MomentInference:
         if delta0 is not None and (method != "plugin" or not delta0 >= 0):
             raise CrossedError("delta0 is a threshold of at least 0, for method='plugin' only.")
         if method == "jackknife":
-            return self._jackknife().covariance()
+            return covariance.jackknife(self._jackknife_sums())
         purpose = f"{method} covariances"
         first = self.sums.first
         squares = moments.clipped(self._squares(purpose))
@@ -116,15 +115,15 @@ class MomentInference:
 
     def _support(self, component: int, direction: Floats) -> intervals.Support:
         """Large levels weigh more, so a component has an effective number of them."""
-        jackknife = self._jackknife()
-        variance = float(direction @ jackknife.covariance() @ direction)
-        freedom = jackknife.freedom(direction, variance)
+        second = self._jackknife_sums()
+        variance = float(direction @ covariance.jackknife(second) @ direction)
+        freedom = covariance.jackknife_freedom(second, direction, variance)
         return intervals.Support(1 / moments.mean_weights(self.sums.first)[component], freedom)
 
-    def _jackknife(self) -> Jackknife:
-        jackknife = Jackknife(second_pass(self.sums, "standard errors"))
-        jackknife.check(self.sums.names)
-        return jackknife
+    def _jackknife_sums(self) -> SecondPass:
+        second = second_pass(self.sums, "standard errors")
+        covariance.check_jackknife(second, self.sums.names)
+        return second
 
     def _paper_sums(self, purpose: str) -> SecondPass:
         if self.sums.replicates:

@@ -1,4 +1,8 @@
-"""The moment equations M θ = U (Gao and Owen, section 4.1), solved in exact arithmetic."""
+"""The moment equations M θ = U (Gao and Owen, section 4.1), solved in exact arithmetic.
+
+θ holds the three variances. U holds the sums of squares within rows, within columns, and N times
+that about the mean.
+"""
 
 from collections.abc import Sequence
 from fractions import Fraction
@@ -100,10 +104,6 @@ def check_identified(sums: FirstPass, names: Sequence[str]) -> None:
 
 
 def _adjugate(matrix: Exact) -> tuple[Exact, Fraction]:
-    a, b, c = matrix
-    adjugate = np.array([_cross(b, c), _cross(c, a), _cross(a, b)], dtype=object).T
-    return adjugate, a @ adjugate[:, 0]
-
-
-def _cross(u: Exact, v: Exact) -> list[Fraction]:
-    return [u[i - 2] * v[i - 1] - u[i - 1] * v[i - 2] for i in range(3)]
+    """Of a 3 × 3 matrix, with its determinant."""
+    adjugate = np.cross(matrix[[1, 2, 0]], matrix[[2, 0, 1]]).T
+    return adjugate, matrix[0] @ adjugate[:, 0]

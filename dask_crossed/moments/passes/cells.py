@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from dask_crossed.arrays import Ints, pieces
+from dask_crossed.arrays import Ints, decoded, pieces
 from dask_crossed.engine.exchange import exchange
 from dask_crossed.engine.graph import task, tree
 from dask_crossed.engine.runner import Runner
@@ -137,17 +137,13 @@ def _words(batch: Batch) -> Ints:
 
 
 def _take(batch: Batch, at: Ints) -> Batch:
-    labels = tuple(_decoded(keys.take(at)) for keys in batch.labels)
+    labels = tuple(decoded(keys.take(at)) for keys in batch.labels)
     numbers = tuple(column.take(at) for column in batch.numbers)
     return Batch(labels, batch.types, numbers, checksum=0)
 
 
-def _decoded(keys: pa.Array) -> pa.Array:
-    return keys.dictionary_decode() if pa.types.is_dictionary(keys.type) else keys
-
-
 def _labels(batches: Sequence[Batch]) -> tuple[pa.Array, ...]:
-    factors = zip(*(map(_decoded, batch.labels) for batch in batches), strict=True)
+    factors = zip(*(map(decoded, batch.labels) for batch in batches), strict=True)
     return tuple(map(pa.concat_arrays, factors))
 
 

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
@@ -95,7 +94,7 @@ def first_pass(source: Source, runner: Runner, strategy: str, sketch: bool) -> G
     if strategy != "shuffle":
         limit = table_limit(runner) if strategy == "auto" else np.inf
         partitions = for_folding(source, runner)
-        fold = partial(_fold_within, limit, source.names, sketch)
+        fold = partial(_fold, source.names, sketch, limit=limit)
         parts = [source.tasks("first-pass", fold, partition) for partition in partitions]
         root = running_merge("merge-levels", partial(_merge_within, limit), parts, runner.threads)
         with suppress(TooManyLevelsError):
@@ -118,13 +117,14 @@ def _gather(
     runner: Runner, shards: list[Delayed], partitions: list[Partition], watch: list[Delayed]
 ) -> Gathered:
     root = tree("first-sums", add_up, [task("first-sums", _summarise, s) for s in shards])
-    summary, kept = runner.run("pass 1", root, keep=shards, watch=watch, bulky=True)
-    return Gathered(summary.sums, summary.tally, kept, partitions, summary.n_bytes)
+    (sums, tally, n_bytes), kept = runner.run("pass 1", root, keep=shards, watch=watch, bulky=True)
+    return Gathered(sums, tally, kept, partitions, n_bytes)
 
 
 def _fold(
     names: tuple[str, ...], sketch: bool, batches: Iterable[Batch], limit: float | None = None
-) -> MomentShard:
+) -> MomentShard | _Stop:
+    """A partition's tables. Given a `limit` on their bytes, it stops at that or at a repeat."""
     tally = Tally(names, np.empty(0, np.int64) if sketch else None)
     rows, cols = TableBuilder(), TableBuilder()
     n = 0
@@ -133,19 +133,10 @@ def _fold(
         rows.add_responses(row_keys, Responses(*batch.numbers))
         cols.add_responses(col_keys, Responses(*batch.numbers))
         if limit is not None and tally.saw_repeat and n >= BATCH_RECORDS:
-            raise RepeatsError
+            return RepeatsError()
         if limit is not None and rows.__sizeof__() + cols.__sizeof__() > limit:
-            raise TooManyLevelsError
+            return TooManyLevelsError()
     return MomentShard(tally, (rows.finish(), cols.finish()))
-
-
-def _fold_within(
-    limit: float, names: tuple[str, ...], sketch: bool, batches: Iterable[Batch]
-) -> MomentShard | _Stop:
-    try:
-        return _fold(names, sketch, batches, limit)
-    except (TooManyLevelsError, RepeatsError) as stop:
-        return type(stop)()  # a new one, whose traceback does not hold the tables
 
 
 def _fold_and_split(
@@ -153,6 +144,7 @@ def _fold_and_split(
 ) -> list[MomentShard]:
     """A partition's tables, cut by label. A level sends one entry however many records it has."""
     whole = _fold(names, sketch, batches)
+    assert isinstance(whole, MomentShard)
     rows, cols = ([t.take(at) for at in route(Keys(t.labels).words, count)] for t in whole.tables)
     return list(
         map(MomentShard, whole.tally.shared_out(partition, count), zip(rows, cols, strict=True))
@@ -179,19 +171,13 @@ def _merge_within(limit: float, parts: Sequence[MomentShard | _Stop]) -> MomentS
     return merged if 2 * merged.__sizeof__() <= limit else TooManyLevelsError()
 
 
-class _FirstResult(NamedTuple):
-    sums: FirstPass
-    tally: Tally
-    n_bytes: int
-
-
-def _summarise(shard: MomentShard | _Stop) -> _FirstResult | None:
+def _summarise(shard: MomentShard | _Stop) -> tuple[FirstPass, Tally, int] | None:
     if not isinstance(shard, MomentShard):
         return None
     rows, cols = shard.tables
     with np.errstate(over="ignore", invalid="ignore"):  # the client reports an overflow
         sums = FirstPass(_total(rows), (_margin(rows), _margin(cols)))
-    return _FirstResult(sums, shard.tally, shard.__sizeof__())
+    return sums, shard.tally, shard.__sizeof__()
 
 
 def _total(table: LevelTable) -> Total:

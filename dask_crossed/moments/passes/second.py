@@ -16,7 +16,7 @@ from dask_crossed.engine.graph import add_up, running_merge, task, tree
 from dask_crossed.engine.runner import Runner
 from dask_crossed.levels.index import Keys, LabelIndex
 from dask_crossed.levels.kernels.sums import COUNT, N_MOMENTS, SUM_SQUARES
-from dask_crossed.levels.tables import IndexedTables, LevelTable, Responses, Tables
+from dask_crossed.levels.tables import IndexedTables, LevelTable, Responses, Tables, join
 from dask_crossed.levels.tally import Tally, data_changed
 from dask_crossed.moments.passes.first import Gathered, MomentShard
 from dask_crossed.moments.passes.kernels import sweep as kernels
@@ -87,33 +87,11 @@ def _leave_outs(fit: Fitted, side: int, table: Floats, sums: Floats) -> LeaveOut
     return LeaveOuts(moments, n_singular)
 
 
-class _RecordSums(NamedTuple):
-    """What pass 2 sums over records, whatever their levels."""
-
-    tally: Tally
-    scalars: Floats
-    cell_moments: Floats
-
-
 class _Swept(NamedTuple):
-    """The totals, unless another message carries them, and each factor's sums by level."""
+    """The sums over all records, which are 0 if another message has them; and those by level."""
 
-    totals: _RecordSums | None
+    totals: tuple[Tally, Floats | float, Floats | float]
     level_sums: Sequence[Floats]
-
-
-class _SecondResult(NamedTuple):
-    totals: _RecordSums | None
-    product: int
-    rows: Degrees
-    cols: Degrees
-
-
-class _Tasks(NamedTuple):
-    """Those that read the partitions, and those that give each shard its sums."""
-
-    reading: list[Delayed]
-    by_shard: list[Delayed]
 
 
 _Sweep = Callable[[Iterable[Batch], IndexedTables], _Swept]
@@ -127,50 +105,49 @@ def second_pass(
     origin = gathered.sums.total.origin
     sweep = partial(_sweep, source.names, fit, origin)
     broadcast = gathered.strategy == "broadcast"
-    tasks = (_broadcast if broadcast else _shuffle)(runner, source, gathered, sweep, origin)
-    pairs = list(zip(gathered.shards, tasks.by_shard, strict=True))
+    reading, swept = (_broadcast if broadcast else _shuffle)(
+        runner, source, gathered, sweep, origin
+    )
+    pairs = list(zip(gathered.shards, swept, strict=True))
     tables = [task("level-tables", partial(_with_degrees, origin), *pair) for pair in pairs]
     parts = [task("second-sums", partial(_summarise, fit, origin), *pair) for pair in pairs]
-    root = tree("second-sums", _add_summaries, parts)
-    watch = [*tasks.reading, *tables]
-    summary, kept = runner.run("pass 2", root, keep=tables, watch=watch, bulky=True)
-    totals = summary.totals
-    gathered.tally.check_same(totals.tally)
-    scalars = totals.scalars.tolist()
+    root = tree("second-sums", add_up, parts)
+    summary, kept = runner.run("pass 2", root, keep=tables, watch=[*reading, *tables], bulky=True)
+    (tally, scalars, cell_moments), product, by_level = summary
+    gathered.tally.check_same(tally)
+    scalars = scalars.tolist()
     rows, cols = (
         replace(
             side,
             fourth=side.fourth + scalars[kernels.FOURTH + i],
             square_ratio=scalars[kernels.SQUARE_RATIO + i],
         )
-        for i, side in enumerate((summary.rows, summary.cols))
+        for i, side in enumerate(by_level)
     )
-    cells = LeaveOuts(totals.cell_moments, int(scalars[kernels.N_SINGULAR]))
-    fourth, inverse = scalars[kernels.TOTAL_FOURTH], scalars[kernels.INVERSE_PRODUCT]
     return SecondPass(
         degrees=(rows, cols),
-        fourth=fourth,
-        product=summary.product,
-        inverse_product=inverse,
-        cells=cells,
+        fourth=scalars[kernels.TOTAL_FOURTH],
+        product=product,
+        inverse_product=scalars[kernels.INVERSE_PRODUCT],
+        cells=LeaveOuts(cell_moments, int(scalars[kernels.N_SINGULAR])),
         scale=fit.scale,
     ), kept
 
 
 def _broadcast(
     runner: Runner, source: Source, gathered: Gathered, sweep: _Sweep, origin: float
-) -> _Tasks:
-    """Every partition gets the whole tables."""
+) -> tuple[list[Delayed], list[Delayed]]:
+    """The tasks that read, each with the whole tables; and that which adds up their sums."""
     tables = task("index-levels", partial(_index, origin), *gathered.shards)
     reading = [
         source.tasks("second-pass", sweep, partition, tables) for partition in gathered.partitions
     ]
-    return _Tasks(reading, [running_merge("merge-degrees", _add_swept, reading, runner.threads)])
+    return reading, [running_merge("merge-degrees", add_up, reading, runner.threads)]
 
 
 def _shuffle(
     runner: Runner, source: Source, gathered: Gathered, sweep: _Sweep, origin: float
-) -> _Tasks:
+) -> tuple[list[Delayed], list[Delayed]]:
     """Each partition gets back the entries of the labels that it sent. Its records stay put."""
     shards = gathered.shards
     entries = [
@@ -182,7 +159,7 @@ def _shuffle(
         for i, (partition, messages) in enumerate(zip(gathered.partitions, inbox, strict=True))
     ]
     returned = zip(shards, exchange("degrees", reading, len(shards), runner), strict=True)
-    return _Tasks(reading, [task("merge-degrees", _add_routed, *pair) for pair in returned])
+    return reading, [task("merge-degrees", _add_routed, *pair) for pair in returned]
 
 
 def _index(origin: float, shard: MomentShard) -> IndexedTables:
@@ -219,7 +196,7 @@ def _sweep(
         )
         scalars, cell_moments = scalars + more_scalars, cell_moments + more_moments
     level_sums = [table[:, N_MOMENTS:].copy() for table in (rows, cols)]
-    return _Swept(_RecordSums(tally, scalars, cell_moments), level_sums)
+    return _Swept((tally, scalars, cell_moments), level_sums)
 
 
 def _with_room(table: Floats) -> Floats:
@@ -232,24 +209,14 @@ def _with_room(table: Floats) -> Floats:
 def _sweep_and_split(
     sweep: _Sweep, partition: int, batches: Iterable[Batch], messages: Sequence[Tables]
 ) -> list[_Swept]:
-    totals, sums = sweep(batches, IndexedTables.joining(messages))
+    totals, sums = sweep(batches, IndexedTables.of(join(messages)))
     cut = [
         pieces(values, map(len, side))
         for values, side in zip(sums, zip(*messages, strict=True), strict=True)
     ]
-    carrier = partition % len(messages)
+    carrier, nothing = partition % len(messages), (Tally(totals[0].names), 0.0, 0.0)
     shares = enumerate(zip(*cut, strict=True))
-    return [_Swept(totals if i == carrier else None, share) for i, share in shares]
-
-
-def _add_totals(parts: Iterable[_RecordSums | None]) -> _RecordSums | None:
-    present = [part for part in parts if part]
-    return add_up(present) if present else None
-
-
-def _add_swept(parts: Sequence[_Swept]) -> _Swept:
-    sums = add_up([part.level_sums for part in parts])
-    return _Swept(_add_totals(part.totals for part in parts), sums)
+    return [_Swept(totals if i == carrier else nothing, share) for i, share in shares]
 
 
 def _add_routed(shard: MomentShard, parts: Sequence[_Swept]) -> _Swept:
@@ -257,7 +224,7 @@ def _add_routed(shard: MomentShard, parts: Sequence[_Swept]) -> _Swept:
     for side, routes in enumerate(shard.routes):
         for entries, part in zip(routes, parts, strict=True):
             sums[side][entries] += part.level_sums[side]
-    return _Swept(_add_totals(part.totals for part in parts), sums)
+    return _Swept(add_up([part.totals for part in parts]), sums)
 
 
 def _with_degrees(origin: float, shard: MomentShard, swept: _Swept) -> Tables:
@@ -268,14 +235,9 @@ def _with_degrees(origin: float, shard: MomentShard, swept: _Swept) -> Tables:
     return rows, cols
 
 
-def _summarise(fit: Fitted, origin: float, shard: MomentShard, swept: _Swept) -> _SecondResult:
+def _summarise(fit: Fitted, origin: float, shard: MomentShard, swept: _Swept) -> tuple[object, ...]:
     rows, cols = shard.about(origin)
     row_sums, col_sums = swept.level_sums
     product, by_row = level_degrees(fit, 0, rows.values, row_sums)
     _, by_col = level_degrees(fit, 1, cols.values, col_sums)
-    return _SecondResult(swept.totals, product, by_row, by_col)
-
-
-def _add_summaries(parts: Sequence[_SecondResult]) -> _SecondResult:
-    totals, products, rows, cols = zip(*parts, strict=True)
-    return _SecondResult(_add_totals(totals), sum(products), add_up(rows), add_up(cols))
+    return swept.totals, product, (by_row, by_col)

@@ -6,10 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dask_crossed.arrays import Floats
-from dask_crossed.moments.estimators.inference import MomentInference
-from dask_crossed.moments.report.summary import tidy
 from dask_crossed.moments.sums import Sums
-from dask_crossed.report.figures import colour_bar, draw_components, literal, panels
+from dask_crossed.report.figures import colour_bar, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,11 +17,6 @@ if TYPE_CHECKING:
 _MAX_MARKERS = 50
 # A scatter plot with more points than this draws them smaller.
 _MANY_POINTS = 200
-
-
-def components(inference: MomentInference, ax: "Axes | Sequence[Axes] | None") -> "Figure":
-    """The three variances with their intervals."""
-    return draw_components(ax, tidy(inference), inference.sums.names[2])
 
 
 def sizes(sums: Sums, ax: "Axes | Sequence[Axes] | None") -> "Figure":

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dask_crossed.arrays import Floats
+from dask_crossed.moments.estimators.design import COUNTS
 from dask_crossed.moments.estimators.inference import METHODS, MomentInference
 from dask_crossed.moments.estimators.moments import COMPONENTS
 from dask_crossed.moments.report.notes import notes, term_names
@@ -37,7 +38,6 @@ def tidy(inference: MomentInference, level: float = 0.95) -> pd.DataFrame:
 def to_dict(inference: MomentInference) -> dict[str, Any]:
     """Values that JSON can hold, with None for what this fit cannot give."""
     sums, design = inference.sums, inference.design
-    counts = ("n", "n_rows", "n_cols", "n_dropped", "has_repeats", "effective_sample_size")
     vectors: dict[str, Callable[[], Floats]] = {
         "variances": lambda: inference.variances,
         "raw_variances": lambda: inference.raw_variances,
@@ -58,7 +58,7 @@ def to_dict(inference: MomentInference) -> dict[str, Any]:
             method: available(partial(inference.covariance, method), None) for method in METHODS
         },
         "design": {
-            **{name: getattr(design, name) for name in counts},
+            **{name: getattr(design, name) for name in COUNTS},
             "delta": available(lambda: design.delta, None),
             "delta_terms": available(lambda: design.delta_terms.to_dict(), None),
         },

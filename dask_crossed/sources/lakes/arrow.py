@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import BinaryIO
 
 import pyarrow as pa
@@ -74,22 +75,18 @@ def from_arrow_files(files: list[File], format: str, wanted: Wanted, condition: 
     return Source(columns, fragments, lambda: declared)
 
 
-@dataclass(frozen=True)
-class _FragmentScan:
-    fragment: ds.FileFragment
-    schema: pa.Schema
-    selection: Selection
-
-    def __call__(self) -> Iterator[pa.Table]:
-        columns = self.selection.needs(self.schema.names)
-        try:
-            for batch in self.fragment.to_batches(self.schema, columns, **_ONE_AT_A_TIME):
-                yield self.selection(pa.Table.from_batches([batch]))
-        except (OSError, pa.ArrowException) as error:
-            raise CrossedError(
-                f"Cannot read {self.fragment.path}: {first_line(error)}. Check that every worker "
-                "can reach it."
-            ) from None
+def _scan_fragment(
+    fragment: ds.FileFragment, schema: pa.Schema, selection: Selection
+) -> Iterator[pa.Table]:
+    columns = selection.needs(schema.names)
+    try:
+        for batch in fragment.to_batches(schema, columns, **_ONE_AT_A_TIME):
+            yield selection(pa.Table.from_batches([batch]))
+    except (OSError, pa.ArrowException) as error:
+        raise CrossedError(
+            f"Cannot read {fragment.path}: {first_line(error)}. Check that every worker can reach "
+            "it."
+        ) from None
 
 
 def from_dataset(dataset: ds.FileSystemDataset, wanted: Wanted, condition: Filter) -> Source:
@@ -101,7 +98,7 @@ def from_dataset(dataset: ds.FileSystemDataset, wanted: Wanted, condition: Filte
     except pa.ArrowException:  # the records will show whether the filter fits its columns
         parts = _parts(dataset, pc.scalar(True))
     fragments = [
-        Fragment(_FragmentScan(part, schema, selection), size, file=part.path)
+        Fragment(partial(_scan_fragment, part, schema, selection), size, file=part.path)
         for part, size in parts
     ]
     declared = common_schema(selection.columns, [selection.types(schema)])

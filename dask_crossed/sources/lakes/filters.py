@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
-from operator import and_, ge, gt, le, lt, or_
+from operator import and_, or_
 from typing import Any, NamedTuple, Self
 from urllib.parse import unquote
 
@@ -24,7 +24,7 @@ from dask_crossed.formula.times.texts import looks_like_date
 from dask_crossed.sources.columns import find, fold
 from dask_crossed.sources.files import File
 from dask_crossed.sources.labels import as_whole_numbers, is_text
-from dask_crossed.sources.lakes.text_times import compared_as_times, spells_time
+from dask_crossed.sources.lakes.text_times import ORDERS, compared_as_times, spells_time
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -34,7 +34,6 @@ Keys = dict[str, pa.Scalar]
 
 Filters = Any  # [(column, op, value), ...], a list of such lists, or a pyarrow Expression
 
-_ORDERS = {"<": lt, "<=": le, ">": gt, ">=": ge}
 _NO_VIEW = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
 
 
@@ -73,9 +72,9 @@ class _Comparison(NamedTuple):
 
     def expression(self, schema: pa.Schema) -> pc.Expression:
         field = schema.field(find(self.name, schema.names, " to filter on"))
-        if is_text(field.type) and isinstance(self.value, Digits) and self.op in _ORDERS:
+        if is_text(field.type) and isinstance(self.value, Digits) and self.op in ORDERS:
             column = pc.field(field.name).cast(pa.float64())
-            return _ORDERS[self.op](column, float(self.value))
+            return ORDERS[self.op](column, float(self.value))
         value = self.value
         if is_text(field.type) and isinstance(value, datetime.date):
             raise CrossedError(
@@ -175,7 +174,7 @@ class Filter:
     def doubts(self, name: str, texts: Sequence[str]) -> Iterator[str]:
         """Where it orders dates in a column with such texts, and those do not sort as dates do."""
         for term in (term for terms in self.alternatives for term in terms):
-            if fold(term.name) == fold(name) and term.op in _ORDERS and isinstance(term.value, str):
+            if fold(term.name) == fold(name) and term.op in ORDERS and isinstance(term.value, str):
                 dates = filter(looks_like_date, (term.value, *texts))
                 if odd := next((x for x in dates if not _ISO_DATE.fullmatch(x.strip())), None):
                     yield (

@@ -6,11 +6,17 @@ from functools import partial, reduce
 
 import pyarrow as pa
 
+from dask_crossed.arrays import entry_type
 from dask_crossed.sources.batches import meant_type
 from dask_crossed.sources.columns import Column, Kind, Wanted, choose, find, spelt
 from dask_crossed.sources.files import File
 from dask_crossed.sources.frames import match_time_units
-from dask_crossed.sources.labels import common_type, may_be_fractional, shown_type
+from dask_crossed.sources.labels import (
+    common_type,
+    is_float_or_decimal,
+    may_be_fractional,
+    shown_type,
+)
 from dask_crossed.sources.lakes.filters import Filter, Keys, keys_of
 
 _TIME_UNITS = ("s", "ms", "us", "ns")
@@ -112,9 +118,4 @@ def _is_float(column: Column, types: Sequence[pa.DataType]) -> bool:
         return not any(pa.types.is_temporal(shown_type(kind)) for kind in types)
     if column.kind is Kind.LABEL and not column.derive:
         return column.has_fractions and any(map(may_be_fractional, types))
-    return column.kind is Kind.NUMBER or any(map(_has_fractions, types))
-
-
-def _has_fractions(kind: pa.DataType) -> bool:
-    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    return bool(pa.types.is_floating(kind) or pa.types.is_decimal(kind))
+    return column.kind is Kind.NUMBER or any(map(is_float_or_decimal, map(entry_type, types)))

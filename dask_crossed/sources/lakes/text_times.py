@@ -19,7 +19,8 @@ _TIME = rf"^({_DATE})(?:[ T]([\d:.]*?)[0:.]*(?: ?{_OFFSET})?)?$"
 _INSTANT = rf"^\d{{4}}-\d\d-\d\d[ T]\d\d[\d:.]*{_OFFSET}$"
 _UTC = pa.timestamp("ns", "UTC")
 
-_OPERATORS = {"=": eq, "==": eq, "!=": ne, "<": lt, "<=": le, ">": gt, ">=": ge}
+ORDERS = {"<": lt, "<=": le, ">": gt, ">=": ge}
+_OPERATORS = {"=": eq, "==": eq, "!=": ne, **ORDERS}
 
 
 def spells_time(value: object) -> bool:

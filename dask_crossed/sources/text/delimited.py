@@ -121,21 +121,21 @@ def from_text(files: list[File], wanted: Wanted, condition: Filter, options: Tex
     """The wanted columns of these files. Labels are strings."""
     kept = possible_files(files, condition)
     columns = [_as_key(column, kept[0][1]) for column in wanted]
-    plans: list[_FileStart] = []
+    starts: list[_FileStart] = []
     for file, keys in kept:
         sample = sample_of(file, options)
-        if not plans and (first := _plan(sample, keys, columns, options)):
+        if not starts and (first := _file_start(sample, keys, columns, options)):
             columns = _settled(columns, first, condition)
-        if plan := _plan(sample, keys, columns, options):
-            plans.append(plan)
-    if not plans:
+        if start := _file_start(sample, keys, columns, options):
+            starts.append(start)
+    if not starts:
         raise CrossedError(f"There are no records in {files[0].path}: its lines are blank.")
-    if condition.keeps_all and (total := next(chain(*map(_on_totals, plans)), None)):
+    if condition.keeps_all and (total := next(chain(*map(_on_totals, starts)), None)):
         warn(total)
-    fields = _fields(columns, plans, options)
-    if doubt := next(_on_filters(plans[0], fields, condition), None):
+    fields = _fields(columns, starts, options)
+    if doubt := next(_on_filters(starts[0], fields, condition), None):
         warn(doubt)
-    fragments = [f for plan in plans for f in _fragments(plan, fields, len(wanted), condition)]
+    fragments = [f for start in starts for f in _fragments(start, fields, len(wanted), condition)]
     schema = pa.schema([(str(field.column.name), field.type) for field in fields[: len(wanted)]])
     return Source(tuple(columns[: len(wanted)]), fragments, lambda: schema)
 
@@ -151,14 +151,14 @@ def _settled(columns: Wanted, first: _FileStart, condition: Filter) -> list[Colu
     return [*columns, *(Column(name, Kind.COVARIATE) for name in more)]
 
 
-def _on_totals(plan: _FileStart) -> Iterator[str]:
-    parser = plan.parser
-    return on_totals(plan.sample.ending, parser.layout, parser.options.quotechar, parser.path)
+def _on_totals(start: _FileStart) -> Iterator[str]:
+    parser = start.parser
+    return on_totals(start.sample.ending, parser.layout, parser.options.quotechar, parser.path)
 
 
-def _on_filters(plan: _FileStart, fields: Sequence[Field], condition: Filter) -> Iterator[str]:
-    stored = [str(field.column.name) for field in fields if field.column.name not in plan.keys]
-    for name, texts in zip(stored, plan.texts, strict=True):
+def _on_filters(start: _FileStart, fields: Sequence[Field], condition: Filter) -> Iterator[str]:
+    stored = [str(field.column.name) for field in fields if field.column.name not in start.keys]
+    for name, texts in zip(stored, start.texts, strict=True):
         if condition.mentions([name]):
             yield from condition.doubts(name, texts.drop_null().to_pylist())
 
@@ -169,7 +169,9 @@ def _as_key(column: Column, keys: Keys) -> Column:
     return next((column.named(name) for name in keys if fold(name) == called), column)
 
 
-def _plan(sample: Sample, keys: Keys, columns: Wanted, options: TextOptions) -> _FileStart | None:
+def _file_start(
+    sample: Sample, keys: Keys, columns: Wanted, options: TextOptions
+) -> _FileStart | None:
     path = sample.blocks.file.path
     stored = [column for column in columns if column.name not in keys]
     layout = find_layout(sample.text.decode(), stored, options, path)
@@ -184,15 +186,17 @@ def _plan(sample: Sample, keys: Keys, columns: Wanted, options: TextOptions) -> 
     return _FileStart(sample._replace(text=b""), parser, examples, keys)
 
 
-def _fields(columns: Wanted, plans: Sequence[_FileStart], options: TextOptions) -> list[Field]:
+def _fields(columns: Wanted, starts: Sequence[_FileStart], options: TextOptions) -> list[Field]:
     """What each column is taken for, from the files' keys or from their first lines."""
     fields, places = [], count()
     for column in columns:
-        if column.name in plans[0].keys:
-            fields.append(_key_field(column, plans[0].keys[str(column.name)].type))
+        if column.name in starts[0].keys:
+            fields.append(_key_field(column, starts[0].keys[str(column.name)].type))
             continue
         i = next(places)
-        labels = (label_text(plan.texts[i], plan.parser.layout.padded, options) for plan in plans)
+        labels = (
+            label_text(start.texts[i], start.parser.layout.padded, options) for start in starts
+        )
         fields.append(_stored_field(column, [blank_out(text, ("",)) for text in labels], options))
     return fields
 
@@ -216,19 +220,19 @@ def _stored_field(column: Column, samples: Sequence[pa.Array], options: TextOpti
 
 
 def _fragments(
-    plan: _FileStart, fields: Sequence[Field], n_wanted: int, condition: Filter
+    start: _FileStart, fields: Sequence[Field], n_wanted: int, condition: Filter
 ) -> list[Fragment]:
-    parser, layout, options = plan.parser, plan.parser.layout, plan.parser.options
-    is_number = [f.type == pa.float64() for f in fields if f.column.name not in plan.keys]
-    numbers = pa.chunked_array([t for t, x in zip(plan.texts, is_number, strict=True) if x], TEXT)
+    parser, layout, options = start.parser, start.parser.layout, start.parser.options
+    is_number = [f.type == pa.float64() for f in fields if f.column.name not in start.keys]
+    numbers = pa.chunked_array([t for t, x in zip(start.texts, is_number, strict=True) if x], TEXT)
     where = f" in {parser.path}"
     decimal = options.decimal or guess_decimal(numbers.combine_chunks(), layout.sep, where)
     if not options.missing and (decimal == "." or (decimal is None and layout.sep == ",")):
         as_text = {i for i, x in zip(layout.positions, is_number, strict=True) if not x}
         parser = replace(parser, numbers=frozenset(layout.positions) - as_text)
-    can_split = plan.sample.can_enter and not layout.multiline
-    ranges = plan.sample.blocks.ranges(options.blocksize if can_split else None, layout.skip)
-    left = condition.given(plan.keys)
+    can_split = start.sample.can_enter and not layout.multiline
+    ranges = start.sample.blocks.ranges(options.blocksize if can_split else None, layout.skip)
+    left = condition.given(start.keys)
     scans = (
         _DelimitedScan(
             blocks=some,
@@ -236,10 +240,10 @@ def _fragments(
             decimal=decimal,
             fields=fields,
             n_wanted=n_wanted,
-            keys=plan.keys,
+            keys=start.keys,
             filter=left,
         )
         for some in ranges
     )
-    size = plan.sample.n_lines // len(ranges) + 1
+    size = start.sample.n_lines // len(ranges) + 1
     return [Fragment(scan, size, file=parser.path) for scan in scans]

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from functools import partial
 
 import pyarrow as pa
 import pyarrow.json
@@ -19,21 +19,13 @@ from dask_crossed.sources.text.dialect import TextOptions
 _SAMPLE_LINES = 2000
 
 
-@dataclass(frozen=True)
-class _JsonScan:
-    blocks: Blocks
-    stored: pa.Schema
-    selection: Selection
-
-    def __call__(self) -> Iterator[pa.Table]:
-        parse = pyarrow.json.ParseOptions(
-            explicit_schema=self.stored, unexpected_field_behavior="ignore"
-        )
-        for block in filter(bytes.strip, self.blocks):
-            read = pyarrow.json.ReadOptions(use_threads=False, block_size=len(block) + 1)
-            with self.blocks.file.blame("JSON lines", pa.ArrowException):
-                table = pyarrow.json.read_json(pa.BufferReader(block), read, parse)
-            yield self.selection(table)
+def _scan(blocks: Blocks, stored: pa.Schema, selection: Selection) -> Iterator[pa.Table]:
+    parse = pyarrow.json.ParseOptions(explicit_schema=stored, unexpected_field_behavior="ignore")
+    for block in filter(bytes.strip, blocks):
+        read = pyarrow.json.ReadOptions(use_threads=False, block_size=len(block) + 1)
+        with blocks.file.blame("JSON lines", pa.ArrowException):
+            table = pyarrow.json.read_json(pa.BufferReader(block), read, parse)
+        yield selection(table)
 
 
 def from_json(files: list[File], wanted: Wanted, condition: Filter, options: TextOptions) -> Source:
@@ -52,7 +44,7 @@ def from_json(files: list[File], wanted: Wanted, condition: Filter, options: Tex
         types.append(selection.types(stored))
         ranges = sample.blocks.ranges(options.blocksize if sample.can_enter else None, 0)
         size = sample.n_lines // len(ranges) + 1
-        scans = (_JsonScan(some, stored, selection) for some in ranges)
+        scans = (partial(_scan, some, stored, selection) for some in ranges)
         fragments += [Fragment(scan, size, file=file.path) for scan in scans]
     assert columns is not None
     declared = common_schema(columns, types)
