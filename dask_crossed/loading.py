@@ -36,6 +36,12 @@ def load(path: Path, *, storage_options: Options = None) -> Model:
     ------
     CrossedError
         If the folder is no model, is damaged, or has a newer format.
+
+    Examples
+    --------
+    >>> dc.fit(dc.simulate(300, 200, 6000, seed=0)).save("model")
+    >>> dc.load("model").variances.round(1).to_dict()
+    {'row': 2.0, 'col': 0.5, 'residual': 1.0}
     """
     return assemble(folders.open_saved(path, storage_options), f"at {path}")
 

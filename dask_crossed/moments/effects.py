@@ -57,6 +57,13 @@ class Effects(Storable):
         -------
         pandas.Series or dask.dataframe.Series
             Aligned with `pairs`; NaN where a label is null.
+
+        Examples
+        --------
+        >>> data = dc.simulate(300, 200, 6000, seed=0)
+        >>> effects = dc.fit(data).blup(data)
+        >>> effects.predict({"row": [0, 0, 999], "col": [0, 1, 1]}).round(2).tolist()
+        [-0.42, -1.06, 0.99]
         """
         function = partial(predictions.summed_effects, self.mean)
         return as_series(score(self._levels, pairs, in_roles(self.names[:2]), function))

@@ -80,6 +80,12 @@ def fit(
     ----------
     K. Gao and A. B. Owen (2017). Efficient moment calculations for variance components in large
     unbalanced crossed random effects models. Electronic Journal of Statistics 11(1).
+
+    Examples
+    --------
+    >>> data = dc.simulate(300, 200, 6000, variances=(2, 0.5, 1), seed=0)
+    >>> dc.fit(data, "row", "col", "value").variances.round(1).to_dict()
+    {'row': 2.0, 'col': 0.5, 'residual': 1.0}
     """
     if any(isinstance(text, str) and _FORMULA.search(text) for text in (data, row)) and not col:
         raise CrossedError(

@@ -160,6 +160,15 @@ class CrossedFit(Storable):
         -------
         pandas.DataFrame
             With `lower` and `upper`.
+
+        Examples
+        --------
+        >>> model = dc.fit(dc.simulate(300, 200, 6000, seed=0))
+        >>> model.conf_int().round(2)
+                  lower  upper
+        row        1.65   2.36
+        col        0.44   0.69
+        residual   0.93   1.06
         """
         ends = self._inference.conf_int(check_level(level), method)
         return pd.DataFrame(ends, COMPONENTS, ["lower", "upper"])
@@ -177,6 +186,12 @@ class CrossedFit(Storable):
         pandas.DataFrame
             With `estimate`, and the jackknife's `std_error`, `lower` and `upper`. Where the fit
             has no jackknife, those three are NaN and a warning says why.
+
+        Examples
+        --------
+        >>> model = dc.fit(dc.simulate(300, 200, 6000, seed=0))
+        >>> model.shares().loc["row"].round(2).to_dict()
+        {'estimate': 0.56, 'std_error': 0.02, 'lower': 0.51, 'upper': 0.61}
         """
         check_level(level)
         try:
@@ -245,6 +260,12 @@ class CrossedFit(Storable):
         pandas.Series or dask.dataframe.Series
             In the order and with the index of `pairs`; lazy for a Dask frame or a path. NaN where
             a label is null. It has a `to_parquet` method.
+
+        Examples
+        --------
+        >>> model = dc.fit(dc.simulate(300, 200, 6000, seed=0))
+        >>> model.predict({"row": [0, 0, 999], "col": [0, 1, 1]}).round(2).tolist()  # 999 is new
+        [-0.17, -1.02, 0.89]
         """
         function = partial(predictions.predictions, self._inference.shrinkage_model)
         return as_series(score(self._levels, pairs, in_roles(self.names[:2]), function))
@@ -273,6 +294,15 @@ class CrossedFit(Storable):
         -----
         CrossedWarning
             If the residual variance is barely determined, since the intervals take it as known.
+
+        Examples
+        --------
+        >>> model = dc.fit(dc.simulate(300, 200, 6000, seed=0))
+        >>> scores = model.predict_frame({"row": [0, 999], "col": [0, 0]})
+        >>> scores[["prediction", "lower", "upper", "new_row"]].round(1)
+           prediction  lower  upper  new_row
+        0        -0.2   -2.3    1.9    False
+        1         1.7   -1.7    5.2     True
         """
         model = self._inference.shrinkage_model
         function = partial(predictions.details, model, quantile(check_level(level)))
@@ -326,6 +356,13 @@ class CrossedFit(Storable):
         -----
         CrossedWarning
             If it stops short of `tol`.
+
+        Examples
+        --------
+        >>> data = dc.simulate(300, 200, 6000, seed=0)
+        >>> effects = dc.fit(data).blup(data)
+        >>> effects.rows.compute().set_index("label")["effect"].nlargest(2).round(2).to_dict()
+        {27: 4.26, 14: 3.87}
         """
         return blup(
             self._inference, self._levels, data, tol=tol, max_iter=max_iter, progress=progress

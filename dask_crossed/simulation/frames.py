@@ -91,6 +91,12 @@ def simulate(
     -------
     dask.dataframe.DataFrame
         With the columns row, col and value, then any further factors, the covariates and arm.
+
+    Examples
+    --------
+    >>> data = dc.simulate(300, 200, 6000, coefficients=[0.5], seed=0)
+    >>> len(data), list(data.columns)
+    (6000, ['row', 'col', 'value', 'x1'])
     """
     sizes = {"n_rows": n_rows, "n_cols": n_cols, "n": n}
     n_rows, n_cols, n = (_count(name, size) for name, size in sizes.items())

@@ -108,6 +108,13 @@ def read(
     ------
     CrossedError
         If the files are missing, damaged or ambiguous.
+
+    Examples
+    --------
+    >>> dc.simulate(300, 200, 6000, seed=0).to_parquet("lake")
+    >>> data = dc.read("lake", filters=[("row", "<", 100)])
+    >>> dc.fit(data).design.n_rows
+    100
     """
     if not is_paths(path):
         raise CrossedError(
