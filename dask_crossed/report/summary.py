@@ -38,7 +38,7 @@ def summarise(
     """Both forms of a summary. Whatever it is handed is taken as plain text."""
     remarks = [
         textwrap.fill(
-            _CALL.sub(_unbroken, note),
+            _CALL.sub(lambda call: call[0].replace(" ", "\0"), note),
             _TEXT_WIDTH,
             initial_indent="* ",
             subsequent_indent="  ",
@@ -97,10 +97,6 @@ def interval(lower: float, upper: float) -> str:
 def p_value(p: float) -> str:
     """To four decimals."""
     return "-" if math.isnan(p) else f"{p:.4f}" if p >= 1e-4 else "<0.0001"
-
-
-def _unbroken(call: re.Match[str]) -> str:
-    return call[0].replace(" ", "\0")
 
 
 def text_table(table: Table) -> list[str]:

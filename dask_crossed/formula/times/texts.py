@@ -39,7 +39,9 @@ def looks_like_date(field: str) -> bool:
 def how_to_read(name: str, examples: Sequence[str], with_clock: bool = False) -> str:
     """The call that reads these texts as times; both calls, if the day may come first or second."""
     mark = next((mark for mark in "/.-" if mark in examples[0]), " ")
-    orders = (f"{first}{mark}{year}" for year in ("%Y", "%y") for first in _day_and_month(mark))
+    orders = (
+        order.replace("/", mark) for order in ("%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y")
+    )
     function, keyword, clock = "as.Date", "", ""
     if with_clock:
         function, keyword = "as.POSIXct", "format = "
@@ -51,10 +53,6 @@ def how_to_read(name: str, examples: Sequence[str], with_clock: bool = False) ->
             calls.append(f"{function}({name}{f', {keyword}{format!r}' if format else ''})")
     any_format = f"{function}({name}, {keyword}...), with a format such as '%d/%m/%Y{clock}'"
     return " or ".join(calls) or any_format
-
-
-def _day_and_month(mark: str) -> tuple[str, ...]:
-    return f"%d{mark}%m", f"%m{mark}%d"
 
 
 def parsed(column: pa.Array, name: str, format: str | None) -> tuple[pa.Array, pa.Array]:

@@ -88,9 +88,9 @@ def _leave_outs(fit: Fitted, side: int, table: Floats, sums: Floats) -> LeaveOut
 
 
 class _Swept(NamedTuple):
-    """The sums over all records, which are 0 if another message has them; and those by level."""
+    """The sums over all records, unless another message carries them; and those by level."""
 
-    totals: tuple[Tally, Floats | float, Floats | float]
+    totals: tuple[Tally, Floats, Floats] | None
     level_sums: Sequence[Floats]
 
 
@@ -171,6 +171,11 @@ def _entries_by_partition(origin: float, shard: MomentShard) -> list[Tables]:
     return [(rows.take(i), cols.take(j)) for i, j in zip(*shard.routes, strict=True)]
 
 
+def _no_totals(names: tuple[str, ...]) -> tuple[Tally, Floats, Floats]:
+    """What `sweep` adds to: a tally, the scalars, and the power sums of the cells' leave-outs."""
+    return Tally(names), np.zeros(kernels.N_SCALARS), np.zeros((4, 4))
+
+
 def _sweep(
     names: tuple[str, ...],
     fit: Fitted,
@@ -178,9 +183,7 @@ def _sweep(
     batches: Iterable[Batch],
     known: IndexedTables,
 ) -> _Swept:
-    tally = Tally(names)
-    scalars = np.zeros(kernels.N_SCALARS)
-    cell_moments = np.zeros((4, 4))
+    tally, scalars, cell_moments = _no_totals(names)
     rows, cols = map(_with_room, known.values)
     for batch, keys in tally.watch(batches):
         codes = known.find(keys)
@@ -214,9 +217,9 @@ def _sweep_and_split(
         pieces(values, map(len, side))
         for values, side in zip(sums, zip(*messages, strict=True), strict=True)
     ]
-    carrier, nothing = partition % len(messages), (Tally(totals[0].names), 0.0, 0.0)
+    carrier = partition % len(messages)
     shares = enumerate(zip(*cut, strict=True))
-    return [_Swept(totals if i == carrier else nothing, share) for i, share in shares]
+    return [_Swept(totals if i == carrier else None, share) for i, share in shares]
 
 
 def _add_routed(shard: MomentShard, parts: Sequence[_Swept]) -> _Swept:
@@ -224,7 +227,8 @@ def _add_routed(shard: MomentShard, parts: Sequence[_Swept]) -> _Swept:
     for side, routes in enumerate(shard.routes):
         for entries, part in zip(routes, parts, strict=True):
             sums[side][entries] += part.level_sums[side]
-    return _Swept(add_up([part.totals for part in parts]), sums)
+    totals = [part.totals for part in parts if part.totals]
+    return _Swept(add_up(totals or [_no_totals(shard.tally.names)]), sums)
 
 
 def _with_degrees(origin: float, shard: MomentShard, swept: _Swept) -> Tables:

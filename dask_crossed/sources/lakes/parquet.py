@@ -46,9 +46,6 @@ class _ParquetScan:
     planned: tuple[int, int] | None = None
     int96_unit: str = "us"
 
-    def selecting(self, **changes: object) -> "_ParquetScan":
-        return replace(self, selection=replace(self.selection, **changes))  # type: ignore[arg-type]
-
     def footer(self) -> pq.FileMetaData:
         with self.file.handle("Parquet") as handle:
             if handle.seek(0, os.SEEK_END) != self.file.size:
@@ -128,16 +125,16 @@ def from_parquet(files: list[File], wanted: Wanted, condition: Filter) -> Source
     unit = "ns" if _has_nanoseconds(first, footer, [column.name for column in columns]) else "us"
 
     def completed(scan: _ParquetScan) -> _ParquetScan:
-        keys = outer | scan.selection.keys
-        left = scan.selection.filter.given(outer)
-        return replace(scan, int96_unit=unit).selecting(columns=columns, keys=keys, filter=left)
+        own = scan.selection
+        selection = Selection(own.where, outer | own.keys, own.filter.given(outer), columns)
+        return replace(scan, selection=selection, int96_unit=unit)
 
     first = completed(first)
     scans = [scan for scan in map(completed, scans) if not scan.selection.filter.keeps_none]
     schema = cache(partial(_common_schema, scans or [first]))
     labels = of_kind(Kind.LABEL, columns, first.types())
     if any(pa.types.is_timestamp(kind) or pa.types.is_null(kind) for kind in labels):
-        scans = [scan.selecting(declared=schema()) for scan in scans]
+        scans = [replace(s, selection=replace(s.selection, declared=schema())) for s in scans]
     return Source(columns, _fragments(scans, footer.num_rows / first.file.size), schema)
 
 
