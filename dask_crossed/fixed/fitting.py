@@ -72,7 +72,6 @@ def feols(
 
     Examples
     --------
-    >>> import dask_crossed as dc
     >>> records = dc.simulate(500, 60, 5000, coefficients=[0.5], seed=1)
     >>> model = dc.feols("value ~ x1 | row + col", records)
     >>> print(model.coefficients.round(1).to_dict(), model.design.clusters)

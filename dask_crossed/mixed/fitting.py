@@ -93,6 +93,13 @@ def lmer(
     ----------
     D. Bates, M. Mächler, B. Bolker and S. Walker (2015). Fitting linear mixed-effects models using
     lme4. Journal of Statistical Software 67(1).
+
+    Examples
+    --------
+    >>> data = dc.simulate(200, 50, 3000, coefficients=[0.5], seed=0)
+    >>> model = dc.lmer("value ~ x1 + (1 | row) + (1 | col)", data)
+    >>> model.variances.round(1).to_dict()
+    {'row': 2.0, 'col': 0.6, 'residual': 1.0}
     """
     if family is not None:
         raise CrossedError(
@@ -173,6 +180,13 @@ def glmer(
     J. Pinheiro and E. Chao (2006). Efficient Laplacian and adaptive Gaussian quadrature algorithms
     for multilevel generalized linear mixed models. Journal of Computational and Graphical
     Statistics 15(1).
+
+    Examples
+    --------
+    >>> options = {"variances": (1, 0.5), "mean": -1, "coefficients": [0.5], "seed": 0}
+    >>> clicks = dc.simulate(200, 50, 4000, family="binomial", **options)
+    >>> dc.glmer("value ~ x1 + (1 | row) + (1 | col)", clicks).coefficients.round(1).to_dict()
+    {'Intercept': -1.1, 'x1': 0.5}
     """
     chosen = family_named(family, link)
     check_choice("approximation", approximation, APPROXIMATIONS)

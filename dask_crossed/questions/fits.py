@@ -74,6 +74,13 @@ class RegressionFit(Storable):
         -------
         pandas.DataFrame
             By `term`: `statistic, n_constraints, df, p_value`.
+
+        Examples
+        --------
+        >>> data = dc.simulate(400, 50, 4000, arms={"control": 0, "new": 0.5}, seed=0)
+        >>> model = dc.lmer("value ~ arm + (1 | row) + (1 | col)", data)
+        >>> model.anova()["p_value"].round(3).to_dict()
+        {'arm': 0.001}
         """
         if not isinstance(method, str):
             raise CrossedError(

@@ -20,7 +20,7 @@ from dask_crossed.formula.parsing.constraints import Constraints
 from dask_crossed.records.column_estimates import ColumnEstimates
 from dask_crossed.report.content import distinct
 
-# A variance of ξ below this is rounding.
+# A variance below this share of the largest is rounding.
 _SINGULAR = 1e-10
 
 
@@ -199,7 +199,7 @@ class Regression(ABC):
         gaps = constraints.matrix @ coefficients.values - constraints.values
         gaps = linalg.solve_triangular(triangle, gaps, trans="T")
         values, vectors = np.linalg.eigh(basis.T @ self.meat(method) @ basis)
-        if values[0] <= _SINGULAR * min(values[-1], 1):
+        if values[0] <= _SINGULAR * values[-1]:
             warn(
                 f"There are too few clusters to test {count} constraints at once, so that test is "
                 "NaN. Cluster by a column with more levels, or use method='model'."

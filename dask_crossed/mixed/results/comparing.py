@@ -51,6 +51,14 @@ def compare(*models: MixedFit) -> pd.DataFrame:
     CrossedWarning
         If the formulas are not nested; if the robust errors of the added terms show that a p-value
         is too small; or if the larger model fits worse, which leaves no test.
+
+    Examples
+    --------
+    >>> data = dc.simulate(200, 50, 3000, coefficients=[0.5], seed=0)
+    >>> small = dc.lmer("value ~ (1 | row) + (1 | col)", data, reml=False)
+    >>> large = dc.lmer("value ~ x1 + (1 | row) + (1 | col)", data, reml=False)
+    >>> dc.compare(small, large).loc[1, ["statistic", "df"]].astype(float).round().to_dict()
+    {'statistic': 696.0, 'df': 1.0}
     """
     if len(models) < 2 or not all(isinstance(model, MixedFit) for model in models):
         raise CrossedError(

@@ -276,6 +276,13 @@ class MixedFit(RegressionFit):
         -------
         pandas.DataFrame
             Those columns, and `estimate, std_error, df, lower, upper`.
+
+        Examples
+        --------
+        >>> data = dc.simulate(400, 50, 4000, arms={"control": 0, "new": 0.5}, seed=0)
+        >>> model = dc.lmer("value ~ arm + (1 | row) + (1 | col)", data)
+        >>> model.means("arm")["estimate"].round(2).tolist()
+        [0.83, 1.33]
         """
         return means.means(
             self._inference, of, by, at=at, level=check_level(level), method=method, scale=scale
@@ -320,6 +327,14 @@ class MixedFit(RegressionFit):
         pandas.DataFrame
             `contrast`, as `b - a` or `b / a`; any `by`; and `estimate, std_error, df, lower,
             upper, statistic, p_value`.
+
+        Examples
+        --------
+        >>> data = dc.simulate(400, 50, 4000, arms={"control": 0, "new": 0.5}, seed=0)
+        >>> model = dc.lmer("value ~ arm + (1 | row) + (1 | col)", data)
+        >>> model.differences("arm")[["contrast", "estimate", "lower", "upper"]].round(1)
+                contrast  estimate  lower  upper
+        0  new - control       0.5    0.2    0.8
         """
         return means.differences(
             self._inference,
@@ -371,6 +386,13 @@ class MixedFit(RegressionFit):
         -------
         pandas.DataFrame
             As for `differences`, with no adjustment for several comparisons.
+
+        Examples
+        --------
+        >>> data = dc.simulate(400, 50, 4000, arms={"control": 0, "new": 0.5}, seed=0)
+        >>> model = dc.lmer("value ~ arm + (1 | row) + (1 | col)", data)
+        >>> model.average_effect("arm", data, relative=True)["estimate"].round(1).tolist()
+        [0.6]
         """
         return average_effects.average_effect(
             self._inference,
@@ -474,6 +496,13 @@ class MixedFit(RegressionFit):
         pandas.Series or dask.dataframe.Series
             In the order and with the index of `new`; lazy for a Dask frame or a path. NaN where a
             column is null. It has a `to_parquet` method.
+
+        Examples
+        --------
+        >>> data = dc.simulate(200, 50, 3000, coefficients=[0.5], seed=0)
+        >>> model = dc.lmer("value ~ x1 + (1 | row) + (1 | col)", data)
+        >>> model.predict({"x1": [0, 1], "row": [0, 0], "col": [3, 3]}).round(1).tolist()
+        [-0.3, 0.2]
         """
         check_choice("scale", scale, SCALES)
         predictor = self._predictor(groups)
