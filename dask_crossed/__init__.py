@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 from dask_crossed.errors import CrossedError, CrossedWarning
 
 if TYPE_CHECKING:
-    from dask_crossed.fixed.fitting import feols
+    from dask_crossed.fixed.fitting import decompose, feols
+    from dask_crossed.fixed.results.decomposition import Decomposition
     from dask_crossed.fixed.results.model import FixedFit
     from dask_crossed.loading import load
     from dask_crossed.mixed.fitting import glmer, lmer
@@ -26,10 +27,12 @@ __all__ = [
     "CrossedError",
     "CrossedFit",
     "CrossedWarning",
+    "Decomposition",
     "Effects",
     "FixedFit",
     "MixedFit",
     "compare",
+    "decompose",
     "feols",
     "fit",
     "glmer",
@@ -42,10 +45,12 @@ __all__ = [
 # Each is imported on first use, so that the command's --help need not wait for Dask.
 _HOMES = {
     "CrossedFit": "moments.model",
+    "Decomposition": "fixed.results.decomposition",
     "Effects": "moments.effects",
     "FixedFit": "fixed.results.model",
     "MixedFit": "mixed.results.model",
     "compare": "mixed.results.comparing",
+    "decompose": "fixed.fitting",
     "feols": "fixed.fitting",
     "fit": "moments.fitting",
     "glmer": "mixed.fitting",

@@ -3,6 +3,8 @@
 from typing import TypeVar
 
 from dask_crossed.errors import CrossedError
+from dask_crossed.fixed.results.components import Components
+from dask_crossed.fixed.results.decomposition import Decomposition
 from dask_crossed.fixed.results.estimates import FixedEstimates
 from dask_crossed.fixed.results.model import FixedFit
 from dask_crossed.formula.columns.responses import ResponseKind
@@ -20,7 +22,7 @@ from dask_crossed.store import folders, packing
 from dask_crossed.store.codec import decode
 from dask_crossed.store.manifests import Manifest
 
-Model = CrossedFit | Effects | MixedFit | FixedFit
+Model = CrossedFit | Effects | MixedFit | FixedFit | Decomposition
 _Fit = TypeVar("_Fit", MixedFit, FixedFit)
 
 
@@ -36,7 +38,7 @@ def load(path: Path, *, storage_options: Options = None) -> Model:
 
     Returns
     -------
-    CrossedFit, Effects, MixedFit or FixedFit
+    CrossedFit, Effects, MixedFit, FixedFit or Decomposition
         Whichever was saved. A model whose level tables are in several shards reads them when they
         are needed, so its folder must stay in place.
 
@@ -68,6 +70,8 @@ def assemble(found: folders.Saved, where: str) -> Model:
         return _checked(MixedFit(estimates, levels, matrices), saved, where)
     if saved["kind"] == "fixed":
         return _fixed(saved, levels, where)
+    if saved["kind"] == "decomposition":
+        return Decomposition(decode(Components, saved["components"]), _fixed(saved, levels, where))
     if saved["kind"] == "fit":
         return CrossedFit(decode(Sums, saved["sums"]), levels)
     factors = tuple(saved["names"])
@@ -81,8 +85,8 @@ def _fixed(saved: Manifest, levels: Levels, where: str) -> FixedFit:
 
 
 def _checked(model: _Fit, saved: Manifest, where: str) -> _Fit:
-    names, before = list(model.coefficients.index), saved["coefficient_names"]
-    # An old pickle may lack them.
+    names = list(model.coefficients.index)
+    before = saved["coefficient_names"]  # which an old pickle may lack
     if before is not None and distinct(before) not in (names, [*names, GUARD]):
         raise CrossedError(
             f"The formula of the model {where} now gives other columns than when it was saved. "

@@ -32,7 +32,7 @@ from dask_crossed.store.targets import Target
 # A subcommand's options, by name.
 Given = dict[str, Any]
 
-Fit: TypeAlias = "dc.CrossedFit | dc.MixedFit | dc.FixedFit"
+Fit: TypeAlias = "dc.CrossedFit | dc.MixedFit | dc.FixedFit | dc.Decomposition"
 
 _MIXED_OPTIONS = ("weights", "missing", "solver", "seed", "progress")
 
@@ -96,6 +96,12 @@ def feols(formula: str, paths: Sequence[str], given: Given) -> None:
     _report(lambda: dc.feols(formula, input_files(paths, given), **how), given)
 
 
+def decompose(formula: str, paths: Sequence[str], given: Given) -> None:
+    """The leave-out decomposition."""
+    how = {name: given[name] for name in ("missing", "seed", "progress")}
+    _report(lambda: dc.decompose(formula, input_files(paths, given), **how), given)
+
+
 def show(path: str, given: Given) -> None:
     """A saved model."""
     if not (asked := questions.asked(given)):
@@ -123,6 +129,7 @@ def predict(path: str, records: Sequence[str], given: Given) -> None:
         raise click.UsageError("--scale link gives no interval. Leave out --interval.")
     with _connected(given["scheduler"]):
         model = dc.load(path, storage_options=given["storage_options"])
+        model = model.regression if isinstance(model, dc.Decomposition) else model
         files = as_typed(input_files(records, given))
         if isinstance(model, dc.MixedFit):
             scores = _mixed_scores(model, files, given)

@@ -204,6 +204,20 @@ def feols(formula: str, paths: tuple[str, ...], **given: Any) -> None:
 
 
 @main.command()
+@click.argument("formula")
+@click.argument("paths", nargs=-1, required=True)
+@input_options
+@missing_option
+@click.option("--seed", type=click.IntRange(0), default=0, help="For the random probes.")
+@result_options
+def decompose(formula: str, paths: tuple[str, ...], **given: Any) -> None:
+    """Split the variance between groups that choose each other, by a FORMULA as for feols."""
+    from dask_crossed.cli import actions
+
+    actions.decompose(formula, paths, given)
+
+
+@main.command()
 @click.argument("model")
 @summary_options
 @click.option("--anova", is_flag=True, help="Print the type III test of each term.")
@@ -322,6 +336,8 @@ def migrate(old: str, folder: str, storage_options: dict[str, Any] | None) -> No
     metavar="NAME EFFECT",
     help="Adds an arm of an experiment, to which rows are assigned. Repeat it for more.",
 )
+@click.option("--moves", type=float, help="Makes a market: the chance that a row changes column.")
+@click.option("--sorting", default=0.0, help="In a market, the correlation of the two effects.")
 @click.option("--family", default="gaussian", help="Or one of glmer's, such as binomial.")
 @link_option
 @click.option("--shape", type=float, help="For the negative binomial and gamma families.")

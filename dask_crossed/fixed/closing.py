@@ -33,7 +33,7 @@ def close(
     coded, raw, null_vectors = records.coded, records.found.raw, solution.null_vectors
     runner, p, width = coded.runner, len(solution.kept), 3 + null_vectors.shape[1]
     constants = [solution.constant * (k == raw.places[0]) for k in range(len(raw.order))]
-    rows = solution.rows(records, spare=null_vectors.shape[1])
+    rows = solution.rows(records, slice(None), spare=null_vectors.shape[1])
     effects = np.hstack([solution.effects, null_vectors])
     closer = _Closer(
         raw,

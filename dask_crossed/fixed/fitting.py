@@ -1,16 +1,22 @@
 """The entry points of the fixed effects, each a few steps: read, select, solve, close."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
 
-from dask_crossed.errors import CrossedError, warn
+from dask_crossed.errors import CrossedError, check_seed, warn
 from dask_crossed.fixed.clusters import cluster_names
 from dask_crossed.fixed.least_squares import LeastSquares
+from dask_crossed.fixed.leave_out import FEWEST_PROBES, leave_out
 from dask_crossed.fixed.regressing import regress
 from dask_crossed.fixed.results import notes
+from dask_crossed.fixed.results.decomposition import Decomposition
+from dask_crossed.fixed.results.estimates import EFFECT, NULL_ROUNDING
 from dask_crossed.fixed.results.model import FixedFit
 from dask_crossed.fixed.selection import without_singletons
 from dask_crossed.fixed.structure import Structure
+from dask_crossed.fixed.usable import usable_records
 from dask_crossed.formula.terms import Formula
+from dask_crossed.levels.tables import Tables
 from dask_crossed.records.inputs import Inputs
 from dask_crossed.records.reading import surveyed
 
@@ -92,9 +98,98 @@ def feols(
         structure = Structure.of(records)
         solution = LeastSquares.of(records, structure)
         model = regress(records, structure, solution, names, found.survey.n - records.coded.n)
-    for message in (
-        *notes.warnings(model._inference),
-        *model._levels.warnings(list(model.design.n_levels)),
-    ):
-        warn(message)
+    _warn(notes.warnings(model._inference), model)
     return model
+
+
+def decompose(
+    formula: str,
+    data: object,
+    *,
+    missing: str = "drop",
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Decomposition:
+    """Split the variance between two groups whose levels may choose each other.
+
+    Good workers may gather in good firms, which `fit` and `lmer` assume that they do not. This
+    assumes nothing of the effects. It estimates every one, and takes their noise out of their
+    variances and their covariance by leaving out one pair of levels at a time.
+
+    Parameters
+    ----------
+    formula : str
+        As for `feols`: ``"wage ~ age | worker + firm + year"``. The first two groups are
+        decomposed. Covariates and further groups are taken out first.
+    data : DataFrame, table, or path
+        Whatever `fit` takes. Only the columns in the formula are read, usually twice.
+    missing : {"drop", "error"}
+        What to do with records that lack one of those columns.
+    seed : int
+        For the random probes. For one seed, the order of the records changes nothing.
+    progress : bool, optional
+        By default a bar shows on long fits, in a terminal or a notebook only.
+
+    Returns
+    -------
+    Decomposition
+
+    Raises
+    ------
+    CrossedError
+        As for `feols`; and if the groups are nested, or too few levels move.
+
+    Warns
+    -----
+    CrossedWarning
+        As for `feols`; and if most records cannot be used, or the levels are weakly connected.
+
+    References
+    ----------
+    P. Kline, R. Saggio and M. Sølvsten (2020). Leave-out estimation of variance components.
+    Econometrica 88(5).
+
+    Examples
+    --------
+    >>> market = dc.simulate(8000, 200, 40_000, moves=0.2, sorting=0.4, seed=1)
+    >>> round(dc.decompose("value ~ 1 | row + col", market).correlation, 1)
+    0.4
+    """
+    check_seed(seed)
+    parsed = Formula.parse(formula, has_fixed_groups=True)
+    if len(parsed.groups) < 2:
+        raise CrossedError(
+            "decompose splits the variance between two groups, as in 'wage ~ 1 | worker + firm'. "
+            "For one group, use lmer."
+        )
+    with surveyed(data, Inputs(parsed, None, n_candidates=2), missing, progress) as found:
+        found.check_room(None, n_probes=2 * FEWEST_PROBES)
+        records, losses = usable_records(found)
+        structure = Structure.of(records)
+        solution = LeastSquares.of(records, structure)
+        regression = regress(records, structure, solution)
+        _check_separate(regression)
+        model = Decomposition(leave_out(records, solution, losses, int(seed)), regression)
+    _warn(model._splitting.warnings(), regression)
+    return model
+
+
+def _check_separate(regression: FixedFit) -> None:
+    """No further group may share in the effects of the first two."""
+    names, estimates = regression._inference.group_names, regression._inference.estimates
+    for k in range(2 if estimates.n_null_vectors else 0):
+        if regression._levels.reduce("null-vectors", partial(_is_arbitrary, k)):
+            raise CrossedError(
+                f"The effects of {names[k]} cannot be told from those of {', '.join(names[2:])}, "
+                "as where one group is nested in another. Leave such a group out: its effects "
+                f"then count as part of {names[k]}'s."
+            )
+
+
+def _is_arbitrary(k: int, tables: Tables) -> bool:
+    return bool((abs(tables[k].values[:, EFFECT + 1 :]) > NULL_ROUNDING).any())
+
+
+def _warn(messages: Iterable[str], model: FixedFit) -> None:
+    for message in (*messages, *model._levels.warnings(model._inference.group_names)):
+        warn(message)

@@ -125,9 +125,9 @@ class LeastSquares:
             residual_squares=n * scale**2,
         )
 
-    def rows(self, records: Selection, spare: int = 0) -> RowMaker:
-        """Makes the combinations, and so many columns of zeros."""
-        return _rows(records, np.pad(self.combinations, ((0, 0), (0, spare))))
+    def rows(self, records: Selection, columns: slice, spare: int = 0) -> RowMaker:
+        """Makes some of the combinations, and so many columns of zeros."""
+        return _rows(records, np.pad(self.combinations[:, columns], ((0, 0), (0, spare))))
 
 
 def _rows(records: Selection, matrix: Floats) -> RowMaker:

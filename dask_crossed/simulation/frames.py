@@ -13,6 +13,7 @@ import numpy as np
 from dask_crossed.choices import DISTRIBUTIONS
 from dask_crossed.engine.cluster import check_active_cluster
 from dask_crossed.errors import CrossedError, check_choice, check_seed
+from dask_crossed.simulation.market import Market
 from dask_crossed.simulation.records import RESIDUAL, Arms, Draw, Effect, Pattern
 from dask_crossed.simulation.responses import ResponseLaw
 
@@ -39,6 +40,8 @@ def simulate(
     link: str | None = None,
     shape: float | None = None,
     thresholds: Sequence[float] | None = None,
+    moves: float | None = None,
+    sorting: float = 0,
 ) -> dd.DataFrame:
     """Draw records from y = μ + a_i + b_j + e, lazily and in constant memory.
 
@@ -86,11 +89,18 @@ def simulate(
     thresholds : list of float, optional
         Needed by the ordinal family: rating k or less has the probability F(thresholds[k − 1] − η),
         where F inverts the link. `glmer` estimates them less the mean.
+    moves : float, optional
+        Makes a market, such as one of workers and firms. Each row then has a record in each of
+        n / n_rows periods, and in each it draws its column afresh with this chance. So cells
+        repeat. `skew` is then that of the columns alone.
+    sorting : float
+        In a market, about the correlation of a row's effect with that of the column that it draws.
 
     Returns
     -------
     dask.dataframe.DataFrame
-        With the columns row, col and value, then any further factors, the covariates and arm.
+        With the columns row, col and value, then any further factors, the covariates, arm and,
+        for a market, period.
 
     Examples
     --------
@@ -100,7 +110,7 @@ def simulate(
     """
     sizes = {"n_rows": n_rows, "n_cols": n_cols, "n": n}
     n_rows, n_cols, n = (_count(name, size) for name, size in sizes.items())
-    if not n <= n_rows * n_cols < 2**62:
+    if not (n if moves is None else 1) <= n_rows * n_cols < 2**62:
         raise CrossedError(
             f"Cannot draw n={n:,} distinct cells from {n_rows:,} by {n_cols:,}: the grid must have "
             "at least n cells, and fewer than 2**62."
@@ -115,13 +125,18 @@ def simulate(
     if seed is not None:
         check_seed(seed)
     further = _further(factors or {})
+    _check_market(moves, sorting, further)
     slopes = dict(slopes or {})
     _check_slopes(slopes, ["row", "col", *further], coefficients)
     if arms is not None:
         _check_arms(arms, further)
     random = np.random.default_rng(seed)
     keys = tuple(random.integers(2**63, size=7).tolist())
-    pattern = Pattern(n_rows, n_cols, n, (float(skews[0]), float(skews[1])), keys[:4])
+    pattern: Pattern | Market = Pattern(
+        n_rows, n_cols, n, (float(skews[0]), float(skews[1])), keys[:4]
+    )
+    if moves is not None:
+        pattern = Market(n_rows, n_cols, moves, sorting, float(skews[1]), keys[:4])
     parts = zip(("row", "col", RESIDUAL), variances, shapes, keys[4:], strict=True)
     effects = {name: Effect(variance, shape, key) for name, variance, shape, key in parts}
     for name, (_, variance) in further.items():
@@ -165,6 +180,18 @@ def _variances(given: Sequence[float], law: ResponseLaw) -> tuple[float, ...]:
             )
         given = levels
     return (*_each("variances", given, 2), 0)
+
+
+def _check_market(moves: float | None, sorting: float, factors: Mapping[str, object]) -> None:
+    if moves is None:
+        if sorting:
+            raise CrossedError("sorting is for a market. Give moves too, such as moves=0.1.")
+    elif not all(isinstance(x, Real) for x in (moves, sorting)) or not (
+        0 <= moves <= 1 >= abs(sorting)
+    ):
+        raise CrossedError("moves is a chance from 0 to 1, and sorting a correlation from -1 to 1.")
+    elif "period" in factors:
+        raise CrossedError("moves makes the column 'period', so give that factor another name.")
 
 
 def _check_arms(arms: object, factors: Mapping[str, object]) -> None:

@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from dask_crossed.arrays import Floats, Ints
 from dask_crossed.simulation import kernels
+from dask_crossed.simulation.market import Market
 from dask_crossed.simulation.responses import ResponseLaw
 
 _KNOTS = 4096
@@ -101,7 +102,7 @@ class Arms(NamedTuple):
 class Draw:
     """Makes the records between two positions. The keys stand for seeds."""
 
-    pattern: Pattern
+    pattern: Pattern | Market
     mean: float
     effects: Mapping[str, Effect]
     n_levels: Mapping[str, int]
@@ -118,6 +119,8 @@ class Draw:
         types |= dict.fromkeys(self.n_levels, "int64") | dict.fromkeys(self.covariates, "float64")
         if self.arms:
             types["arm"] = pd.CategoricalDtype(list(self.arms.effects))
+        if isinstance(self.pattern, Market):
+            types["period"] = "int64"
         return pd.DataFrame(columns=list(types)).astype(types)
 
     @property
@@ -127,7 +130,13 @@ class Draw:
     def __call__(self, bounds: tuple[int, int]) -> pd.DataFrame:
         records = np.arange(*bounds, dtype=np.int64)
         keys = itertools.count(self.key)
-        rows, cols = self.pattern.cells(records)
+        quantiles, period = {}, {}
+        if isinstance(self.pattern, Market):
+            own_keys = self.effects["row"].key, self.effects["col"].key
+            rows, cols, quantiles["col"] = self.pattern.cells(records, *own_keys)
+            period["period"] = records // self.pattern.n_rows
+        else:
+            rows, cols = self.pattern.cells(records)
         further = {
             name: (kernels.uniforms(records, next(keys)) * count).astype(np.int64)
             for name, count in self.n_levels.items()
@@ -136,7 +145,12 @@ class Draw:
         counters = {"row": rows, "col": cols, RESIDUAL: records, **further}
         values = np.zeros(len(records))
         for name, (variance, shape, key) in self.effects.items():
-            unit = _standard(shape, counters[name], key)
+            is_given = name in quantiles
+            unit = (
+                _QUANTILES[shape](quantiles[name])
+                if is_given
+                else _standard(shape, counters[name], key)
+            )
             values += math.sqrt(variance) * unit
             if name in self.slopes:
                 variance, r = self.slopes[name]
@@ -149,7 +163,7 @@ class Draw:
             arm["arm"], shifts = self.arms.assigned(rows)
             values += shifts
         responses = self.law.draw(self.mean + values, records, self.effects[RESIDUAL].key)
-        columns = {"row": rows, "col": cols, "value": responses, **further, **x, **arm}
+        columns = {"row": rows, "col": cols, "value": responses, **further, **x, **arm, **period}
         return pd.DataFrame(columns, pd.RangeIndex(*bounds))
 
 

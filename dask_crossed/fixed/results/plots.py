@@ -1,15 +1,18 @@
 """Figures of fixed effects, drawn from small summaries."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dask_crossed.arrays import Floats
+from dask_crossed.fixed.results.components import TIMES_COUNTED
 from dask_crossed.fixed.results.estimates import EFFECT, SET, FixedRegression
+from dask_crossed.fixed.results.splitting import Splitting
 from dask_crossed.levels.kept import Levels, binned
 from dask_crossed.levels.tables import Tables
-from dask_crossed.report.figures import literal, panels
+from dask_crossed.report.figures import draw_intervals, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,6 +31,55 @@ def effects_plot(
     axes.set(xlabel="rank", ylabel="effect, with its noise")
     axes.set_title(f"The levels of {literal(regression.group_names[k])}{within}")
     return figure
+
+
+def decomposition_plot(
+    splitting: Splitting, kind: str, ax: "Axes | Sequence[Axes] | None"
+) -> "Figure":
+    """The shares, who meets whom, or both."""
+    drawers = [
+        f for name, f in (("shares", _shares), ("sorting", _sorting)) if kind in (name, "both")
+    ]
+    figure, every = panels(ax, len(drawers), 5.4 * len(drawers), 3.8)
+    for draw, axes in zip(drawers, every, strict=True):
+        draw(splitting, axes)
+    return figure
+
+
+def _shares(splitting: Splitting, axes: "Axes") -> None:
+    shares, found = 100 * splitting.shares(0.95), splitting.found
+    names = [*splitting.names[:2], "2 × covariance", "residual"]
+    draw_intervals(
+        axes,
+        [f"{x}\n{share:.1f}%" for x, share in zip(names, shares["estimate"], strict=True)],
+        shares,
+    )
+    axes.lines[-1].set_label("leave-out")
+    plain = 100 * TIMES_COUNTED * found.plug_in / found.total
+    axes.plot(plain, range(len(plain)), "x", color="grey", label="uncorrected")
+    axes.axvline(0, color="grey", linewidth=0.8)
+    axes.legend(frameon=False, loc="lower right")
+    response = literal(str(splitting.regression.matrices.formula.response))
+    axes.set(xlabel="% of the variance, with 95% interval", title=f"The variation in {response}")
+
+
+def _sorting(splitting: Splitting, axes: "Axes") -> None:
+    ratios = splitting.found.meetings * splitting.found.meetings.size
+    reach, ends = max(abs(ratios - 1).max(), 0.2), (0.5, len(ratios) + 0.5)
+    axes.imshow(
+        ratios,
+        "RdBu_r",
+        vmin=1 - 1.5 * reach,
+        vmax=1 + 1.5 * reach,
+        origin="lower",
+        extent=(*ends, *ends),
+    )
+    for (i, j), ratio in np.ndenumerate(ratios):
+        axes.text(j + 1, i + 1, f"{ratio:.2f}", ha="center", va="center", fontsize="small")
+    first, second = (
+        f"{literal(name)}: quintile of estimated effect" for name in splitting.names[:2]
+    )
+    axes.set(xlabel=second, ylabel=first, title="Who meets whom, as a multiple of chance")
 
 
 def _effects(k: int, centre: float, tables: Tables) -> Floats:

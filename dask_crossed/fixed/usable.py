@@ -1,0 +1,104 @@
+"""Which records a leave-out estimate can use.
+
+Of the first two groups, call the larger one's levels rows and the other's columns. A cell can be
+left out only if it lies on a cycle of the graph of levels. So the columns in use are the largest
+set that stays connected whichever one cell is removed. All their records are kept, but for those
+that are then alone in their row.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from dask_crossed.arrays import Codes, Ints, Mask, frozen, slices
+from dask_crossed.errors import CrossedError
+from dask_crossed.fixed.kernels.cycles import sets_without_bridges, sparse_certificate
+from dask_crossed.fixed.movers import Cells
+from dask_crossed.fixed.results.components import Losses
+from dask_crossed.fixed.selection import Selection, count_surviving, select
+from dask_crossed.records.coding import CodedShard
+from dask_crossed.records.columns import RawColumns
+from dask_crossed.records.reading import Surveyed
+from dask_crossed.solvers.blocks import EffectsLayout
+
+
+@dataclass(frozen=True)
+class _Certificate:
+    """Some rows' cells, which have the cycles of them all. Its size is bounded by the columns'."""
+
+    sizes: Ints
+    columns: Codes
+    n_columns: int
+
+    @classmethod
+    def of(cls, starts: Ints, columns: Codes, n_columns: int) -> Self:
+        is_kept = sparse_certificate(frozen(starts), frozen(columns), n_columns)
+        sizes = np.diff(np.searchsorted(np.flatnonzero(is_kept), starts))
+        return cls(sizes[sizes > 0], columns[is_kept], n_columns)
+
+    def __add__(self, other: Self) -> Self:
+        starts = np.cumsum(np.concatenate([[0], self.sizes, other.sizes]))
+        return self.of(starts, np.append(self.columns, other.columns), self.n_columns)
+
+    def largest_sets(self) -> tuple[Mask, Mask]:
+        """The columns of the largest set without bridges, and those connected to them at all."""
+        n, size = self.n_columns, self.n_columns + len(self.sizes)
+        rows = np.repeat(np.arange(n, size), self.sizes)
+        half = sparse.csr_array((np.ones(len(rows), bool), (rows, self.columns)), (size, size))
+        graph = (half + half.T).tocsr()
+        sets = sets_without_bridges(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
+        first = np.bincount(sets[:n])[sets[:n]].argmax()
+        connected = connected_components(graph, directed=False)[1]
+        return sets[:n] == sets[first], connected[:n] == connected[first]
+
+
+def column_group(raw: RawColumns) -> int:
+    """Its place among the groups beyond the absorbed one."""
+    return max(raw.places[:2]) - 1
+
+
+def usable_records(found: Surveyed) -> tuple[Selection, Losses]:
+    """Read the records again, and keep those."""
+    k, layout = column_group(found.raw), found.layout
+    coded, (certificate, sizes) = found.code(partial(_examine, k, layout))
+    is_used, is_connected = certificate.largest_sets()
+    if is_used.sum() < 2:
+        raise _no_cycle(found.raw, has_movers=bool(len(certificate.sizes)))
+    is_dropped = np.zeros(layout.size, bool)
+    is_dropped[slices(layout.counts)[k]] = ~is_used
+    counts = coded.resident().total("usable", partial(count_surviving, is_dropped))
+    n_levels = coded.n_absorbed, *layout.counts
+    losses = Losses(
+        disconnected=int(sizes[~is_connected].sum()),
+        bridged=int(sizes[is_connected & ~is_used].sum()),
+        single=int(sizes[is_used].sum()) - counts.n,
+        n_levels=[n_levels[j] for j in found.raw.places[:2]],
+    )
+    return select(found, coded, is_dropped, counts), losses
+
+
+def _examine(k: int, layout: EffectsLayout, shard: CodedShard) -> tuple[_Certificate, Ints]:
+    """And each column's number of records."""
+    cells, n_columns = Cells.of(shard, k, layout), layout.counts[k]
+    sizes = np.bincount(shard.codes[:, k], minlength=layout.size)[slices(layout.counts)[k]]
+    return _Certificate.of(cells.starts, cells.codes, n_columns), sizes
+
+
+def _no_cycle(raw: RawColumns, has_movers: bool) -> CrossedError:
+    rows, columns = raw.names[0].group, raw.names[column_group(raw) + 1].group
+    if not has_movers:
+        return CrossedError(
+            f"Each level of {rows} has only one level of {columns}: the groups are nested. What is "
+            f"due to {columns} can be told from what is due to {rows} only by those that move from "
+            f"one {columns} to another. Without them, use lmer with (1 | {columns}/{rows}), which "
+            "assumes that there is no sorting."
+        )
+    return CrossedError(
+        f"Too few levels of {rows} move between those of {columns}. No two of these are linked in "
+        "two separate ways, so the noise cannot be measured. Use more records or a longer time, or "
+        f"merge levels of {columns}."
+    )
