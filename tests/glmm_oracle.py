@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import sparse, special, stats
 from scipy.optimize import minimize
 
 CUTS = np.array([-1.5, 0, 1.2])
@@ -101,3 +101,30 @@ def one_group_fit(family, frame, z, start, count):
     best = minimize(deviance, start, method="BFGS", options={"gtol": 2e-3})
     beta, root, shape = parts(best.x)
     return best.fun, beta, root @ root.T, shape
+
+
+def variance_errors(family, frame, x, start):
+    """The model's and the sandwich's error of the variance of (1 | a), with the fixed columns x.
+
+    `start` has β and the variance. Every derivative is a central difference of the likelihood.
+    """
+    nodes, log_weights = grid(1, 61)
+    y, members = frame["y"].to_numpy(), sparse.csr_array(pd.get_dummies(frame["a"], dtype=float))
+
+    def by_level(vector):
+        eta = x @ vector[:-1] + nodes * vector[-1] ** 0.5
+        return special.logsumexp(log_density(family, y, eta) @ members + log_weights[:, None], 0)
+
+    def slopes(function, vector):
+        steps = 1e-4 * np.eye(len(vector))
+        return (
+            np.array([function(vector + step) - function(vector - step) for step in steps]) / 2e-4
+        )
+
+    def gradient(vector):
+        return slopes(by_level, vector).sum(axis=1)
+
+    bread = np.linalg.inv(-slopes(gradient, start))
+    best = start + bread @ gradient(start)
+    influences = bread[-1] @ slopes(by_level, best)
+    return bread[-1, -1] ** 0.5, np.linalg.norm(influences)

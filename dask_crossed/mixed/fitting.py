@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,7 +14,7 @@ from dask_crossed.mixed.estimating.generalised import generalised_estimates
 from dask_crossed.mixed.estimating.linear import linear_estimates
 from dask_crossed.mixed.likelihood.deviance import Score
 from dask_crossed.mixed.likelihood.families import Family, family_named
-from dask_crossed.mixed.likelihood.generalised import GeneralisedOptimum, GeneralisedSearch
+from dask_crossed.mixed.likelihood.generalised import GeneralisedSearch
 from dask_crossed.mixed.likelihood.parameters import Parameters
 from dask_crossed.mixed.likelihood.rounds import Rounds
 from dask_crossed.mixed.likelihood.search import Search
@@ -25,15 +24,12 @@ from dask_crossed.mixed.preparing.reading import ModelRecords, read
 from dask_crossed.mixed.preparing.reweighting import Reweigher
 from dask_crossed.mixed.results import notes
 from dask_crossed.mixed.results.model import MixedFit
-from dask_crossed.mixed.uncertainty.finite_differences import Curvature, measure_curvature
 from dask_crossed.records.inputs import Inputs
 from dask_crossed.records.reading import surveyed
 from dask_crossed.solvers.equations import Equations
 
 # An offset that varies more than this would give means over dozens of orders of magnitude.
 _WIDEST_OFFSET = 20.0
-# The first ridge moves an ordinary estimate by far less than the search's tolerance.
-_RIDGE, _WEAKER_RIDGES = 1e-5, (1e-9, 1e-13)
 
 
 def lmer(
@@ -193,30 +189,15 @@ def glmer(
             approximation=RENEWALS[approximation],
             family=chosen,
             parameters=parameters,
-            ridge=_RIDGE,
             centre=records.nearest_coefficients(eta),
             announce=found.runner.announce,
         )
         with _explained_overflow():
-            estimates = generalised_estimates(records, *_maximised(records, rounds))
+            search = GeneralisedSearch(rounds)
+            optimum = search.maximise(partial(_check_against_fixed, records))
+            estimates = generalised_estimates(records, search, optimum)
         model = MixedFit(*estimates, records.survey.matrices)
     return _warned(model)
-
-
-def _maximised(
-    records: ModelRecords, rounds: Rounds
-) -> tuple[Rounds, GeneralisedOptimum, Curvature]:
-    """The search, again with a weaker ridge while that may hold back a finite coefficient."""
-    search = GeneralisedSearch(rounds)
-    optimum = search.maximise(partial(_check_against_fixed, records))
-    curvature = measure_curvature(search, optimum)
-    for ridge in _WEAKER_RIDGES:
-        if curvature.separation.is_doubtful:
-            del curvature  # and its records
-            search = GeneralisedSearch(replace(search.rounds, ridge=ridge))
-            optimum = search.resume(optimum.estimate)
-            curvature = measure_curvature(search, optimum)
-    return search.rounds, optimum, curvature
 
 
 @contextmanager

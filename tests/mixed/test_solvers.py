@@ -1,6 +1,7 @@
 """The iterative solver, on hard patterns and against the exact one."""
 
 import tracemalloc
+from dataclasses import replace
 
 import dask
 import dask.dataframe as dd
@@ -10,7 +11,7 @@ from mixed_oracle import pupils_and_teachers, with_effects, workers_and_firms
 from numpy.testing import assert_allclose
 
 import dask_crossed as dc
-from dask_crossed.mixed.likelihood import search
+from dask_crossed.mixed.likelihood.search import Search
 from dask_crossed.mixed.preparing import reading
 from dask_crossed.records import coding
 from dask_crossed.records import reading as records_reading
@@ -126,12 +127,16 @@ def test_neither_order_nor_partitions_matter(monkeypatch):
     ).deviance != pytest.approx(one.deviance, abs=1e-4)
 
 
+def tolerate(monkeypatch, **changes):
+    monkeypatch.setattr(Search, "tolerances", replace(Search.tolerances, **changes))
+
+
 @pytest.mark.parametrize("seed", [1, 3])
 def test_the_search_does_not_chase_the_solvers_error(seed, monkeypatch):
     """That error can equal the last step by chance. A solver five times as rough makes it so."""
     solve = IterativeSolver.solve
     monkeypatch.setattr(IterativeSolver, "solve", lambda *given: solve(*given[:3], 5 * given[3]))
-    monkeypatch.setattr(search, "MAX_ITERATIONS", 25)
+    tolerate(monkeypatch, max_iterations=25)
     groups = pupils_and_teachers(rng := np.random.default_rng(seed), 100)
     spreads = zip((0.35, 0.42, 0.14), groups.values(), strict=True)
     y = sum(s * rng.normal(size=g.max() + 1)[g] for s, g in spreads) + rng.normal(size=4500)
@@ -144,7 +149,7 @@ def test_a_fit_that_stops_short_says_why(monkeypatch):
     additive = frame.assign(y=np.sin(frame["a"]) + np.cos(frame["b"]))
     with pytest.warns(dc.CrossedWarning, match="did not converge"):
         assert not dc.lmer(formula_for(groups), additive).convergence.converged
-    monkeypatch.setattr(search, "MAX_ITERATIONS", 1)
+    tolerate(monkeypatch, max_iterations=1)
     with pytest.warns(dc.CrossedWarning, match="did not converge: it was still moving"):
         assert "did not converge" in str(dc.lmer(formula_for(groups), frame))
 
@@ -180,7 +185,7 @@ def test_batches_of_columns_and_records_on_disk_change_nothing(monkeypatch, tmp_
 
 
 def test_a_search_that_finds_no_descent_ends_where_it_stood(monkeypatch):
-    monkeypatch.setattr(search, "_MAX_HALVINGS", 0)
+    tolerate(monkeypatch, max_halvings=0)
     groups = crossed(rng := np.random.default_rng(10), 2000)
     with pytest.warns(dc.CrossedWarning, match="no step lowers the deviance"):
         models = list(both(formula_for(groups), with_effects(rng, groups)))

@@ -14,12 +14,9 @@ from dask_crossed.arrays import Floats
 from dask_crossed.levels.kept import Levels
 from dask_crossed.mixed.estimating.unwhitening import Unwhitening, variance_estimates
 from dask_crossed.mixed.likelihood.families import Family
-from dask_crossed.mixed.likelihood.generalised import (
-    GeneralisedOptimum,
-    monte_carlo_error,
-)
-from dask_crossed.mixed.likelihood.newton import PROBED_STEP, UNSOLVED
-from dask_crossed.mixed.likelihood.rounds import Rounds
+from dask_crossed.mixed.likelihood.generalised import GeneralisedPoint, GeneralisedSearch
+from dask_crossed.mixed.likelihood.newton import UNSOLVED, Optimum
+from dask_crossed.mixed.likelihood.separation import arbitrary_error
 from dask_crossed.mixed.likelihood.working import Totals
 from dask_crossed.mixed.preparing.reading import ModelRecords
 from dask_crossed.mixed.preparing.reweighting import ResponseSummary
@@ -30,7 +27,7 @@ from dask_crossed.mixed.results.estimates import (
     VarianceEstimates,
 )
 from dask_crossed.mixed.uncertainty.closing import Closing
-from dask_crossed.mixed.uncertainty.finite_differences import Curvature
+from dask_crossed.mixed.uncertainty.finite_differences import Curvature, measure_curvature
 from dask_crossed.mixed.uncertainty.sandwich import Sandwich, variance_breads
 from dask_crossed.mixed.uncertainty.shard_scores import FamilyScores
 from dask_crossed.solvers.symmetric import spectral, square_root
@@ -40,9 +37,10 @@ _NOISE = 0.004
 
 
 def generalised_estimates(
-    records: ModelRecords, rounds: Rounds, optimum: GeneralisedOptimum, curvature: Curvature
+    records: ModelRecords, search: GeneralisedSearch, optimum: Optimum[GeneralisedPoint]
 ) -> tuple[Estimates, Levels]:
     """Those of `glmer`, and its level tables."""
+    rounds, curvature = search.rounds, measure_curvature(search, optimum)
     renewal, profile, totals, working, *_ = curvature.final
     assert working is not None
     fit = Unwhitening(records, profile, curvature.score, sigma=1.0)
@@ -56,9 +54,9 @@ def generalised_estimates(
         sigma=1.0,
         influences=errors.influences,
         record_scores=FamilyScores(renewal.working_columns, errors.has_copies),
-        profiling=errors.profiling,
-        drift=errors.drift,
-        widening=errors.widening,
+        coefficient_jacobian=errors.jacobian,
+        effects_jacobian=errors.effects_jacobian,
+        coefficient_root=errors.coefficient_root,
     ).run()
     excess = errors.excess(sandwich)
 
@@ -73,11 +71,12 @@ def generalised_estimates(
         variances=errors.variances(sandwich, excess),
         convergence=fit.convergence(
             deviances=deviances,
-            search_error=PROBED_STEP,  # as the deviance is not quite flat at the fixed point
+            # It is not squared, as the deviance is not quite flat at the fixed point.
+            search_error=search.tolerances.probed_step,
             iterations=optimum.iterations,
             passes=rounds.reweigher.n_passes,
             probes=rounds.solver.n_probes,
-            monte_carlo_error=monte_carlo_error(optimum.estimate, curvature.hessian),
+            monte_carlo_error=search.monte_carlo_error(optimum.point, curvature.hessian),
             failure=optimum.failure or (None if profile.system.converged else UNSOLVED),
         ),
     )
@@ -107,7 +106,7 @@ class _Errors:
         return fixed.matrix.take(fixed.kept, axis=0)
 
     @cached_property
-    def _jacobian(self) -> Floats:
+    def jacobian(self) -> Floats:
         """∂ξ / ∂θ."""
         return np.asarray(np.linalg.solve(self._root, self.curvature.jacobian))
 
@@ -118,22 +117,17 @@ class _Errors:
         return np.asarray(np.linalg.solve(self._root, half.T))
 
     @cached_property
-    def widening(self) -> Floats:
+    def coefficient_root(self) -> Floats:
         """The symmetric root of Cov(ξ)."""
-        through_theta = self._jacobian @ self.curvature.covariance @ self._jacobian.T
+        through_theta = self.jacobian @ self.curvature.covariance @ self.jacobian.T
         return square_root(self._conditional + through_theta)
 
     @property
-    def profiling(self) -> Floats:
-        """What a score ψ adds to the scores t, once β is profiled out."""
-        return 2 * self._jacobian
-
-    @property
-    def drift(self) -> Floats:
-        """The `ShardScorer.drift`. A score ψ allows already for how the effects move with β."""
+    def effects_jacobian(self) -> Floats:
+        """The `ShardScorer`'s. A score ψ allows already for how the effects move with β."""
         profile, curvature = self.fit.profile, self.curvature
         with_beta = profile.system.effects[:, : len(self._root)] @ curvature.jacobian
-        moves = 2 * (curvature.effects_jacobian + with_beta)
+        moves = curvature.effects_jacobian + with_beta
         return moves.take(np.flatnonzero(profile.parameters.owners == 0), axis=1)
 
     @property
@@ -193,18 +187,18 @@ class _Errors:
         )
 
     def coefficients(self, sandwich: Sandwich, excess: Floats) -> CoefficientEstimates:
-        fit, jacobian, covariance = self.fit, self._jacobian, self.curvature.covariance
+        fit, jacobian, covariance = self.fit, self.jacobian, self.curvature.covariance
         # The finite differences' noise is kept out of the bread, where it would mix errors that
         # can be thousands of times apart.
         bread = spectral(self._conditional, lambda x: np.sqrt(x - np.clip(x - 1, -_NOISE, _NOISE)))
         parts = bread @ sandwich.coefficient_parts(fit.theta, self._leverages) @ bread
         parts += jacobian @ self._feasible(excess) @ jacobian.T
         parts[-1] += jacobian @ covariance @ jacobian.T + self._conditional - bread @ bread
-        back, m = np.linalg.inv(self.widening), len(fit.theta)
+        back, m = np.linalg.inv(self.coefficient_root), len(fit.theta)
         return CoefficientEstimates(
             kept=fit.records.columns.fixed.kept,
             values=self._whitener @ self.curvature.final.solution.coefficients,
-            root=self._whitener @ self._root @ self.widening,
+            root=self._whitener @ self._root @ self.coefficient_root,
             slopes=back @ np.concatenate([sums.slopes for sums in sandwich.groups]) @ back,
             parameter_covariance=covariance[:m, :m],
             parts=fit.in_formula_order(back @ parts @ back),
@@ -214,7 +208,6 @@ class _Errors:
         self, approximation: str, totals: Totals, excess: Floats
     ) -> FamilyEstimates:
         fit, curvature, n = self.fit, self.curvature, self.fit.records.coded.n
-        beta = curvature.final.solution.coefficients
         total, of_records, of_copies = totals.pearson
         count, of_squares = (self.summary.weight, of_copies) if self.has_copies else (n, of_records)
         freedom = max(count - n * fit.leverages.sum() - len(self._root), 1.0)
@@ -230,7 +223,7 @@ class _Errors:
             dispersion_error=float(np.sqrt(max(of_squares - total**2 / count, 0)) / freedom),
             level_variances=self._level_variances(),
             separated=(separated := self._separated()),
-            separation=self._whitener @ curvature.separation.spread(beta) if separated else None,
+            separation=self._separation() if separated else None,
             n_records=count if count != n else None,
         )
 
@@ -253,8 +246,14 @@ class _Errors:
         means = [float(np.trace(prior - taken / count)) for prior, taken, count in groups]
         return [means[k] for k in self.fit.records.columns.raw.places]
 
+    def _separation(self) -> Floats:
+        """The separated directions in the user's columns, each as long as its standard error."""
+        directions, beta = self.curvature.separated, self.curvature.final.solution.coefficients
+        added = arbitrary_error(directions, beta) / np.linalg.norm(directions, axis=0)
+        return np.asarray(self._whitener @ directions * np.hypot(1, added))
+
     def _separated(self) -> list[int]:
         """The coefficients that owe most of their variance to the directions of separation."""
-        along = ((self._whitener @ self.curvature.separation.directions) ** 2).sum(axis=1)
+        along = ((self._whitener @ self.curvature.separated) ** 2).sum(axis=1)
         whole = ((self._whitener @ self._root) ** 2).sum(axis=1)
         return np.flatnonzero(along > whole / 2).tolist()

@@ -6,9 +6,9 @@ import numpy as np
 
 from dask_crossed.levels.kept import Levels
 from dask_crossed.mixed.estimating.unwhitening import Unwhitening, variance_estimates
-from dask_crossed.mixed.likelihood.deviance import score
-from dask_crossed.mixed.likelihood.newton import PROBED_STEP
-from dask_crossed.mixed.likelihood.search import Optimum, Search
+from dask_crossed.mixed.likelihood.deviance import deviances, score
+from dask_crossed.mixed.likelihood.newton import UNSOLVED, Optimum
+from dask_crossed.mixed.likelihood.search import LinearPoint, Search
 from dask_crossed.mixed.preparing.reading import ModelRecords
 from dask_crossed.mixed.results.estimates import CoefficientEstimates, Estimates
 from dask_crossed.mixed.uncertainty.closing import Closing
@@ -18,10 +18,12 @@ from dask_crossed.mixed.uncertainty.sandwich import crossing
 
 
 def linear_estimates(
-    records: ModelRecords, search: Search, optimum: Optimum
+    records: ModelRecords, search: Search, optimum: Optimum[LinearPoint]
 ) -> tuple[Estimates, Levels]:
     """Those of `lmer`, and its level tables."""
     point, n_probes = optimum.point, search.solver.n_probes
+    by_probe = deviances(point.profile)
+    is_solved = point.is_solved and point.profile.system.converged  # as that may take a solve
     # These turn the given [X y] into X G_xx^−½ and (y − Xβ) / σ. So the last column's weight on y
     # is 1 / σ, and those on X are −β / σ.
     fixed = records.columns.fixed
@@ -32,7 +34,7 @@ def linear_estimates(
     of_parameters = parameter_covariance(point, gradient_at)
     # The sandwich's parameters are those of σ²Γ and σ², each over σ².
     back = np.linalg.inv(point.variance_map)
-    information = back.T @ point.information @ back
+    information = back.T @ point.joint_information @ back
     crossed = crossing(len(point.profile.parameters.groups), records.structure.nested)
     deletion = Deletion(point.profile, information, crossed)
     reported = fit.reported @ deletion.jacobian
@@ -61,7 +63,7 @@ def linear_estimates(
     variances = variance_estimates(
         jacobian[:, -1],
         jacobian=jacobian,
-        hessian=point.information,
+        hessian=point.joint_information,
         excess=reported @ excess @ reported.T,
         sandwich=sandwich,
         influences=influences,
@@ -71,17 +73,17 @@ def linear_estimates(
     # Whitening scaled the columns, which the user's deviance must not show.
     log_jacobian = 2 * (point.profile.freedom * response + search.reml * sum(columns))
     estimates = fit.estimates(
-        deviances=optimum.deviances + log_jacobian - records.triangles.log_weights,
+        deviances=by_probe + log_jacobian - records.triangles.log_weights,
         coefficients=coefficients,
         variances=variances,
         convergence=fit.convergence(
-            deviances=optimum.deviances,
-            search_error=PROBED_STEP**2,
+            deviances=by_probe,
+            search_error=search.tolerances.probed_step**2,
             iterations=optimum.iterations,
             passes=search.equations.shards.n_passes,
             probes=n_probes,
-            monte_carlo_error=point.monte_carlo_error,
-            failure=optimum.failure,
+            monte_carlo_error=search.monte_carlo_error(point, optimum.hessian),
+            failure=optimum.failure or (None if is_solved else UNSOLVED),
         ),
     )
     is_binary = not (records.triangles.n_not_binary or records.survey.matrices.formula.offsets)

@@ -14,33 +14,6 @@ _MIXING_DEPTH, _PATH_DEPTH = 5, 4
 _PATH_SCALE = 0.1
 # A curvature that is off by less than this factor is left to the mixing.
 _MISMATCH = 1.5
-# After so many rounds without an overshoot, the trusted move doubles with every further one.
-_STEADY_ROUNDS = 5
-
-
-class Trust:
-    """How far η may move undamped, as the sites hold only near the η where they were made.
-
-    It halves after an overshoot, and grows while the rounds go steadily on. Under separation, or
-    with a long-tailed covariate, they head outwards and need ever longer steps.
-    """
-
-    move = 1.0
-
-    def __init__(self) -> None:
-        self._n_steady = 0
-        self._last: tuple[Floats, float] | None = None
-
-    def learn(self, residual: Floats, distance: float) -> None:
-        last, self._last = self._last, (residual, distance)
-        if not last:
-            return
-        is_steady = distance < last[1] or residual @ last[0] > 0
-        self._n_steady = self._n_steady + 1 if is_steady else 0
-        if self._n_steady >= _STEADY_ROUNDS:
-            self.move *= 2
-        elif not is_steady and distance >= 1:  # a swing within a standard error does no harm
-            self.move /= 2
 
 
 class Continuation:
@@ -104,11 +77,11 @@ class Anderson:
         return mixed
 
 
-class Stiffness:
-    """How much more the deviance curves in β than the working model says.
+class CoefficientHessian:
+    """The deviance's Hessian in β over the working model's, as BFGS's updates learn it.
 
-    Laplace's log-determinant makes that ten times as much where a variance is huge, and plain
-    rounds would overshoot for ever. It is held where the working model's curvature is the identity.
+    Laplace's log-determinant makes that as large as 10 where a variance is huge, and plain
+    rounds would overshoot for ever.
     """
 
     def __init__(self, size: int) -> None:
@@ -121,19 +94,19 @@ class Stiffness:
     def learn(self, coefficients: Floats, step: Floats, root: Floats, is_telling: bool) -> bool:
         """From the working model's step at this β, and its root of Cov(β). Says whether it did."""
         half = np.asarray(np.linalg.inv(root), float)
-        pull = half.T @ half @ step
-        last, self._last = self._last, (coefficients, pull, half)
+        score = half.T @ half @ step
+        last, self._last = self._last, (coefficients, score, half)
         if not (last and is_telling):
             return False
         half = (half + last[2]) / 2
-        moved, change = half @ (coefficients - last[0]), np.linalg.solve(half.T, last[1] - pull)
+        moved, change = half @ (coefficients - last[0]), np.linalg.solve(half.T, last[1] - score)
         expected, found = moved @ self._relative @ moved, moved @ change
-        is_stiffer = found > _MISMATCH * expected
-        was_too_stiff = expected > _MISMATCH * max(found, moved @ moved)
-        if is_stiffer or was_too_stiff:
+        is_too_flat = found > _MISMATCH * expected
+        is_too_curved = expected > _MISMATCH * max(found, moved @ moved)
+        if is_too_flat or is_too_curved:
             updated = bfgs(self._relative, moved, change)
             self._relative = spectral(updated, lambda values: np.maximum(values, 1))
-        return bool(is_stiffer or was_too_stiff)
+        return bool(is_too_flat or is_too_curved)
 
     def shortened(self, step: Floats, root: Floats) -> Floats:
         return np.asarray(root @ np.linalg.solve(self._relative, np.linalg.solve(root, step)))

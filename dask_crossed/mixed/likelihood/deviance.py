@@ -12,7 +12,6 @@ ML drops log |G_xx|, and has V⁻¹ in place of P in the gradient's first term. 
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -33,8 +32,8 @@ class Profile:
 
     Attributes
     ----------
-    penalty
-        With a known scale, what to add to G.
+    penalised_gram
+        With a known scale, what to use in place of G.
     """
 
     equations: Equations
@@ -42,15 +41,15 @@ class Profile:
     reml: bool
     covariance: Floats
     system: System
-    penalty: Floats | None = None
+    penalised_gram: Floats | None = None
 
     @cached_property
     def _lower(self) -> Floats:
         """Cholesky's factor of G. A known scale needs no r, so 1 stands in for its root."""
-        gram = (self.system.gram + self.system.gram.T) / 2
+        gram = self.system.gram if self.penalised_gram is None else self.penalised_gram
+        gram = (gram + gram.T) / 2
         if not self.equations.is_scale_known:
             return np.asarray(np.linalg.cholesky(gram), float)
-        gram = gram if self.penalty is None else gram + self.penalty
         p, lower = self.equations.n_fixed, np.eye(len(gram))
         lower[:p, :p] = np.linalg.cholesky(gram[:p, :p])
         lower[p:, :p] = np.linalg.solve(lower[:p, :p], gram[:p, p:]).T
@@ -207,7 +206,8 @@ def _squares(root: Floats, combinations: Floats, effects: Padded, shard: Shard) 
 
 def _products(
     root: Floats, residual: Floats, effects: Padded, maps: Floats, shard: Shard
-) -> "_AbsorbedProducts":
+) -> tuple[Floats, Floats, Floats]:
+    """fᵀMf, BᵀMf and YᵀMf, for the f_s of the absorbed group."""
     count = len(maps)
     sums = Padded.zeros(len(effects.array), count)
     gram, with_y = np.zeros((count, count)), np.zeros((len(residual), count))
@@ -217,15 +217,7 @@ def _products(
         gram += flat(rows).T @ flat(times(chunk.grams, left))
         with_y += flat(chunk.sums).T @ flat(left)
         chunk.scatter(left, sums)
-    return _AbsorbedProducts(gram, sums.vectors, with_y)
-
-
-class _AbsorbedProducts(NamedTuple):
-    """fᵀMf, BᵀMf and YᵀMf, for the f_s of the absorbed group."""
-
-    gram: Floats
-    sums: Floats
-    with_y: Floats
+    return gram, sums.vectors, with_y
 
 
 def _mapped(maps: Floats, level_sums: Floats) -> Floats:

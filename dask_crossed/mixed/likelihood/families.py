@@ -182,9 +182,9 @@ class Categorical(Family):
     def cuts(self) -> Floats:
         """Where the categories meet."""
 
-    @abstractmethod
     def cumulative(self, eta: Floats) -> Floats:
-        """P(y ≤ k) for every category but the last: (cuts, ..., records)."""
+        """P(y ≤ k) = 1 − F(η − cut_k) for every category but the last: (cuts, ..., records)."""
+        return np.exp(self.noise.log_sf(np.add.outer(-self.cuts, eta)))
 
     def clipped(self, y: Floats, eta: Floats) -> Floats:
         least = np.where(y == 0, self.cuts[0] - _CERTAIN, -np.inf)
@@ -268,9 +268,6 @@ class Binomial(Categorical):
     @property
     def cuts(self) -> Floats:
         return np.zeros(1)
-
-    def cumulative(self, eta: Floats) -> Floats:
-        return np.exp(self.noise.log_sf(eta))[None]
 
 
 @dataclass(frozen=True)
@@ -482,9 +479,6 @@ class Ordinal(Categorical):
     @property
     def values(self) -> Floats:
         return self.ratings
-
-    def cumulative(self, eta: Floats) -> Floats:
-        return self.noise.cdf(np.subtract.outer(self.cuts, eta))
 
     def mean(self, eta: Floats) -> Floats:
         return self._expected(self.ratings, eta)

@@ -21,14 +21,13 @@ _LEAST_WEIGHT = 1e-14
 
 @kernel
 def tangent_sites(
-    eta: Floats, slopes: Floats, weights: Floats, copies: Floats | None
+    eta: Floats, slopes: Floats, weights: Floats, copies: Floats
 ) -> tuple[Floats, Floats]:
     """The sites (w, h) for so many copies of a log-likelihood with these slopes and weights."""
     own, linear = np.empty(len(eta)), np.empty(len(eta))
     for r in range(len(eta)):
-        count = 1.0 if copies is None else copies[r]
-        own[r] = max(count * weights[r], _LEAST_WEIGHT)
-        linear[r] = count * slopes[r] + own[r] * eta[r]
+        own[r] = max(copies[r] * weights[r], _LEAST_WEIGHT)
+        linear[r] = copies[r] * slopes[r] + own[r] * eta[r]
     return own, linear
 
 

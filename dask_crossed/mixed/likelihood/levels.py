@@ -27,13 +27,6 @@ class Sites(NamedTuple):
     weights: Floats
     linear: Floats
 
-    @classmethod
-    def tangent(
-        cls, eta: Floats, slope: Floats, weights: Floats, copies: Floats | None = None
-    ) -> Self:
-        """Those whose logarithm has this slope at η and the curvature −weights, for each copy."""
-        return cls(*kernels.tangent_sites(eta, slope, weights, copies))
-
     def slope(self, eta: Floats) -> Floats:
         return self.linear - self.weights * eta
 
@@ -142,7 +135,7 @@ class LevelRecords:
 
     def tangent_sites(self, family: Family, eta: Floats) -> Sites:
         """Laplace's sites at η."""
-        return Sites.tangent(eta, *family.newton(self.y, eta), copies=self.prior_weights)
+        return Sites(*kernels.tangent_sites(eta, *family.newton(self.y, eta), self.prior_weights))
 
     def posterior(self, sites: Sites, root: Floats) -> Posterior:
         """For Γ_a = root rootᵀ."""

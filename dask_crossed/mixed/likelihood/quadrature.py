@@ -92,7 +92,8 @@ class Tilted(NamedTuple):
 
     @property
     def sites(self) -> Sites:
-        return Sites.tangent(self.eta, self.slope, self.weights)
+        copies = np.ones(len(self.eta))  # as the moments allow for the prior weights already
+        return Sites(*kernels.tangent_sites(self.eta, self.slope, self.weights, copies))
 
 
 def integrate(

@@ -14,10 +14,15 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from dask_crossed.arrays import Floats, slices
-from dask_crossed.mixed.likelihood.acceleration import Anderson, Continuation, Stiffness, Trust
+from dask_crossed.mixed.likelihood.acceleration import (
+    Anderson,
+    CoefficientHessian,
+    Continuation,
+)
 from dask_crossed.mixed.likelihood.deviance import Profile, Score
 from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.parameters import Parameters
+from dask_crossed.mixed.likelihood.tolerances import GENERALISED
 from dask_crossed.mixed.likelihood.working import Linearisation, Renewal, Totals, fixed_score
 from dask_crossed.mixed.preparing.reweighting import Reweigher
 from dask_crossed.records.coding import CodedShards
@@ -25,19 +30,6 @@ from dask_crossed.solvers.blocks import woodbury_by_group
 from dask_crossed.solvers.equations import Solver
 from dask_crossed.solvers.leverages import KnownLeverages, Leverages
 from dask_crossed.solvers.symmetric import square_root
-
-MAX_ROUNDS = 100
-# The first rounds only bring η near, so they need no quadrature.
-_ROUGH_ROUNDS = 3
-# What is left after a round is taken to be the share of its move that the last two rounds showed.
-# One lucky round may lower that share only by a factor, and there is a least.
-_GAIN, _LEAST_CONTRACTION = 5, 0.05
-# A solve is this many times finer than the round needs to be.
-_SOLVE_MARGIN = 5
-# Rounds that stop improving for so long, this near the fixed point, have reached their rounding.
-_STALLED_ROUNDS, _STALLED_DISTANCE = 4, 0.02
-# One level's own move counts as this share of itself.
-_OWN_SHARE = 0.03
 
 
 class Round(NamedTuple):
@@ -83,15 +75,19 @@ class Rounds:
     approximation: type[Renewal]
     family: Family
     parameters: Parameters
-    ridge: float
     centre: Floats
     announce: Callable[[str], None]
+    ridge: float = GENERALISED.ridges[0]
     n_taken: int = 0
     _leverages: Leverages | None = None
 
     def __post_init__(self) -> None:
-        self._mixer, self._path = Anderson(), Continuation()
-        self._stiffness, self._contraction = Stiffness(len(self.centre)), 1.0
+        self.restart(self.ridge)
+
+    def restart(self, ridge: float) -> None:
+        """Go on with this ridge, and forget what the rounds with another have shown."""
+        self.ridge, self._mixer, self._path = ridge, Anderson(), Continuation()
+        self._hessian, self._contraction = CoefficientHessian(len(self.centre)), 1.0
         self._ended: tuple[Linearisation, float] | None = None
 
     def start(self) -> tuple[Floats, Linearisation]:
@@ -120,36 +116,42 @@ class Rounds:
         theta: Floats,
         about: Linearisation,
         tolerance: float,
-        tilt: Floats | float = 0.0,
+        perturbation: Floats | float = 0.0,
         is_final: bool = False,
     ) -> Round:
         """Take rounds until the fixed point is within so many standard errors.
 
-        `tilt` is added to β's score, which shows how β responds.
+        The error that a round leaves is taken to be its move times the *contraction*, which is the
+        ratio of the last two moves. A `perturbation` is added to β's score, to see how β responds.
         """
         # True leverages are those of the round before, so the first has those of another θ.
-        n_stale = int(self._leverages is not None) if self.n_taken else _ROUGH_ROUNDS
+        n_stale = int(self._leverages is not None) if self.n_taken else GENERALISED.rough_rounds
         self._mixer.forget_point()
-        self._stiffness.forget_point()
+        self._hessian.forget_point()
         distances: list[float] = []
-        trust = Trust()
+        n_steady, last_residual = 0, np.empty(0)
+        accuracy = tolerance * GENERALISED.solve_share / GENERALISED.settled_share
         # Rounds that go on from where the last ones ended show how fast those were converging.
-        ended = None if np.any(tilt) else self._ended
+        ended = None if np.any(perturbation) else self._ended
         earlier = [ended[1]] if ended and ended[0] is about else []
         while True:
-            done = self.take(theta, about, tolerance / _SOLVE_MARGIN, tilt, is_final)
+            done = self.take(theta, about, accuracy, perturbation, is_final)
             distances.append(done.distance)
             fresh = distances[n_stale:]
             if fresh and (before := [*earlier, *fresh[:-1]]):
-                least = max(self._contraction / _GAIN, _LEAST_CONTRACTION)
-                self._contraction = np.clip(done.distance / (before[-1] + 1e-300), least, 1)
+                ratio = done.distance / (before[-1] + 1e-300)
+                lucky = self._contraction / GENERALISED.contraction_gain
+                self._contraction = np.clip(ratio, max(lucky, GENERALISED.least_contraction), 1)
             error = done.distance * self._contraction
             if fresh and (error <= tolerance or _has_stalled(fresh)):
                 self._ended = done.solution, done.distance
                 return done._replace(distance=error)
-            if fresh:
-                trust.learn(done.residual, done.distance)
-            about = self._next(done, trust.move, is_stale=not fresh)
+            if len(fresh) > 1:
+                is_steady = fresh[-1] < fresh[-2] or done.residual @ last_residual > 0
+                n_steady = n_steady + 1 if is_steady else 0
+            # Under separation, or with a long-tailed covariate, β needs ever longer steps.
+            radius = 2.0 ** max(n_steady - GENERALISED.steady_rounds, 0)
+            about, last_residual = self._next(done, radius, is_stale=not fresh), done.residual
             del done  # and its shards, before the next are made
 
     def take(
@@ -157,7 +159,7 @@ class Rounds:
         theta: Floats,
         about: Linearisation,
         accuracy: float,
-        tilt: Floats | float,
+        perturbation: Floats | float,
         is_final: bool,
     ) -> Round:
         """One round."""
@@ -174,15 +176,15 @@ class Rounds:
             root=absorbed_root,
             about=about,
             leverages=self._leverages or rough,
-            is_rough=self.n_taken <= _ROUGH_ROUNDS,
+            is_rough=self.n_taken <= GENERALISED.rough_rounds,
             is_final=is_final,
         )
         equations, totals, records = self.reweigher.reweigh(
             renewal, renewal.working_columns, keeps_records=is_final
         )
         system = self.solver.solve(equations, self.parameters.by_group(covariance), accuracy)
-        penalty = self._penalty(system.gram, about, tilt)
-        profile = Profile(equations, self.parameters, False, covariance, system, penalty)
+        penalised = self._penalised(system.gram, about, perturbation)
+        profile = Profile(equations, self.parameters, False, covariance, system, penalised)
         if renewal.needs_true_leverages and layout.size:
             self._leverages = system.leverages()
 
@@ -192,9 +194,9 @@ class Rounds:
         residual = _residual(profile, about, variances)
         distance = _distance(residual, p, layout.size)
         is_telling = np.linalg.norm(residual[:p]) > distance / 2 and not renewal.is_rough
-        if self._stiffness.learn(about.coefficients, step, root, bool(is_telling)):
+        if self._hessian.learn(about.coefficients, step, root, bool(is_telling)):
             self._mixer = Anderson()
-        step = self._stiffness.shortened(step, root)
+        step = self._hessian.shortened(step, root)
         effects = system.effects[:, p:].copy()
         effects[:, -1] -= system.effects[:, :p] @ step
         solution = Linearisation(about.coefficients + step, effects, variances)
@@ -210,35 +212,40 @@ class Rounds:
         of_family = np.tile(totals.gradient, (len(of_covariance), 1))
         return slopes, np.hstack([of_covariance, of_family])
 
-    def _penalty(self, gram: Floats, about: Linearisation, tilt: Floats | float) -> Floats:
-        """What to add to YᵀV⁻¹Y: the ridge, the tilt, and Laplace's term in β's score."""
-        p, penalty = len(self.centre), np.zeros(gram.shape)
-        penalty[:p, :p] = self.ridge * np.eye(p)
-        pull = fixed_score(gram, p) + tilt - self.ridge * (about.coefficients - self.centre)
-        penalty[:p, -1] = penalty[-1, :p] = pull - gram[:p, -1]
-        return penalty
+    def _penalised(
+        self, gram: Floats, about: Linearisation, perturbation: Floats | float
+    ) -> Floats:
+        """YᵀV⁻¹Y with the ridge, and with β's whole score for the last response's."""
+        p, penalised = len(self.centre), gram.copy()
+        penalised[:p, :p] += self.ridge * np.eye(p)
+        of_ridge = self.ridge * (self.centre - about.coefficients)
+        penalised[:p, -1] = penalised[-1, :p] = fixed_score(gram, p) + of_ridge + perturbation
+        return penalised
 
-    def _next(self, done: Round, trusted: float, is_stale: bool) -> Linearisation:
+    def _next(self, done: Round, radius: float, is_stale: bool) -> Linearisation:
         """The solution, mixed with the earlier ones, and damped if it is far."""
         about, solution = done.renewal.about, done.solution
-        damped = self._damped(about, solution, trusted)
+        damped = self._damped(about, solution, radius)
         if not is_stale:
             mixed = self._mixer.mix(_flat(damped or solution), done.residual, is_far=bool(damped))
             solution = _unflat(mixed, solution)
-            damped = None if damped else self._damped(about, solution, trusted)
+            damped = None if damped else self._damped(about, solution, radius)
         return damped or solution
 
     def _damped(
-        self, about: Linearisation, target: Linearisation, trusted: float = Trust.move
+        self, about: Linearisation, target: Linearisation, radius: float = 1.0
     ) -> Linearisation | None:
-        """Each part's move of η is cut to about its logarithm. None if all are small."""
+        """Cut each part's move of η beyond the radius to about its logarithm. None if none is.
+
+        The sites hold only near the η where they were made.
+        """
 
         def shares(moves: Floats) -> Floats:
-            excess = np.maximum(moves / trusted, 1)
+            excess = np.maximum(moves / radius, 1)
             return np.asarray((1 + np.log(excess)) / excess)
 
         step = target.coefficients - about.coefficients
-        if (move := float(self.reweigher.bound_on_moves(step))) > trusted:
+        if (move := float(self.reweigher.bound_on_moves(step))) > radius:
             ends = about.coefficients, target.coefficients
             move = self.reweigher.largest_move(*ends, self.family.clipped)
         fixed_share = shares(np.array(move))
@@ -270,9 +277,9 @@ def _noise_variances(profile: Profile, roots: list[Floats]) -> Floats:
 
 
 def _has_stalled(distances: list[float]) -> bool:
-    n_since_nearest = len(distances) - 1 - int(np.argmin(distances))
-    is_rounding = n_since_nearest >= _STALLED_ROUNDS and distances[-1] < _STALLED_DISTANCE
-    return is_rounding or len(distances) >= MAX_ROUNDS
+    is_stuck = len(distances) - 1 - int(np.argmin(distances)) >= GENERALISED.stalled_rounds
+    is_noise = is_stuck and distances[-1] < GENERALISED.stalled_distance
+    return is_noise or len(distances) >= GENERALISED.max_rounds
 
 
 def _flat(linearisation: Linearisation) -> Floats:
@@ -309,6 +316,5 @@ def _distance(residual: Floats, p: int, q: int) -> float:
     An estimate sums over the levels, so a move of only a few counts for little. Such moves never
     quite end, since a level's integral jumps where its number of nodes changes.
     """
-    moves = abs(residual[p:])
-    of_levels = max(moves.sum() / math.sqrt(max(q, 1)), _OWN_SHARE * moves.max(initial=0))
+    of_levels = abs(residual[p:]).sum() / math.sqrt(max(q, 1))
     return math.hypot(float(np.linalg.norm(residual[:p])), of_levels)

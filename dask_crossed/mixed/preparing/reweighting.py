@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import attrgetter
+from operator import itemgetter
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -101,11 +101,11 @@ class Reweigher:
         """One pass: the working model's equations, the totals, and if asked its records too."""
         coded, runner = self._coded, self._records.quiet_runner
         function = partial(_reweighed, self.layout, columns, renew, keeps_records)
-        made, sums = self._records.tasks("renew", function, term=attrgetter("sums"))
-        keep = [task("shard", attrgetter("shard"), part) for part in made]
+        made, sums = self._records.tasks("renew", function, term=itemgetter(2))
+        keep = [task("shard", itemgetter(0), part) for part in made]
         n_bytes = shard_bytes(coded, columns)
         if keeps_records:
-            keep += [task("working", attrgetter("records"), part) for part in made]
+            keep += [task("working", itemgetter(1), part) for part in made]
             n_bytes += coded.n * 8 * (columns.n_values + len(self.layout))
         self._records.count_pass()
         with large_inputs():
@@ -127,13 +127,12 @@ class Reweigher:
             "moves", partial(_largest_move, self.columns, ends, clipped)
         ).value
 
-
-class _Reweighed(NamedTuple):
-    """A shard of the working model, its records if they are kept, and what goes to the client."""
-
-    shard: Shard
-    records: CodedShard | None
-    sums: tuple[object, object]
+    def information_along(
+        self, renew: Renew[object], columns: WorkingColumns, directions: Floats, limits: Floats
+    ) -> Floats:
+        """Σ w Δη² along each direction of β: of records that move beyond its limit, and of all."""
+        of_shard = partial(_information_along, renew, columns, directions, limits)
+        return self._records.total("separation", of_shard)
 
 
 def _reweighed(
@@ -142,7 +141,8 @@ def _reweighed(
     renew: Renew[object],
     keeps_records: bool,
     coded: CodedShard,
-) -> _Reweighed:
+) -> tuple[Shard, CodedShard | None, object]:
+    """A shard of the working model, its records if they are kept, and the sums for the client."""
     totals, values = [], np.empty((columns.n_values, len(coded.values) * keeps_records)).T
 
     def renewed() -> Iterator[CodedShard]:
@@ -157,7 +157,7 @@ def _reweighed(
 
     shard, products = weighted_shard(layout, columns, coded, renewed())
     records = replace(coded, values=values) if keeps_records else None
-    return _Reweighed(shard, records, (products, add_up(totals)))
+    return shard, records, (products, add_up(totals))
 
 
 def _sums(columns: WhiteColumns, coded: CodedShard) -> _Sums:
@@ -188,6 +188,21 @@ def _largest_move(
         before, after = clipped(y, make(values).T + columns.raw.offsets(values))
         largest = max(largest, abs(after - before).max(initial=0))
     return _Largest(largest)
+
+
+def _information_along(
+    renew: Renew[object],
+    columns: WorkingColumns,
+    directions: Floats,
+    limits: Floats,
+    coded: CodedShard,
+) -> Floats:
+    sums, make = np.zeros((2, len(limits))), columns.given.y.times(directions)
+    for piece in coded.pieces():
+        for values in _chunks(renew(piece)[0], len(limits)):
+            squares = make(values) ** 2
+            sums += columns.weights(values) @ np.array([squares * (squares > limits**2), squares])
+    return sums
 
 
 def _chunks(coded: CodedShard, n_columns: int) -> Iterator[Floats]:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from operator import attrgetter
+from operator import itemgetter
 
 import numpy as np
 from dask.delayed import Delayed
@@ -41,7 +41,7 @@ class Closing:
         The records that the profile's equations were made of.
     influences
         For each group, the `LevelScorer.influence`.
-    profiling, drift, widening
+    coefficient_jacobian, effects_jacobian, coefficient_root
         For a generalised model, those of `LevelScorer`, `ShardScorer` and `Tabulator`.
     """
 
@@ -52,9 +52,9 @@ class Closing:
     sigma: float
     influences: Floats
     record_scores: RecordScores
-    profiling: Floats | None = None
-    drift: Floats | None = None
-    widening: Floats | None = None
+    coefficient_jacobian: Floats | None = None
+    effects_jacobian: Floats | None = None
+    coefficient_root: Floats | None = None
 
     def run(self) -> tuple[Sandwich, Levels]:
         """The sandwich's sums, and the level tables in the formula's order."""
@@ -88,12 +88,12 @@ class Closing:
         shared = constant("closing", scorer)
         pairs = zip(self.coded.parts, equations.shards.parts, strict=True)
         closed = [task("close", ShardScorer.__call__, shared, *pair) for pair in pairs]
-        scores = [task("scores", attrgetter("scores"), part) for part in closed]
+        scores = [task("scores", itemgetter(1), part) for part in closed]
         with large_inputs():
             found, tables = runner.run(
                 "errors",
                 running_merge("scores", add_up, scores, runner.threads),
-                keep=[task("level-tables", attrgetter("table"), part) for part in closed],
+                keep=[task("level-tables", itemgetter(0), part) for part in closed],
                 watch=closed,
                 bulky=not fits_in_one_shard(self._absorbed_bytes(width), runner),
             )
@@ -112,7 +112,7 @@ class Closing:
                 places=np.flatnonzero(parameters.owners == k),
                 influence=self.influences[k],
                 reml=self.profile.reml,
-                profiling=self.profiling,
+                coefficient_jacobian=self.coefficient_jacobian,
             )
             for k, covariance in enumerate(parameters.by_group(self.profile.covariance))
         ]
@@ -122,7 +122,7 @@ class Closing:
             covariance=self._scorers[k].covariance,
             whitener=self.records.columns.random[k],
             sigma=self.sigma,
-            widening=self.widening,
+            coefficient_root=self.coefficient_root,
         )
 
     def _shard_scorer(self) -> ShardScorer:
@@ -141,16 +141,16 @@ class Closing:
             effects=Padded(profile.system.effects @ profile.combinations),
             propagation=profile.system.propagation(),
             parents=parents,
-            drift=self.drift,
+            effects_jacobian=self.effects_jacobian,
             parent_columns=Padded(np.hstack([np.empty((layout.size, 0)), *vectors])),
         )
 
     def _profiled(self, records: Floats) -> Floats:
-        """The records' meat, with the same `profiling` as the levels'."""
-        if self.profiling is None:
+        """The records' meat, with β profiled out of their scores as it is of the levels'."""
+        if self.coefficient_jacobian is None:
             return records
-        p, shear = len(self.profiling), np.eye(len(records))
-        shear[:p, p:] = self.profiling[:, len(self.profile.parameters) :]
+        p, shear = len(self.coefficient_jacobian), np.eye(len(records))
+        shear[:p, p:] = 2 * self.coefficient_jacobian[:, len(self.profile.parameters) :]
         profiled: Floats = shear.T @ records @ shear
         return profiled
 

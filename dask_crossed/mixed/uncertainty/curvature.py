@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 
 from dask_crossed.arrays import Floats
 from dask_crossed.mixed.likelihood.parameters import Parameters
-from dask_crossed.mixed.likelihood.search import Point
+from dask_crossed.mixed.likelihood.search import LinearPoint
 from dask_crossed.solvers.symmetric import inverse
 
 # The least step of the finite differences, as a share of the variance of a level's own estimate.
@@ -26,17 +26,17 @@ _STEP = 1e-6
 _MANY_RECORDS, _MANY_LEVELS = 50_000, 1000
 
 
-def parameter_covariance(point: Point, gradient_at: Callable[[Floats], Floats] | None) -> Floats:
+def parameter_covariance(
+    point: LinearPoint, gradient_at: Callable[[Floats], Floats] | None
+) -> Floats:
     """2H⁻¹ at the optimum `point`, with 0 for the directions that a singular fit cannot take.
 
     `gradient_at` gives the exact gradient at another Γ. Without it, or where the search ended at no
     minimum, the average information stands in for the observed Hessian.
     """
-    tangents, bending = tangent_space(
-        point.score.parameters, point.covariance, point.score.gradient
-    )
+    tangents, bending = tangent_space(point.score.parameters, point.theta, point.gradient)
     tangents, bending = block_diag(tangents, 1), block_diag(bending, 0)  # for log σ²
-    hessian = tangents.T @ point.information @ tangents + bending
+    hessian = tangents.T @ point.joint_information @ tangents + bending
     if gradient_at is not None:
         observed = tangents.T @ _observed_hessian(point, gradient_at) @ tangents + bending
         scales = np.sqrt(abs(np.diag(hessian)))
@@ -46,7 +46,7 @@ def parameter_covariance(point: Point, gradient_at: Callable[[Floats], Floats] |
     return covariance
 
 
-def _observed_hessian(point: Point, gradient_at: Callable[[Floats], Floats]) -> Floats:
+def _observed_hessian(point: LinearPoint, gradient_at: Callable[[Floats], Floats]) -> Floats:
     """By forward differences of the exact gradient."""
     parameters = point.profile.parameters
     n_levels = np.take(point.profile.equations.n_levels, parameters.owners)
@@ -54,14 +54,14 @@ def _observed_hessian(point: Point, gradient_at: Callable[[Floats], Floats]) -> 
     # The squares of e_i and of e_i + e_j span the parameters, and keep Γ positive semi-definite.
     ends = parameters.basis.any(axis=1) @ unit * np.sqrt(n_levels)[:, None]
     # Rounding errors in the gradient grow with Γ.
-    step = max(_STEP, 3 * np.sqrt(np.finfo(float).eps * point.covariance.max()))
+    step = max(_STEP, 3 * np.sqrt(np.finfo(float).eps * point.theta.max()))
     steps = step * ends[:, :, None] * ends[:, None, :]
     directions = parameters.vector(steps)
-    profiled = directions @ point.hessian @ directions.T
+    profiled = directions @ point.information @ directions.T
     has_slopes = np.bincount(parameters.owners)[parameters.owners] > 1
     measured = has_slopes | (n_levels < _MANY_LEVELS) | (point.profile.equations.n < _MANY_RECORDS)
     for s in np.flatnonzero(measured):
-        profiled[s] = directions @ (gradient_at(point.covariance + steps[s]) - point.score.gradient)
+        profiled[s] = directions @ (gradient_at(point.theta + steps[s]) - point.gradient)
         profiled[~measured, s] = profiled[s, ~measured]
     back = np.linalg.inv(directions)
     # The gradient is that of the profiled deviance, so σ² has to be put back.

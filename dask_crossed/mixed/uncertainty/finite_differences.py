@@ -7,7 +7,7 @@ deviance with β profiled out, and J = ∂β / ∂θ. Then
     Cov(θ) = 2H⁻¹        Cov(β) = Cov(β | θ) + J Cov(θ) Jᵀ
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,13 +15,14 @@ from dask_crossed.arrays import Floats
 from dask_crossed.mixed.likelihood import newton
 from dask_crossed.mixed.likelihood.deviance import Score
 from dask_crossed.mixed.likelihood.generalised import (
-    GeneralisedOptimum,
+    GeneralisedPoint,
     GeneralisedSearch,
-    flatness,
+    error_ratio,
 )
+from dask_crossed.mixed.likelihood.newton import Optimum
 from dask_crossed.mixed.likelihood.rounds import Round, Rounds
+from dask_crossed.mixed.likelihood.separation import arbitrary_error, separated_directions
 from dask_crossed.mixed.uncertainty.curvature import tangent_space
-from dask_crossed.mixed.uncertainty.separation import Separation, find_separation
 from dask_crossed.solvers.symmetric import inverse
 
 # A step is this share of its parameter, but between these numbers of standard errors,
@@ -35,7 +36,7 @@ _LEAST_CURVATURE = 1e-2
 # Cov(β | θ) takes a step for each coefficient, of so many standard errors. If the records times
 # the coefficients are more than this, the working model's stands in. Its errors are within about 2%
 # by quadrature, and 7% by Laplace's approximation.
-_TILT, _MOST_TILTED = 0.005, 100_000
+_PERTURBATION, _MOST_PERTURBED = 0.005, 100_000
 
 
 class Curvature(NamedTuple):
@@ -51,6 +52,8 @@ class Curvature(NamedTuple):
         How β moves with θ, and how the effects of the groups in B do.
     conditional
         Cov(β | θ).
+    separated
+        The `separated_directions` of β.
     """
 
     final: Round
@@ -60,75 +63,70 @@ class Curvature(NamedTuple):
     jacobian: Floats
     effects_jacobian: Floats
     conditional: Floats
-    separation: Separation
+    separated: Floats
 
 
-class _Reading(NamedTuple):
-    """What the last round at some θ shows. `pull` is the score that was left for its step in β."""
-
-    gradient: Floats
-    coefficients: Floats
-    effects: Floats
-    pull: Floats
-
-    @classmethod
-    def of(cls, done: Round, gradients: Floats) -> Self:
-        coefficients, effects, _ = done.solution
-        p = len(coefficients)
-        pull = np.linalg.solve(done.profile.combinations[:p, :p].T, done.residual[:p])
-        return cls(gradients.mean(axis=0), coefficients, effects[:, -1], np.asarray(pull, float))
-
-
-def measure_curvature(search: GeneralisedSearch, optimum: GeneralisedOptimum) -> Curvature:
+def measure_curvature(search: GeneralisedSearch, optimum: Optimum[GeneralisedPoint]) -> Curvature:
     """It takes one to three rounds for each parameter."""
-    rounds, parameters, estimate = search.rounds, search.parameters, optimum.estimate
+    rounds, parameters, point = search.rounds, search.parameters, optimum.point
     steps, sizes = _steps(search, optimum)
     n, p = rounds.reweigher.n, len(rounds.centre)
-    is_tilted = n * p <= _MOST_TILTED and not optimum.failure
-    share = _FINE_SHARE if is_tilted else _SETTLED_SHARE
-    share *= np.inf if optimum.failure else flatness(estimate, optimum.hessian)
+    is_perturbed = n * p <= _MOST_PERTURBED and not optimum.failure
+    share = _FINE_SHARE if is_perturbed else _SETTLED_SHARE
+    share *= np.inf if optimum.failure else error_ratio(point, optimum.hessian)
     readings = []
     for step, size in zip(steps, sizes, strict=True):
-        moved = rounds.follow(estimate.theta + step, estimate.theta, estimate.about, share * size)
-        readings.append(_Reading.of(moved, rounds.derivatives(moved)[1]))
+        moved = rounds.follow(point.theta + step, point.theta, point.about, share * size)
+        readings.append(_reading(moved, rounds.derivatives(moved)[1]))
         del moved  # and its shards
 
-    finest = min(*sizes, _TILT if is_tilted else np.inf)
-    final = rounds.settle(estimate.theta, estimate.about, share * finest, is_final=True)
+    finest = min(*sizes, _PERTURBATION if is_perturbed else np.inf)
+    final = rounds.settle(point.theta, point.about, share * finest, is_final=True)
     score, gradients = rounds.derivatives(final)
-    base, back = _Reading.of(final, gradients), np.linalg.inv(parameters.vector(steps))
-    slopes = _Reading(
-        *((back @ (np.array(x) - at)).T for at, *x in zip(base, *readings, strict=True))
+    base, back = _reading(final, gradients), np.linalg.inv(parameters.vector(steps))
+    hessian, jacobian, effects_jacobian, lag = (
+        (back @ (np.array(moved) - at)).T for at, *moved in zip(base, *readings, strict=True)
     )
-    separation, hessian = find_separation(rounds, final), slopes.gradient
-    if not separation.directions.size:  # as otherwise β drifts, and J is arbitrary
-        # A gradient is that of the β where the sites were made, and J tells how it would follow β.
-        hessian = hessian - 2 * slopes.coefficients.T @ slopes.pull
+    separated = separated_directions(rounds, final)
+    if not separated.size:  # as otherwise β keeps moving, and J is arbitrary
+        # A round's gradient lags: it is that of the β where the sites were made. The round's step
+        # in β adds −2Jᵀ times the score that is left, as in Newton's method.
+        hessian = hessian - 2 * jacobian.T @ lag
     hessian = (hessian + hessian.T) / 2
 
-    tangents, bending = tangent_space(parameters, estimate.theta, base.gradient)
+    tangents, bending = tangent_space(parameters, point.theta, gradients.mean(axis=0))
     free, guess = (tangents.T @ h @ tangents + bending for h in (hessian, optimum.hessian))
     root = final.profile.combinations[:p, :p]
-    if separation.directions.size:
-        conditional = root @ root.T + separation.covariance(final.solution.coefficients)
+    if separated.size:
+        units = separated / np.linalg.norm(separated, axis=0)
+        error = arbitrary_error(separated, final.solution.coefficients)
+        conditional = root @ root.T + error**2 * units @ units.T
     else:
-        conditional = _conditional(rounds, estimate.theta, final) if is_tilted else root @ root.T
+        conditional = _conditional(rounds, point.theta, final) if is_perturbed else root @ root.T
     return Curvature(
         final=final,
         score=score,
         hessian=_positive(hessian, optimum.hessian),
         covariance=2 * tangents @ inverse(_positive(free, guess)) @ tangents.T,
-        jacobian=slopes.coefficients,
-        effects_jacobian=slopes.effects,
+        jacobian=jacobian,
+        effects_jacobian=effects_jacobian,
         conditional=conditional,
-        separation=separation,
+        separated=separated,
     )
 
 
-def _steps(search: GeneralisedSearch, optimum: GeneralisedOptimum) -> tuple[Floats, Floats]:
+def _reading(done: Round, gradients: Floats) -> tuple[Floats, ...]:
+    """The gradient in θ, β, the effects, and the score in β that the round found still left."""
+    coefficients, effects, _ = done.solution
+    p = len(coefficients)
+    left = np.linalg.solve(done.profile.combinations[:p, :p].T, done.residual[:p])
+    return gradients.mean(axis=0), coefficients, effects[:, -1], np.asarray(left, float)
+
+
+def _steps(search: GeneralisedSearch, optimum: Optimum[GeneralisedPoint]) -> tuple[Floats, Floats]:
     """Steps that span θ and keep it positive semi-definite, and their sizes in standard errors."""
-    parameters, theta = search.parameters, optimum.estimate.theta
-    ends = parameters.basis.any(axis=1) @ search.unit(optimum.estimate)
+    parameters, theta = search.parameters, optimum.point.theta
+    ends = parameters.basis.any(axis=1) @ optimum.point.unit
     steps, sizes = [], []
     for end in ends:
         term = next(term for term in parameters.terms if end[term].any())
@@ -164,9 +162,9 @@ def _conditional(rounds: Rounds, theta: Floats, final: Round) -> Floats:
     start = final.solution.coefficients
     root = final.profile.combinations[: len(start), : len(start)]
     moves = np.empty(root.shape)
-    for j, tilt in enumerate(_TILT * np.linalg.inv(root)):
-        moved = rounds.settle(theta, final.solution, _FINE_SHARE * _TILT, tilt)
-        moves[:, j] = (moved.solution.coefficients - start) / _TILT
+    for j, perturbation in enumerate(_PERTURBATION * np.linalg.inv(root)):
+        moved = rounds.settle(theta, final.solution, _FINE_SHARE * _PERTURBATION, perturbation)
+        moves[:, j] = (moved.solution.coefficients - start) / _PERTURBATION
     relative = np.linalg.solve(root, moves)
     conditional: Floats = root @ _positive((relative + relative.T) / 2, np.eye(len(root))) @ root.T
     return conditional

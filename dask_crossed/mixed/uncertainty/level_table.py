@@ -69,14 +69,14 @@ class Tabulator:
 
     Attributes
     ----------
-    widening
+    coefficient_root
         A root of the coefficients' covariance, where this model alone would make it the identity.
     """
 
     covariance: Floats
     whitener: Floats
     sigma: float
-    widening: Floats | None
+    coefficient_root: Floats | None
 
     def table(self, sums: Floats, variances: LevelVariances, parent_loadings: Floats) -> Floats:
         """`sums` are each level's [F_x e], as in `scores`."""
@@ -85,10 +85,12 @@ class Tabulator:
         # Rounding and probes must not give a variance to an effect that is exactly 0.
         prior = np.diag(self.whitener @ self.covariance @ self.whitener.T)[:, None]
         loadings = effects[:, :, :-1]
+        if self.coefficient_root is not None:
+            loadings = combined(loadings, self.coefficient_root)
         return LevelEffects(
             effects=effects[:, :, -1:],
             variances=self.sigma**2 * np.clip(given, 0, prior),
             alone=self.sigma**2 * variances.alone,
-            fixed_loadings=loadings if self.widening is None else combined(loadings, self.widening),
+            fixed_loadings=loadings,
             parent_loadings=parent_loadings,
         ).packed()

@@ -53,8 +53,9 @@ class LevelScorer:
         The group's E_s, and where their t are in a vector.
     influence
         Turns the t of a vector into changes of the reported variances.
-    profiling
-        Turns the ψ of a vector into what it adds to the t, where β moves with the parameters.
+    coefficient_jacobian
+        J = ∂β / ∂θ, in a generalised model, whose β moves with the parameters θ. The score with β
+        profiled out is then t + 2Jᵀψ, as t is on the scale of the deviance.
     """
 
     covariance: Floats
@@ -62,7 +63,7 @@ class LevelScorer:
     places: np.ndarray
     influence: Floats
     reml: bool
-    profiling: Floats | None
+    coefficient_jacobian: Floats | None
 
     @property
     def n_parameters(self) -> int:
@@ -84,8 +85,9 @@ class LevelScorer:
 
     def level_sums(self, vectors: Floats, sums: Floats, precision: Floats) -> LevelSums:
         (n, d, p), basis = sums[:, :, :-1].shape, self.basis
-        if self.profiling is not None:
-            vectors = np.hstack([vectors[:, :p], vectors[:, p:] + vectors[:, :p] @ self.profiling])
+        if self.coefficient_jacobian is not None:
+            through_beta = 2 * vectors[:, :p] @ self.coefficient_jacobian
+            vectors = np.hstack([vectors[:, :p], vectors[:, p:] + through_beta])
         squares = (vectors[:, p:] @ self.influence.T) ** 2
         h = self.expected(sums, precision).reshape(n, d * d)
         fixed = sums[:, :, :-1].reshape(n, d * p)

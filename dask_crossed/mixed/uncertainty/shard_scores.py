@@ -43,13 +43,6 @@ class ScoreSums(NamedTuple):
     of_children: Floats
 
 
-class ShardResult(NamedTuple):
-    """The table of a shard's absorbed levels, and the sums of its scores."""
-
-    table: LevelTable
-    scores: ScoreSums
-
-
 class RecordScores(Protocol):
     """Gives the records' t, for the parameters of no group, and any deletion scores."""
 
@@ -156,9 +149,9 @@ class ShardScorer:
         The other groups' effects for each of the combinations.
     parents, parent_columns
         The groups that the absorbed one is nested in, and vectors that give their columns.
-    drift
+    effects_jacobian
         In a generalised model, how the other groups' effects move with each of the absorbed
-        group's parameters while β stays, times 2. A level's pull on them adds to its t.
+        group's parameters while β stays. They are profiled out of a level's t, as β is.
     """
 
     columns: ModelColumns
@@ -171,13 +164,13 @@ class ShardScorer:
     propagation: Propagation
     parents: Sequence[int]
     parent_columns: Padded
-    drift: Floats | None
+    effects_jacobian: Floats | None
 
     @cached_property
     def _rows(self) -> RowMaker:
         return self.columns.y.times(self.combinations)
 
-    def __call__(self, coded: CodedShard, shard: Shard) -> ShardResult:
+    def __call__(self, coded: CodedShard, shard: Shard) -> tuple[LevelTable, ScoreSums]:
         size, n_fixed = len(self.effects.vectors), self.combinations.shape[1] - 1
         width = n_fixed + self.record_scores.width
         of_records = np.zeros((size, width))
@@ -209,14 +202,14 @@ class ShardScorer:
             for k in self.parents:
                 np.add.at(of_children, levels.codes[levels.starts[:-1], k - 1], own)
             vectors = with_records(own, by_level[:, 0], n_fixed)
-            if self.drift is not None:
-                vectors[:, n_fixed + self.scorer.places] += _pulls(
-                    self.drift, chunk, residuals, sums.shape
+            if self.effects_jacobian is not None:
+                vectors[:, n_fixed + self.scorer.places] += 2 * _through_effects(
+                    self.effects_jacobian, chunk, residuals, sums.shape
                 )
             more = self.scorer.level_sums(vectors, sums, variances.precision)
             level_sums = [add_up([*level_sums, more])]
         score_sums = ScoreSums(level_sums[0], records, of_records, of_children)
-        return ShardResult(LevelTable(coded.labels, table), score_sums)
+        return LevelTable(coded.labels, table), score_sums
 
     def _record_scores(
         self,
@@ -241,13 +234,15 @@ class ShardScorer:
         return scores, rows[:, -1:]
 
 
-def _pulls(drift: Floats, chunk: RecordChunk, residuals: Floats, shape: tuple[int, ...]) -> Floats:
-    """Σ ε_r B_r drift over each absorbed level's records."""
-    moves, pulls = (
-        np.zeros((len(residuals), drift.shape[1])),
-        np.zeros((*shape[:2], drift.shape[1])),
+def _through_effects(
+    jacobian: Floats, chunk: RecordChunk, residuals: Floats, shape: tuple[int, ...]
+) -> Floats:
+    """Σ ε_r B_r jacobian over each absorbed level's records."""
+    moves, sums = (
+        np.zeros((len(residuals), jacobian.shape[1])),
+        np.zeros((*shape[:2], jacobian.shape[1])),
     )
     for codes, z in zip(chunk.codes[1:], chunk.z[1:], strict=True):
-        take_from_records(codes, z, writable(drift), moves)
-    add_to_levels(chunk.codes[0], None, -moves * residuals, flat(pulls))
-    return pulls[:, 0]
+        take_from_records(codes, z, writable(jacobian), moves)
+    add_to_levels(chunk.codes[0], None, -moves * residuals, flat(sums))
+    return sums[:, 0]
