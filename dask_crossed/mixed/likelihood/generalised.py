@@ -132,7 +132,9 @@ class GeneralisedSearch(NewtonSearch[GeneralisedPoint]):
         finer = self._at(point.theta, point, self.tolerances.settled_share * size)
         return finer if finer.error < point.error / 2 else None
 
-    def _scoring_change(self, before: GeneralisedPoint, after: GeneralisedPoint, size: float) -> Floats:
+    def _scoring_change(
+        self, before: GeneralisedPoint, after: GeneralisedPoint, size: float
+    ) -> Floats:
         return after.scoring_step - before.scoring_step
 
     def _arrival(
