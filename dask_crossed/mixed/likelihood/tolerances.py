@@ -1,4 +1,4 @@
-"""Every tolerance of the search for a mixed model's optimum.
+"""The tolerances of the search for a mixed model's optimum: how far it steps, and when it stops.
 
 Lengths are in standard errors of the estimates, unless a comment says otherwise.
 """
