@@ -40,7 +40,7 @@ FLOORS = [
 FLOOR = {part: -depth for depth, parts in enumerate(FLOORS) for part in parts}
 # The same within the parts that have folders. Those not named are on the top floor.
 INNER_FLOORS = {
-    "mixed": ["estimating", "results", "uncertainty", "likelihood", "preparing"],
+    "mixed": ["estimating", "checks", "results", "uncertainty", "likelihood", "preparing"],
     "formula": ["columns", "times", "parsing"],
 }
 # What some parts must not import, though it is on a floor below.

@@ -46,12 +46,15 @@ class _Sums(NamedTuple):
         BᵀW, and last the levels' weights.
     of_movers
         The weights that the movers give them.
+    n_bytes
+        The size of the movers' shards.
     """
 
     squares: Floats
     net: Floats
     totals: Floats
     of_movers: Floats
+    n_bytes: int
 
 
 @dataclass(frozen=True)
@@ -95,12 +98,12 @@ class LeastSquares:
         )
         n_bytes = n * 12 * len(records.n_levels)
         shards, sums = coded.derive("sums", partial(_sums, coded.layout, within), n_bytes)
-        projection = movers.projection(coded, coded.layout, shards, sums.of_movers)
+        projection = movers.projection(coded, coded.layout, shards, sums.of_movers, sums.n_bytes)
         effects, null_vectors = _solved(projection, sums, n, len(records.n_levels) > 2)
 
         residuals = Residualiser(within.columns, raw.is_weighted, effects)
         left = coded.resident().total("residuals", partial(_triangle, residuals))
-        coordinates = _coordinates(records)
+        coordinates = records.columns.coordinates(records.triangles, n)
         triangle = Triangle(np.pad(left.r @ coordinates, ((1, 0), (1, 0))))
         matrix, (*kept, last) = _whitening(records, triangle)
         scale = 1 / matrix[last, -1]
@@ -151,7 +154,7 @@ def _sums(layout: EffectsLayout, within: Residualiser, shard: CodedShard) -> tup
     totals[:, :-1] += net
     weights = shard.values[:, -1] ** 2 if within.is_weighted else np.ones(len(shard.values))
     moving, of_movers = movers.shard_of(layout, shard, weights)
-    return moving, _Sums(squares, net, totals, of_movers)
+    return moving, _Sums(squares, net, totals, of_movers, moving.__sizeof__())
 
 
 def _solved(projection: Projection, sums: _Sums, n: int, has_null: bool) -> tuple[Floats, Floats]:
@@ -169,13 +172,6 @@ def _solved(projection: Projection, sums: _Sums, n: int, has_null: bool) -> tupl
 
 def _triangle(residuals: Residualiser, shard: CodedShard) -> Triangle:
     return reduce(add, (Triangle.of(found.rows) for found in residuals(shard)))
-
-
-def _coordinates(records: Selection) -> Floats:
-    """What turns W into the centred [X y]."""
-    centred = records.triangles.fixed.r[1:, 1:].copy()
-    centred[:, 0] = 0  # the intercept's rounding would be multiplied by the columns' means
-    return np.asarray((centred @ records.columns.fixed.matrix[:, 1:]).T @ centred / records.coded.n)
 
 
 def _whitening(records: Selection, triangle: Triangle) -> tuple[Floats, list[int]]:

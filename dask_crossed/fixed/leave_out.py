@@ -35,8 +35,9 @@ FEWEST_PROBES, _CHEAP_PROBES, _CHEAP_NUMBERS, _MOST_PROBES = 16, 128, 2_000_000,
 # The Monte Carlo error is itself estimated, so added probes aim at this share of its limit.
 _AIM_AT = 0.8
 # The errors need their solves to this share of what they explain.
-_SLOPE_ACCURACY = 1e-6
-_QUANTILES = 5
+_SLOPE_ACCURACY = 1e-4
+# The plot of the effects extends so many standard deviations each way.
+_REACH = 3.5
 
 
 def leave_out(records: Selection, solution: LeastSquares, losses: Losses, seed: int) -> Components:
@@ -48,15 +49,16 @@ def leave_out(records: Selection, solution: LeastSquares, losses: Losses, seed: 
     residuals = Residualiser(
         solution.rows(records, slice(-1, None)), False, solution.effects[:, -1:]
     )
-    deviations = (
-        float(np.linalg.norm(records.triangles.fixed.r[1:, -1]) / n**0.5),
-        (of_columns / n) ** 0.5,
-    )
-    maker = CellMaker(residuals, coded.layout, k, effects, words, n, deviations)
+    reaches = [
+        _REACH * float(x / n) ** 0.5
+        for x in (np.square(records.triangles.fixed.r[1:, -1]).sum(), of_columns)
+    ]
+    maker = CellMaker(residuals, coded.layout, k, effects, words, n, reaches)
     parts, cells = coded.derive("cells", maker, 60 * n)
-    projection = movers.projection(
-        coded, EffectsLayout((len(counts),), (1,)), parts, cells.of_movers
-    )
+    projection = solution.projection
+    if len(coded.layout) > 1:
+        layout, n_bytes = EffectsLayout((len(counts),), (1,)), 32 * cells.n_mover_cells
+        projection = movers.projection(coded, layout, parts, cells.of_movers, n_bytes)
     shards: Resident[MoverShard] = Resident(coded.runner, parts)
 
     sums = np.column_stack([cells.column_sums, counts * effects])
@@ -72,7 +74,7 @@ def leave_out(records: Selection, solution: LeastSquares, losses: Losses, seed: 
     noise = probes.leading_eigenvalue() * found.variances / cells.n_mover_cells / n
     is_swapped = records.found.raw.places[0] > 0
     order = [1, 0, 2, 3] if is_swapped else [0, 1, 2, 3]
-    meetings = _by_quantiles(cells.meetings.reshape(N_BINS, N_BINS))
+    meetings = cells.meetings.reshape(N_BINS, N_BINS) / n
     return Components(
         plug_in=plug_in[order],
         values=(plug_in - _CORRECTION @ (found.bias + np.array([cells.bias, 0, 0])) / n)[order],
@@ -83,8 +85,9 @@ def leave_out(records: Selection, solution: LeastSquares, losses: Losses, seed: 
         losses=losses,
         weakest_share=float(2 * noise**2 / (sampling[1, 1] + 1e-300)),
         meetings=meetings.T if is_swapped else meetings,
+        reaches=[reaches[j] for j in order[:2]],
         convergence=Probing(
-            **vars(solving(solution.projection, projection)),
+            **vars(solving(*{solution.projection, projection})),
             probes=probes.of_noise.shape[1] + probes.of_signs.shape[1],
             monte_carlo_error=error,
         ),
@@ -122,16 +125,3 @@ def _sampling(cells: CellSums, found: MoverSums, n: int) -> Floats:
 def _monte_carlo(found: MoverSums, n: int) -> list[Floats]:
     """The same through each kind of probe."""
     return [_CORRECTION @ part @ _CORRECTION.T / n**2 for part in found.monte_carlo_covariances()]
-
-
-def _by_quantiles(counts: Floats) -> Floats:
-    """The shares of the records by quantile on both sides. A bin at a border is shared out."""
-
-    def portions(totals: Floats) -> Floats:
-        ends = np.cumsum(totals) / totals.sum() * _QUANTILES
-        starts, quantiles = np.append(0, ends[:-1]), np.arange(_QUANTILES)[:, None]
-        overlaps = np.minimum(ends, quantiles + 1) - np.maximum(starts, quantiles)
-        return np.asarray(np.maximum(overlaps, 0) / np.maximum(ends - starts, 1e-300))
-
-    rows, columns = portions(counts.sum(axis=1)), portions(counts.sum(axis=0))
-    return np.asarray(rows @ counts @ columns.T / counts.sum())

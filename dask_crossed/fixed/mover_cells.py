@@ -12,16 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_crossed.arrays import Codes, Floats, Ints, frozen
-from dask_crossed.fixed.movers import Cells, movers_of
+from dask_crossed.fixed.movers import movers_of
 from dask_crossed.fixed.residuals import Residualiser
 from dask_crossed.levels.index import Keys, joint_words
+from dask_crossed.records.cells import Cells
 from dask_crossed.records.coding import CodedShard, level_slices
 from dask_crossed.solvers.blocks import EffectsLayout
 from dask_crossed.solvers.kernels.records import add_to_levels, take_from_records
 from dask_crossed.solvers.shard import CHUNK_NUMBERS, Shard
 
-# The effects are counted in so many bins a side, over so many standard deviations each way.
-N_BINS, _REACH = 200, 4.0
+# The effects are counted in so many bins a side.
+N_BINS = 40
 
 
 class MoverChunk(NamedTuple):
@@ -131,8 +132,8 @@ class CellMaker:
         Those of y − Xβ.
     k, effects, words
         The columns' place in the layout, their effects, and the hashes of their labels.
-    n, deviations
-        N, and about the standard deviations of a and b.
+    n, reaches
+        N, and how far the bins of a and of b extend each way.
     """
 
     residuals: Residualiser
@@ -141,7 +142,7 @@ class CellMaker:
     effects: Floats
     words: Ints
     n: int
-    deviations: tuple[float, float]
+    reaches: list[float]
 
     def __call__(self, shard: CodedShard) -> tuple[MoverShard, CellSums]:
         found = list(self.residuals(shard))
@@ -165,7 +166,7 @@ class CellMaker:
         own_n, own_a, own_b, squares = (x.take(staying) for x in (n, a, b, within))
         variances = squares / (own_n - 1) / own_n
         slopes = own_n * np.array([2 * (own_a + own_b), own_b, np.zeros(len(staying))])
-        places = [_bins(x, deviation) for x, deviation in zip((a, b), self.deviations, strict=True)]
+        places = list(map(_bins, (a, b), self.reaches))
         return movers, CellSums(
             fitted_squares=float(n @ (a + b) ** 2),
             column_sums=np.bincount(cells.codes, n * (a + b + e), size).astype(float),
@@ -179,6 +180,6 @@ class CellMaker:
         )
 
 
-def _bins(effects: Floats, deviation: float) -> Ints:
-    places = (effects / (_REACH * deviation + 1e-300) + 1) * (N_BINS / 2)
+def _bins(effects: Floats, reach: float) -> Ints:
+    places = (effects / (reach + 1e-300) + 1) * (N_BINS / 2)
     return np.clip(places, 0, N_BINS - 1).astype(np.int64)

@@ -4,46 +4,25 @@ A *mover* is an absorbed level with several cells, such as a worker who has been
 other is a *stayer*: its own effect takes up all that it could tell of the other groups.
 """
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
 
-from dask_crossed.arrays import Codes, Floats, Ints, frozen
+from dask_crossed.arrays import Codes, Floats, Ints
+from dask_crossed.engine.graph import constant, task
 from dask_crossed.engine.resident import Resident
-from dask_crossed.fixed.kernels import graphs
+from dask_crossed.records.cells import Cells
 from dask_crossed.records.coding import CodedShard, CodedShards
 from dask_crossed.solvers.blocks import EffectsLayout
 from dask_crossed.solvers.equations import CrossProducts, Equations
+from dask_crossed.solvers.kernels.records import sorted_places
 from dask_crossed.solvers.projection import Projection
 from dask_crossed.solvers.shard import Shard
 
-
-class Cells(NamedTuple):
-    """The distinct pairs of an absorbed level and a level of one other group.
-
-    Attributes
-    ----------
-    of_records
-        Each record's cell.
-    starts, codes
-        Where each absorbed level's cells start, and each cell's other level.
-    """
-
-    of_records: Codes
-    starts: Ints
-    codes: Codes
-
-    @classmethod
-    def of(cls, shard: CodedShard, k: int, layout: EffectsLayout) -> "Cells":
-        """With the k-th of the other groups, whose levels count from 0 here."""
-        found = cls(*graphs.cells(frozen(shard.starts), frozen(shard.codes), k, layout.size))
-        return found._replace(codes=found.codes - np.int32(layout.starts[k]))
-
-    def sums(self, values: Floats | None = None) -> Floats:
-        """Of the records' values, or their number."""
-        return np.bincount(self.of_records, values, len(self.codes)).astype(float)
+# The share of a thread's memory that a joined shard may take. Joining holds it several times over.
+_SHARD_SHARE = 1 / 8
 
 
 def movers_of(starts: Ints, codes: Codes, weights: Floats, size: int) -> tuple[Shard, Floats]:
@@ -74,13 +53,41 @@ def shard_of(layout: EffectsLayout, coded: CodedShard, weights: Floats) -> tuple
 
 
 def projection(
-    coded: CodedShards, layout: EffectsLayout, shards: Sequence[Delayed], weights: Floats
+    coded: CodedShards,
+    layout: EffectsLayout,
+    shards: Sequence[Delayed],
+    weights: Floats,
+    n_bytes: int,
 ) -> Projection:
-    """The solver for these shards of movers, who give the levels of the layout these weights."""
-    products = CrossProducts(
-        np.empty((0, 0)), np.empty((layout.size, 0)), layout.split(weights[:, None])
-    )
-    equations = Equations(
-        Resident(coded.runner, shards), products, coded.n, coded.n_absorbed, layout, 0
-    )
-    return Projection(equations, coded.runner.announce)
+    """The solver for these shards of movers, who give the levels of the layout these weights.
+
+    Every shard makes vectors of its own in every pass, so they are first joined into fewer.
+    """
+    runner = coded.runner
+    count = runner.threads * math.ceil(n_bytes / (runner.threads * runner.memory * _SHARD_SHARE))
+    if 0 < count < len(shards):
+        joined = [task("movers", _joined, list(shards[i::count])) for i in range(count)]
+        shards = runner.run(
+            "", constant("nothing", None), keep=joined, bulky=runner.is_bulky(n_bytes)
+        ).kept
+    grams = layout.split(weights[:, None])
+    products = CrossProducts(np.empty((0, 0)), np.empty((layout.size, 0)), grams)
+    equations = Equations(Resident(runner, shards), products, coded.n, coded.n_absorbed, layout, 0)
+    return Projection(equations, runner.announce)
+
+
+def _joined(shards: Sequence[Shard]) -> Shard:
+    """In the order of the movers' first codes, which spares a pass a quarter of its time."""
+    first, sizes = shards[0], np.concatenate([np.diff(shard.starts) for shard in shards])
+    codes, begins = np.concatenate([shard.codes for shard in shards]), np.cumsum(sizes) - sizes
+    order = np.empty(len(sizes), np.int64)
+    keys = codes[begins, -1]
+    order[sorted_places(keys, keys.max(initial=0) + 1)[0]] = np.arange(len(sizes))
+    starts = np.append(0, np.cumsum(sizes[order]))
+    rows = np.repeat(begins[order] - starts[:-1], sizes[order]) + np.arange(len(codes))
+    z = None
+    if any(shard.z is not None for shard in shards):
+        each = (np.ones((len(s.codes), len(s.widths))) if s.z is None else s.z for s in shards)
+        z = np.concatenate(list(each)).take(rows, 0)
+    grams = np.concatenate([shard.grams for shard in shards]).take(order, 0)
+    return Shard(starts, codes.take(rows, 0), z, first.widths, grams, np.empty((len(grams), 1, 0)))

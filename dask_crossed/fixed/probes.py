@@ -28,8 +28,8 @@ from dask_crossed.fixed.mover_cells import MoverChunk, MoverShard, NoiseSums
 from dask_crossed.solvers.kernels.records import Signs, add_to_levels, signs
 from dask_crossed.solvers.projection import Projection
 
-# A probe's squared error, as a share of what it explains.
-_ACCURACY = 1e-7
+# A probe's squared error, as a share of what it explains. That moved no estimate by 0.001 errors.
+_ACCURACY = 1e-6
 
 
 class MoverSums(NamedTuple):
@@ -84,9 +84,9 @@ class Probes:
         noise = self._shards.total("noise", partial(_noise_sums, salts, size))
         spread = np.sqrt(self._counts) * self._signs(n_signs)[:, self.of_signs.shape[1] :]
         spread -= self._counts * spread.sum(axis=0) / self._counts.sum()
-        solved = self._projection.solve(np.hstack([noise, spread]), partial(np.multiply, _ACCURACY))
-        self.of_noise = np.hstack([self.of_noise, solved[:, : len(salts)]])
-        self.of_signs = np.hstack([self.of_signs, solved[:, len(salts) :]])
+        solve = partial(self._projection.solve, tolerance=partial(np.multiply, _ACCURACY))
+        self.of_noise = np.hstack([self.of_noise, solve(noise)])
+        self.of_signs = np.hstack([self.of_signs, solve(spread)])
 
     def measure(self, effects: Floats, slopes: Floats) -> MoverSums:
         """One pass, given b; and S⁻¹ times the columns' sums of ny, and times db."""

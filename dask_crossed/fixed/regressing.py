@@ -34,7 +34,7 @@ def regress(
             f"The {n:,} records are too few to measure the noise beside {structure.rank:,} effects "
             f"and {len(kept):,} coefficients. Use fewer groups or terms."
         )
-    groupings = clusters.groupings_of(cluster, records)
+    groupings = clusters.groupings_of(cluster if kept else [], records)
     meats, levels = close(records, structure, solution, clusters.ways_of(list(groupings.values())))
     meat, robust_freedom = clusters.corrected(meats, groupings, records, structure)
     variance = solution.residual_squares / freedom

@@ -11,19 +11,19 @@ from functools import partial
 from typing import Self
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from dask_crossed.arrays import Codes, Ints, Mask, frozen, slices
 from dask_crossed.errors import CrossedError
 from dask_crossed.fixed.kernels.cycles import sets_without_bridges, sparse_certificate
-from dask_crossed.fixed.movers import Cells
+from dask_crossed.fixed.kernels.graphs import connect
 from dask_crossed.fixed.results.components import Losses
 from dask_crossed.fixed.selection import Selection, count_surviving, select
+from dask_crossed.records.cells import Cells
 from dask_crossed.records.coding import CodedShard
 from dask_crossed.records.columns import RawColumns
 from dask_crossed.records.reading import Surveyed
 from dask_crossed.solvers.blocks import EffectsLayout
+from dask_crossed.solvers.kernels.records import sorted_places
 
 
 @dataclass(frozen=True)
@@ -46,14 +46,20 @@ class _Certificate:
 
     def largest_sets(self) -> tuple[Mask, Mask]:
         """The columns of the largest set without bridges, and those connected to them at all."""
-        n, size = self.n_columns, self.n_columns + len(self.sizes)
-        rows = np.repeat(np.arange(n, size), self.sizes)
-        half = sparse.csr_array((np.ones(len(rows), bool), (rows, self.columns)), (size, size))
-        graph = (half + half.T).tocsr()
-        sets = sets_without_bridges(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
-        first = np.bincount(sets[:n])[sets[:n]].argmax()
-        connected = connected_components(graph, directed=False)[1]
-        return sets[:n] == sets[first], connected[:n] == connected[first]
+        n, columns = self.n_columns, frozen(self.columns)
+        # The nodes are the columns and then the rows.
+        starts, (places, column_starts) = (
+            np.append(0, np.cumsum(self.sizes)),
+            sorted_places(columns, n),
+        )
+        neighbours = np.append(np.empty(len(columns), np.int64), columns)
+        neighbours[places] = np.repeat(np.arange(len(self.sizes)) + n, self.sizes)
+        sets = sets_without_bridges(
+            np.append(column_starts, starts[1:] + len(columns)), neighbours
+        )[:n]
+        first, forest = np.bincount(sets)[sets].argmax(), np.arange(n, dtype=np.int32)
+        connect(frozen(starts), columns[:, None], forest)
+        return sets == sets[first], forest == forest[first]
 
 
 def column_group(raw: RawColumns) -> int:

@@ -12,6 +12,7 @@ from typing import Self
 
 from dask_crossed.arrays import Floats
 from dask_crossed.levels.kernels.sums import N_MOMENTS
+from dask_crossed.report.sorting import Sorting
 
 # After pass 2, a level's sums are followed by T_i.
 TOTAL_DEGREE = N_MOMENTS
@@ -151,6 +152,8 @@ class SecondPass:
         ZN^{1,1} and ZN^{-1,-1}.
     scale
         The unit of every leave-out, which keeps their fourth powers in range.
+    sorting
+        None if it cannot be measured, or if release 0.3.0 or an earlier one fitted the model.
     """
 
     degrees: tuple[Degrees, Degrees]
@@ -159,6 +162,7 @@ class SecondPass:
     inverse_product: float
     cells: LeaveOuts
     scale: float
+    sorting: Sorting | None = None
 
 
 @dataclass(frozen=True)
@@ -182,3 +186,7 @@ class Sums:
     replicates: bool = False
     n_averaged: int | None = None
     strategy: str = "broadcast"
+
+    @property
+    def sorting(self) -> Sorting | None:
+        return self.second.sorting if self.second else None

@@ -260,6 +260,12 @@ class WhiteColumns:
     def has_z(self) -> bool:
         return self.raw.has_z
 
+    def coordinates(self, triangles: Triangles, n: int) -> Floats:
+        """Given an intercept: what turns the other whitened columns into the centred [X y]."""
+        centred = triangles.fixed.r[1:, 1:].copy()
+        centred[:, 0] = 0  # the intercept's rounding would be multiplied by the columns' means
+        return np.asarray((centred @ self.fixed.matrix[:, 1:]).T @ centred / n)
+
     def z(self, values: Floats) -> Floats:
         z: Floats = self.raw.random(values)[:, 1:] @ block_diag(*self.random)
         return z

@@ -1,4 +1,4 @@
-"""Singletons, cells and connected sets.
+"""Singletons and connected sets.
 
 A *forest* has each level's parent. A root is its own parent, and the lowest level of its tree.
 """
@@ -16,34 +16,19 @@ def survivors(starts: Ints, codes: Codes, is_dropped: Mask, counts: Ints) -> Mas
     They are added to their other levels' `counts`.
     """
     is_kept = np.ones(len(codes), np.bool_)
+    for k in range(codes.shape[1]):
+        for r in range(len(codes)):
+            is_kept[r] &= not is_dropped[np.uint64(codes[r, k])]
     for i in range(len(starts) - 1):
-        size = 0
+        size = last = 0
         for r in range(starts[i], starts[i + 1]):
-            for k in range(codes.shape[1]):
-                is_kept[r] &= not is_dropped[codes[r, k]]
-            size += is_kept[r]
-        for r in range(starts[i], starts[i + 1]):
-            is_kept[r] &= size > 1
-            for k in range(codes.shape[1]):
-                counts[codes[r, k]] += is_kept[r]
+            size, last = size + is_kept[np.uint64(r)], r if is_kept[np.uint64(r)] else last
+        if size == 1:
+            is_kept[last] = False
+    for k in range(codes.shape[1]):
+        for r in range(len(codes)):
+            counts[np.uint64(codes[r, k])] += is_kept[r]
     return is_kept
-
-
-@kernel
-def cells(starts: Ints, codes: Codes, k: int, size: int) -> tuple[Codes, Ints, Codes]:
-    """The fields of `Cells`, for the absorbed group and group k. `size` is above every code."""
-    latest = np.full(size, -1, np.int32)
-    of_records, own_codes = np.empty(len(codes), np.int32), np.empty(len(codes), np.int32)
-    own_starts, count = np.zeros(len(starts), np.int64), 0
-    for i in range(len(starts) - 1):
-        for r in range(starts[i], starts[i + 1]):
-            code = codes[r, k]
-            if latest[code] < own_starts[i]:
-                latest[code], own_codes[count] = count, code
-                count += 1
-            of_records[r] = latest[code]
-        own_starts[i + 1] = count
-    return of_records, own_starts, own_codes[:count]
 
 
 @inline

@@ -93,8 +93,9 @@ class Components:
         How many of the movers' cells there are beyond those that the effects take.
     weakest_share
         About how much of the smaller group's squared error is due to the one weakest link.
-    meetings
-        The records' shares, by the quintiles of the first and the second group's effects.
+    meetings, reaches
+        The records' shares, in even bins of the two groups' estimated effects about their means;
+        and how far those bins extend each way. The outer ones take all beyond.
     """
 
     plug_in: Floats
@@ -106,6 +107,7 @@ class Components:
     losses: Losses
     weakest_share: float
     meetings: Floats
+    reaches: list[float]
     convergence: Probing
 
     @property

@@ -169,8 +169,8 @@ class Decomposition(Storable):
         Parameters
         ----------
         kind : {"both", "shares", "sorting"}
-            "shares" has their intervals, beside the uncorrected ones. "sorting" has how often the
-            quintiles of the two groups' estimated effects meet, whose noise hides some sorting.
+            "shares" has their intervals, beside the uncorrected ones. "sorting" has the cloud of
+            the two groups' estimated effects, and the ellipse that is left without their noise.
         ax : matplotlib.axes.Axes or two of them, optional
             Where to draw. By default in a new figure.
 

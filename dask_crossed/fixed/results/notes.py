@@ -85,7 +85,7 @@ def summary(regression: FixedRegression, method: str, exponentiate: bool = False
         [table] if table[1:] else [],
         [
             *on_baselines(regression),
-            f"Standard errors are {errors_kind(regression, method)}.",
+            *([f"Standard errors are {errors_kind(regression, method)}."] if table[1:] else []),
             f"R² {r_squared['conditional']:.3f}; within the groups, {r_squared['within']:.3f}.",
             *([singletons] if n else []),
             normalisation(regression),

@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dask_crossed.arrays import Floats
-from dask_crossed.fixed.results.components import TIMES_COUNTED
+from dask_crossed.fixed.results.components import TIMES_COUNTED, correlation
 from dask_crossed.fixed.results.estimates import EFFECT, SET, FixedRegression
 from dask_crossed.fixed.results.splitting import Splitting
 from dask_crossed.levels.kept import Levels, binned
 from dask_crossed.levels.tables import Tables
 from dask_crossed.report.figures import draw_intervals, literal, panels
+from dask_crossed.report.summary import number
+from dask_crossed.solvers.symmetric import square_root
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,22 +66,27 @@ def _shares(splitting: Splitting, axes: "Axes") -> None:
 
 
 def _sorting(splitting: Splitting, axes: "Axes") -> None:
-    ratios = splitting.found.meetings * splitting.found.meetings.size
-    reach, ends = max(abs(ratios - 1).max(), 0.2), (0.5, len(ratios) + 0.5)
+    """The noise tilts the estimated effects' cloud, so the leave-out ellipse is drawn over it."""
+    found, angles = splitting.found, np.linspace(0, 2 * np.pi, 200)
+    (height, width), inner = found.reaches, found.meetings[1:-1, 1:-1]
+    extent = np.array([-width, width, -height, height]) * len(inner) / len(found.meetings)
     axes.imshow(
-        ratios,
-        "RdBu_r",
-        vmin=1 - 1.5 * reach,
-        vmax=1 + 1.5 * reach,
+        inner**0.5,
+        "Greys",
+        vmax=1.5 * inner.max() ** 0.5,
         origin="lower",
-        extent=(*ends, *ends),
+        aspect="auto",
+        extent=tuple(extent),
     )
-    for (i, j), ratio in np.ndenumerate(ratios):
-        axes.text(j + 1, i + 1, f"{ratio:.2f}", ha="center", va="center", fontsize="small")
-    first, second = (
-        f"{literal(name)}: quintile of estimated effect" for name in splitting.names[:2]
-    )
-    axes.set(xlabel=second, ylabel=first, title="Who meets whom, as a multiple of chance")
+    styles = {"leave-out": (found.values, "C0-"), "uncorrected": (found.plug_in, "C7--")}
+    for name, (values, style) in styles.items():
+        first, second, covariance, _ = values
+        root = square_root(np.array([[second, covariance], [covariance, first]]))
+        x, y = 2 * root @ np.array([np.cos(angles), np.sin(angles)])
+        axes.plot(x, y, style, label=f"{name}: correlation {number(correlation(values), 2)}")
+    axes.legend(frameon=False, loc="upper left", fontsize="small")
+    first, second = (f"effect of {literal(name)}" for name in splitting.names[:2])
+    axes.set(xlabel=second, ylabel=first, title="Who meets whom, within 2 standard deviations")
 
 
 def _effects(k: int, centre: float, tables: Tables) -> Floats:

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from dask_crossed.levels.kept import Levels
+from dask_crossed.mixed.checks.confounding import measure_confounding
+from dask_crossed.mixed.checks.sorting import crossed_pair, measure_sorting
 from dask_crossed.mixed.estimating.unwhitening import Unwhitening, variance_estimates
 from dask_crossed.mixed.likelihood.deviance import deviances, score
 from dask_crossed.mixed.likelihood.newton import UNSOLVED, Optimum
@@ -87,4 +89,10 @@ def linear_estimates(
         ),
     )
     is_binary = not (records.triangles.n_not_binary or records.survey.matrices.formula.offsets)
-    return replace(estimates, is_binary=is_binary or None), levels
+    confounding = measure_confounding(records, point.profile, coefficients)
+    estimates = replace(estimates, is_binary=is_binary or None, confounding=confounding or None)
+    if k := crossed_pair(records):
+        pair = sorted(records.columns.raw.order[j] for j in (0, k))
+        sorting = measure_sorting(records, point.profile, k)
+        estimates = replace(estimates, sorting=sorting, sorting_groups=pair)
+    return estimates, levels

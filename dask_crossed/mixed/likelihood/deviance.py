@@ -17,7 +17,7 @@ import numpy as np
 
 from dask_crossed.arrays import Floats
 from dask_crossed.mixed.likelihood.parameters import Parameters
-from dask_crossed.solvers.blocks import combined, flat, outer_sums, times
+from dask_crossed.solvers.blocks import Woodbury, combined, flat, outer_sums, times
 from dask_crossed.solvers.equations import Equations, System
 from dask_crossed.solvers.shard import Padded, Shard
 from dask_crossed.solvers.symmetric import square_root
@@ -207,17 +207,30 @@ def _squares(root: Floats, combinations: Floats, effects: Padded, shard: Shard) 
 def _products(
     root: Floats, residual: Floats, effects: Padded, maps: Floats, shard: Shard
 ) -> tuple[Floats, Floats, Floats]:
-    """fᵀMf, BᵀMf and YᵀMf, for the f_s of the absorbed group."""
-    count = len(maps)
-    sums = Padded.zeros(len(effects.array), count)
-    gram, with_y = np.zeros((count, count)), np.zeros((len(residual), count))
-    for chunk, woodbury in shard.chunks(root, max(count, 4)):
-        rows = _mapped(maps, times(woodbury.residual_makers, chunk.net_sums(residual, effects)))
+    """Those of the f_s of the absorbed group."""
+    products = AbsorbedProducts(len(effects.array), len(residual), len(maps))
+    for chunk, woodbury in shard.chunks(root, max(len(maps), 4)):
+        sums = times(woodbury.residual_makers, chunk.net_sums(residual, effects))
+        products.add(chunk, woodbury, _mapped(maps, sums))
+    return products.totals
+
+
+class AbsorbedProducts:
+    """Sums fᵀMf, BᵀMf and YᵀMf, for `count` columns f = Z_a rows."""
+
+    def __init__(self, n_effects: int, width: int, count: int) -> None:
+        self._gram, self._with_y = np.zeros((count, count)), np.zeros((width, count))
+        self._sums = Padded.zeros(n_effects, count)
+
+    def add(self, chunk: Shard, woodbury: Woodbury, rows: Floats) -> None:
         left = times(woodbury.residual_makers, rows, transposed=True)
-        gram += flat(rows).T @ flat(times(chunk.grams, left))
-        with_y += flat(chunk.sums).T @ flat(left)
-        chunk.scatter(left, sums)
-    return gram, sums.vectors, with_y
+        self._gram += flat(rows).T @ flat(times(chunk.grams, left))
+        self._with_y += flat(chunk.sums).T @ flat(left)
+        chunk.scatter(left, self._sums)
+
+    @property
+    def totals(self) -> tuple[Floats, Floats, Floats]:
+        return self._gram, self._sums.vectors, self._with_y
 
 
 def _mapped(maps: Floats, level_sums: Floats) -> Floats:

@@ -8,6 +8,7 @@ from typing import Any
 from dask_crossed.arrays import Floats, slices
 from dask_crossed.questions.regression import Coefficients
 from dask_crossed.records.column_estimates import ColumnEstimates
+from dask_crossed.report.sorting import Sorting
 
 
 @dataclass(frozen=True)
@@ -142,6 +143,23 @@ class FamilyEstimates:
 
 
 @dataclass(frozen=True)
+class Confounding:
+    """Mundlak's test of one coefficient's covariate against one group's effects.
+
+    Attributes
+    ----------
+    statistic, shift
+        A normal score if the model holds; and how far the covariate's means in that group, as one
+        more column, would move the coefficient.
+    """
+
+    coefficient: int
+    group: int
+    statistic: float
+    shift: float
+
+
+@dataclass(frozen=True)
 class Estimates:
     """A whole fit. Groups are in the formula's order.
 
@@ -164,6 +182,10 @@ class Estimates:
         None for a model that release 0.2.0 fitted.
     incomplete
         The columns whose gaps made records be dropped, if any are known.
+    sorting, sorting_groups
+        For a linear model with crossed groups: whether two of them choose each other, and which.
+    confounding
+        For a linear model: the tests of those covariates that looked suspect.
     """
 
     formula: str
@@ -183,6 +205,9 @@ class Estimates:
     is_binary: bool | None = None
     columns: ColumnEstimates | None = None
     incomplete: list[str] | None = None
+    sorting: Sorting | None = None
+    sorting_groups: list[int] | None = None
+    confounding: list[Confounding] | None = None
 
 
 def correlated_pairs(term_widths: Sequence[int]) -> Iterator[tuple[int, int]]:

@@ -10,6 +10,7 @@ import pandas as pd
 from dask_crossed.choices import METHODS
 from dask_crossed.intervals import quantile
 from dask_crossed.mixed.likelihood.families import Ordinal
+from dask_crossed.mixed.results import assumptions
 from dask_crossed.mixed.results.inference import RESIDUAL, Inference
 from dask_crossed.mixed.results.notes import notes
 from dask_crossed.questions.coefficients import WITH_TEST, coefficient_table
@@ -115,6 +116,7 @@ def to_dict(inference: Inference) -> dict[str, Any]:
         "bic": inference.bic,
         "design": asdict(inference.design),
         "convergence": asdict(estimates.convergence),
+        **assumptions.figures(inference),
         "notes": notes(inference),
     }
     return {name: plain(value) for name, value in values.items()}

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dask_crossed.arrays import slices
 from dask_crossed.formula.matrix import INTERCEPT
 from dask_crossed.mixed.likelihood.newton import MONTE_CARLO_LIMIT
+from dask_crossed.mixed.results.assumptions import on_assumptions
 from dask_crossed.mixed.results.estimates import GroupEstimates
 from dask_crossed.mixed.results.inference import Inference
 from dask_crossed.questions.coefficients import on_aliased
@@ -43,6 +44,7 @@ def notes(inference: Inference) -> list[str]:
     groups = inference.estimates.groups
     return [
         *warnings(inference),
+        *on_assumptions(inference),
         *(note for group in groups for note in _on_singular_terms(group)),
         *_on_family(inference),
         *_on_errors(inference),

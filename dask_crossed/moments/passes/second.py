@@ -23,12 +23,14 @@ from dask_crossed.moments.passes.kernels import sweep as kernels
 from dask_crossed.moments.passes.kernels.leave_outs import (
     DEGREE,
     N_LEVEL_SUMS,
+    PRODUCTS,
     FactorTerms,
     Fitted,
     add_products,
     level_shifts,
 )
 from dask_crossed.moments.sums import Degrees, FirstPass, LeaveOuts, SecondPass
+from dask_crossed.report.sorting import Sorting
 from dask_crossed.sources.batches import Batch
 from dask_crossed.sources.source import Source
 
@@ -113,7 +115,7 @@ def second_pass(
     parts = [task("second-sums", partial(_summarise, fit, origin), *pair) for pair in pairs]
     root = tree("second-sums", add_up, parts)
     summary, kept = runner.run("pass 2", root, keep=tables, watch=[*reading, *tables], bulky=True)
-    (tally, scalars, cell_moments), product, by_level = summary
+    (tally, scalars, cell_moments), product, by_level, product_squares = summary
     gathered.tally.check_same(tally)
     scalars = scalars.tolist()
     rows, cols = (
@@ -131,6 +133,7 @@ def second_pass(
         inverse_product=scalars[kernels.INVERSE_PRODUCT],
         cells=LeaveOuts(cell_moments, int(scalars[kernels.N_SINGULAR])),
         scale=fit.scale,
+        sorting=Sorting.of(scalars[kernels.SORTING :], product_squares, fit.scale),
     ), kept
 
 
@@ -198,14 +201,16 @@ def _sweep(
             fit, (rows, cols), codes, values, origin, counts, sum_squares
         )
         scalars, cell_moments = scalars + more_scalars, cell_moments + more_moments
-    level_sums = [table[:, N_MOMENTS:].copy() for table in (rows, cols)]
+    places = [*range(N_MOMENTS, N_MOMENTS + PRODUCTS), kernels.PRODUCTS_SLOT]
+    level_sums = [table.take(places, axis=1) for table in (rows, cols)]
     return _Swept((tally, scalars, cell_moments), level_sums)
 
 
 def _with_room(table: Floats) -> Floats:
     """A private copy, in which a level's moments and its sums share a cache line."""
-    entries = zeros((len(table), N_MOMENTS + N_LEVEL_SUMS))
+    entries = zeros((len(table), N_MOMENTS + PRODUCTS))
     entries[:, :N_MOMENTS] = table
+    entries[:, kernels.PRODUCTS_SLOT] = 0
     return entries
 
 
@@ -244,4 +249,5 @@ def _summarise(fit: Fitted, origin: float, shard: MomentShard, swept: _Swept) ->
     row_sums, col_sums = swept.level_sums
     product, by_row = level_degrees(fit, 0, rows.values, row_sums)
     _, by_col = level_degrees(fit, 1, cols.values, col_sums)
-    return swept.totals, product, (by_row, by_col)
+    product_squares = [float(np.square(sums[:, PRODUCTS]).sum()) for sums in swept.level_sums]
+    return swept.totals, product, (by_row, by_col), product_squares

@@ -15,6 +15,7 @@ from dask_crossed.moments.estimators.design import barely_determined, much_less_
 from dask_crossed.moments.estimators.inference import MomentInference
 from dask_crossed.moments.sums import Sums
 from dask_crossed.report.content import FEW_LEVELS, available, on_dropped, on_few_levels
+from dask_crossed.report.sorting import on_sorting
 from dask_crossed.report.summary import number
 from dask_crossed.sources.columns import ROLES, WIDE_TABLES, fold
 
@@ -43,7 +44,9 @@ def warnings(inference: MomentInference) -> Iterator[str]:
 def notes(inference: MomentInference, paper: bool = False) -> list[str]:
     """Every note, the gravest first; those on the `paper`'s own figures if they are shown."""
     on_paper = _on_paper(inference) if paper else ()
-    return [*warnings(inference), *_on_errors(inference), *on_paper, *_on_design(inference.sums)]
+    sums, (row, col, value) = inference.sums, map(Name, inference.sums.names)
+    sorting = on_sorting(sums.sorting, sums.names[0], sums.names[1], f"{value} ~ 1 | {row} + {col}")
+    return [*warnings(inference), *sorting, *_on_errors(inference), *on_paper, *_on_design(sums)]
 
 
 def on_prediction_intervals(inference: MomentInference) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -62,6 +63,7 @@ def to_dict(inference: MomentInference) -> dict[str, Any]:
             "delta": available(lambda: design.delta, None),
             "delta_terms": available(lambda: design.delta_terms.to_dict(), None),
         },
+        "sorting": asdict(sums.sorting) if sums.sorting else None,
         "notes": notes(inference),
     }
     return {name: plain(value) for name, value in values.items()}

@@ -29,6 +29,23 @@ def sorted_places(codes: Codes, n_levels: int) -> tuple[Ints, Ints]:
 
 
 @kernel
+def number_cells(starts: Ints, codes: Codes, k: int, size: int) -> tuple[Codes, Ints, Codes]:
+    """The fields of `Cells`, for the absorbed group and group k. `size` is above every code."""
+    latest = np.full(size, -1, np.int32)
+    of_records, own_codes = np.empty(len(codes), np.int32), np.empty(len(codes), np.int32)
+    own_starts, count = np.zeros(len(starts), np.int64), 0
+    for i in range(len(starts) - 1):
+        for r in range(starts[i], starts[i + 1]):
+            code = codes[r, k]
+            if latest[code] < own_starts[i]:
+                latest[code], own_codes[count] = count, code
+                count += 1
+            of_records[r] = latest[code]
+        own_starts[i + 1] = count
+    return of_records, own_starts, own_codes[:count]
+
+
+@kernel
 def place(rows: NDArray[Item], places: Ints, out: NDArray[Item]) -> None:
     """``out[places] = rows``, several times as fast."""
     for r in range(len(rows)):

@@ -8,9 +8,10 @@ from dask_crossed.arrays import Floats
 from dask_crossed.engine.jit import inline, kernel, reducing_kernel
 from dask_crossed.levels.kernels.sums import CELL_SQUARES, COUNT, MEAN, SUM_SQUARES
 
-# What pass 2 sums for each level: T, then what the other factor loses along with the level.
-DEGREE, LOST_LEVELS, LOST_SPREAD, LOST_WITHIN = range(4)
-N_LEVEL_SUMS = 4
+# What pass 2 sums for each level: T, then what the other factor loses along with the level,
+# and last the Σrs of `Sorting`.
+DEGREE, LOST_LEVELS, LOST_SPREAD, LOST_WITHIN, PRODUCTS = range(5)
+N_LEVEL_SUMS = 5
 
 
 class FactorTerms(NamedTuple):

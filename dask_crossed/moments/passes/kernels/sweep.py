@@ -5,7 +5,7 @@ import numpy as np
 from dask_crossed.arrays import Codes, Floats
 from dask_crossed.engine.jit import inline, kernel, reducing_kernel
 from dask_crossed.engine.machine import AHEAD, Word, prefetch
-from dask_crossed.levels.kernels.sums import CELL_SQUARES, COUNT, MEAN, N_MOMENTS
+from dask_crossed.levels.kernels.sums import CELL_SQUARES, COUNT, MEAN, N_MOMENTS, SUM_SQUARES
 from dask_crossed.moments.passes.kernels.leave_outs import (
     DEGREE,
     LOST_LEVELS,
@@ -18,12 +18,15 @@ from dask_crossed.moments.passes.kernels.leave_outs import (
 )
 
 # What pass 2 sums over all records. FOURTH and SQUARE_RATIO have an entry for each factor.
-FOURTH, SQUARE_RATIO, TOTAL_FOURTH, INVERSE_PRODUCT, N_SINGULAR = 0, 2, 4, 5, 6
-N_SCALARS = 7
+# SORTING has the five `sums` of `Sorting`.
+FOURTH, SQUARE_RATIO, TOTAL_FOURTH, INVERSE_PRODUCT, N_SINGULAR, SORTING = 0, 2, 4, 5, 6, 7
+N_SCALARS = 12
+# This pass does not read a level's sum of squares. Its PRODUCTS go there, to keep one cache line.
+PRODUCTS_SLOT = SUM_SQUARES
 # The vectors of a block's workspace, for rows; those for columns follow.
-_SIZE, _GAP, _CELL_SQUARES, _LEVELS, _SPREAD, _WITHIN, _PER_SIDE = range(7)
+_SIZE, _GAP, _CELL_SQUARES, _LEVELS, _SPREAD, _WITHIN, _OTHERS, _PER_SIDE = range(8)
 _BLOCK = 136  # no power of two, or the vectors would compete for the same cache sets
-_N, _Y, _OWN_WITHIN, _EXISTS, _SHIFTS = range(2 * _PER_SIDE, 2 * _PER_SIDE + 5)
+_N, _Y, _OWN_WITHIN, _PRODUCT, _EXISTS, _SHIFTS = range(2 * _PER_SIDE, 2 * _PER_SIDE + 6)
 
 
 @inline
@@ -57,6 +60,7 @@ def _lose_cell(
     work[_at(first + _LEVELS, k)] = levels
     work[_at(first + _SPREAD, k)] = spread
     work[_at(first + _WITHIN, k)] = within
+    work[_at(first + _OTHERS, k)] = work[_at(_Y, k)] - size * per_rest * gap  # the others' mean
     return FactorTerms(levels, spread, n * (size + rest), within, 0.0)
 
 
@@ -68,6 +72,7 @@ def _scatter(work: Floats, other: int, table: Floats, codes: Codes, size: int) -
         table[level, N_MOMENTS + LOST_LEVELS] += work[_at(other + _LEVELS, k)]
         table[level, N_MOMENTS + LOST_SPREAD] += work[_at(other + _SPREAD, k)]
         table[level, N_MOMENTS + LOST_WITHIN] += work[_at(other + _WITHIN, k)]
+        table[level, PRODUCTS_SLOT] += work[_at(_PRODUCT, k)]
 
 
 @reducing_kernel
@@ -84,6 +89,21 @@ def _add_up(work: Floats, size: int, mean: float, scalars: Floats) -> None:
         inverses += inverse
     for i, total in enumerate((row_fourth, col_fourth, row_ratio, col_ratio, fourth, inverses)):
         scalars[i] += total
+
+
+@reducing_kernel
+def _add_sorting(work: Floats, size: int, mean: float, scalars: Floats) -> None:
+    """Over the cells whose row and column both have others. It leaves each one's product."""
+    count = of_rows = of_cols = products = squares = 0.0
+    for k in range(size):
+        has_both = (1 - work[_at(_LEVELS, k)]) * (1 - work[_at(_PER_SIDE + _LEVELS, k)])
+        r = has_both * (work[_at(_OTHERS, k)] - mean)
+        s = has_both * (work[_at(_PER_SIDE + _OTHERS, k)] - mean)
+        work[_at(_PRODUCT, k)] = r * s
+        count, of_rows, of_cols = count + has_both, of_rows + r, of_cols + s
+        products, squares = products + r * s, squares + (r * s) ** 2
+    for i, total in enumerate((count, of_rows, of_cols, products, squares)):
+        scalars[SORTING + i] += total
 
 
 @kernel
@@ -123,6 +143,7 @@ def sweep(
             work[_at(_SHIFTS, k)] = d_a
             work[_at(_SHIFTS + 1, k)] = d_b
             work[_at(_SHIFTS + 2, k)] = d_e
+        _add_sorting(work, size, fit.mean, scalars)
         _scatter(work, _PER_SIDE, tables[0], rows, size)
         _scatter(work, 0, tables[1], cols, size)
         _add_up(work, size, fit.mean, scalars)

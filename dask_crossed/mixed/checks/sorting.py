@@ -1,0 +1,98 @@
+"""The `Sorting` of a linear fit: that of y − Xβ, less the effects of any further groups."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dask_crossed.arrays import Floats, writable
+from dask_crossed.engine.resident import Resident
+from dask_crossed.formula.matrix import INTERCEPT
+from dask_crossed.levels.index import Keys, joint_words
+from dask_crossed.mixed.likelihood.deviance import Profile
+from dask_crossed.mixed.preparing.reading import ModelRecords
+from dask_crossed.records.cells import Cells
+from dask_crossed.records.coding import CodedShard
+from dask_crossed.records.columns import WhiteColumns
+from dask_crossed.report.sorting import Sorting
+from dask_crossed.solvers.blocks import EffectsLayout
+from dask_crossed.solvers.kernels.records import take_from_records
+
+# Beyond so many records a sample of the absorbed levels serves, which keeps the cost to a few
+# percent of the fit.
+_SAMPLED_RECORDS = 1_000_000
+
+# Where each row's cells start, and each cell's column, number of records and total.
+_Cells = tuple[np.ndarray, np.ndarray, Floats, Floats]
+
+
+def crossed_pair(records: ModelRecords) -> int | None:
+    """The formula's first group that crosses the absorbed one, if both have intercepts."""
+    raw = records.columns.raw
+    has_intercept = [INTERCEPT in effects for _, effects in raw.names]
+    crossing = (k for k in raw.places if k and (0, k) not in records.structure.nested)
+    return next((k for k in crossing if has_intercept[0] and has_intercept[k]), None)
+
+
+def measure_sorting(records: ModelRecords, profile: Profile, k: int) -> Sorting | None:
+    """Between the absorbed group and group k. It takes two passes over a sample."""
+    coded, residual = records.coded, profile.combinations[:, -1:]
+    share = min(_SAMPLED_RECORDS / coded.n, 1)
+    sample = _Sample(
+        records.columns, coded.layout, k, residual, profile.system.effects @ residual, share
+    )
+    parts, (counts, totals, squares) = coded.derive("sorting", sample, 24 * _SAMPLED_RECORDS)
+    if not (n := counts.sum()):
+        return None
+    mean = totals.sum() / n
+    shards: Resident[_Cells] = Resident(coded.runner, parts)
+    sums, by_row, by_column = shards.total("sorting", partial(_products, counts, totals, mean))
+    return Sorting.of(sums, [by_row, by_column @ by_column], squares / n - mean**2)
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """Makes a shard's `_Cells`; and each column's number of records and total, and Σy²."""
+
+    columns: WhiteColumns
+    layout: EffectsLayout
+    k: int
+    residual: Floats
+    effects: Floats
+    share: float
+
+    def __call__(self, shard: CodedShard) -> tuple[_Cells, tuple[Floats, Floats, float]]:
+        if self.share < 1:
+            hashes = joint_words([Keys(shard.labels).words]).view(np.uint64)
+            shard = shard.take(np.repeat(hashes < self.share * 2.0**64, np.diff(shard.starts)))
+        y, cells = self._responses(shard), Cells.of(shard, self.k - 1, self.layout)
+        n, totals, size = cells.sums(), cells.sums(y), self.layout.counts[self.k - 1]
+        counts, sums = (np.bincount(cells.codes, x, size).astype(float) for x in (n, totals))
+        return (cells.starts, cells.codes, n, totals), (counts, sums, float(y @ y))
+
+    def _responses(self, shard: CodedShard) -> Floats:
+        columns, found = self.columns, []
+        make, effects = columns.y.times(self.residual), writable(self.effects)
+        for piece in shard.pieces():
+            rows = writable(make(piece.values))
+            z = columns.z(piece.values) if columns.has_z and len(self.layout) > 1 else None
+            for chunk in piece.chunks(columns.widths, 1, z) if len(self.layout) > 1 else ():
+                for j in set(range(1, len(chunk.codes))) - {self.k}:
+                    take_from_records(chunk.codes[j], chunk.z[j], effects, rows[chunk.records])
+            found.append(rows[:, 0] / (piece.values[:, -1] if columns.raw.is_weighted else 1))
+        return np.concatenate(found)
+
+
+def _products(
+    counts: Floats, totals: Floats, mean: float, cells: _Cells
+) -> tuple[Floats, float, Floats]:
+    starts, columns, n, own = cells
+    rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    in_row, in_column = np.bincount(rows, n)[rows] - n, counts[columns] - n
+    has_both = (in_row > 0) & (in_column > 0)
+    r = has_both * ((np.bincount(rows, own)[rows] - own) / np.maximum(in_row, 1) - mean)
+    s = has_both * ((totals[columns] - own) / np.maximum(in_column, 1) - mean)
+    products = r * s
+    sums = np.array([has_both.sum(), r.sum(), s.sum(), products.sum(), products @ products])
+    by_row = np.bincount(rows, products)
+    return sums, float(by_row @ by_row), np.bincount(columns, products, len(counts)).astype(float)
