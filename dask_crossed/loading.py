@@ -85,7 +85,7 @@ def _fixed(saved: Manifest, levels: Levels, where: str) -> FixedFit:
 
 
 def _checked(model: _Fit, saved: Manifest, where: str) -> _Fit:
-    names = list(model.coefficients.index)
+    names: list[str] = list(model.coefficients.index)
     before = saved["coefficient_names"]  # which an old pickle may lack
     if before is not None and distinct(before) not in (names, [*names, GUARD]):
         raise CrossedError(

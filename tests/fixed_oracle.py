@@ -21,7 +21,7 @@ def dummies(data, groups):
 
 
 def regression(data, covariates, groups, clusters, weights=None):
-    """β, the fitted values, the classical covariance, and the clustered one as pyfixest corrects it."""
+    """β, the fitted values, the classical covariance, and pyfixest's clustered one."""
     root = np.sqrt(data[weights].to_numpy() if weights else np.ones(len(data)))[:, None]
     z, given = root * dummies(data, groups), root * data[[*covariates, "y"]].to_numpy()
     left = given - z @ np.linalg.lstsq(z, given)[0]
@@ -64,7 +64,7 @@ def usable(data):
 
 
 def leave_out(data):
-    """The plug-in and leave-out Var(a), Var(b) and Cov(a, b), and their errors, with exact leverages."""
+    """Plug-in and leave-out Var(a), Var(b) and Cov(a, b), with errors, by exact leverages."""
     cells = data.groupby(["row", "col"])["y"].agg(["size", "mean", "var"]).reset_index()
     n, y = cells["size"].to_numpy(float), cells["mean"].to_numpy() - data["y"].mean()
     rows, cols = dummies(cells, ["row"]), dummies(cells, ["col"])

@@ -65,7 +65,7 @@ def projection(
     """
     runner = coded.runner
     count = runner.threads * math.ceil(n_bytes / (runner.threads * runner.memory * _SHARD_SHARE))
-    if 0 < count < len(shards):
+    if layout.size and 0 < count < len(shards):
         joined = [task("movers", _joined, list(shards[i::count])) for i in range(count)]
         shards = runner.run(
             "", constant("nothing", None), keep=joined, bulky=runner.is_bulky(n_bytes)

@@ -82,7 +82,7 @@ class Probes:
         """Add probes up to these numbers."""
         salts, size = self._salts(0, n_noise)[self.of_noise.shape[1] :], len(self._counts)
         noise = self._shards.total("noise", partial(_noise_sums, salts, size))
-        spread = np.sqrt(self._counts) * self._signs(n_signs)[:, self.of_signs.shape[1] :]
+        spread: Floats = np.sqrt(self._counts) * self._signs(n_signs)[:, self.of_signs.shape[1] :]
         spread -= self._counts * spread.sum(axis=0) / self._counts.sum()
         solve = partial(self._projection.solve, tolerance=partial(np.multiply, _ACCURACY))
         self.of_noise = np.hstack([self.of_noise, solve(noise)])

@@ -6,10 +6,11 @@ A *grouping* is a group or a column of clusters. Groups come first, in the solve
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import product
+from itertools import combinations, product
 from typing import Self
 
 import numpy as np
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 from dask_crossed.arrays import Codes, Ints, frozen, pieces
 from dask_crossed.fixed.kernels.graphs import connect
@@ -23,7 +24,7 @@ from dask_crossed.solvers.blocks import EffectsLayout
 
 @dataclass(frozen=True)
 class Structure:
-    """What one or two passes show.
+    """What a pass shows, and with three groups or more a pass for each pair.
 
     Attributes
     ----------
@@ -52,22 +53,8 @@ class Structure:
         nested = {
             pair for pair, found in zip(pairs, parents, strict=True) if found.codes is not None
         }
-        # A group adds nothing to one that is nested in it. Of two that are alike, the first stays.
-        needed = [
-            k
-            for k in groups
-            if not any((j, k) in nested and (j < k or (k, j) not in nested) for j in groups)
-        ]
-        free = forest
-        if needed != groups:
-            free = shards.total(
-                "sets", partial(_Forest.of, layout.size, [k - 1 for k in needed if k])
-            )
-        n_sets = (
-            len(np.unique(pieces(free.roots, layout.counts)[needed[-1] - 1])) if needed[-1] else 0
-        )
-        rank = sum(n_levels[k] for k in needed) - (len(needed) - 1) * n_sets
-        return cls(nested | {(k, k) for k in groups}, forest.numbered(records.counts), rank)
+        nested |= {(k, k) for k in groups}
+        return cls(nested, forest.numbered(records.counts), _rank(records, forest))
 
 
 def n_groupings(raw: RawColumns) -> int:
@@ -91,12 +78,13 @@ class _Forest:
     roots: Codes
 
     @classmethod
-    def of(cls, size: int, columns: Sequence[int], shard: CodedShard) -> Self:
-        """By these columns of the codes."""
-        roots = np.arange(size, dtype=np.int32)
+    def of(cls, size: int, groups: Sequence[int], shard: CodedShard) -> Self:
+        """In the graph of these groups alone."""
+        roots, columns = np.arange(size, dtype=np.int32), [k - 1 for k in groups if k]
         is_whole = len(columns) == shard.codes.shape[1]
         codes = shard.codes if is_whole else shard.codes.take(columns, axis=1)
-        connect(frozen(shard.starts), frozen(codes), roots)
+        starts = shard.starts if 0 in groups else np.arange(len(codes) + 1)
+        connect(frozen(starts), frozen(codes), roots)
         return cls(roots)
 
     def __add__(self, other: Self) -> Self:
@@ -111,6 +99,20 @@ class _Forest:
         return np.argsort(by_size)[sets]
 
 
+def _rank(records: Selection, forest: _Forest) -> int:
+    """Two groups can trade a constant in each set that they alone connect.
+
+    Along a tree of the groups those trades are independent, so the heaviest tree is taken off.
+    """
+    layout, size = records.coded.layout, len(records.n_levels)
+    trades = np.zeros((size, size))
+    for pair in combinations(range(size), 2):
+        if size > 2:
+            forest = records.coded.resident().total("sets", partial(_Forest.of, layout.size, pair))
+        trades[pair] = len(np.unique(pieces(forest.roots, layout.counts)[pair[1] - 1]))
+    return sum(records.n_levels) + int(minimum_spanning_tree(-trades).sum())
+
+
 def _examine(
     raw: RawColumns, layout: EffectsLayout, pairs: Sequence[tuple[int, int]], shard: CodedShard
 ) -> tuple[list[Parents], _Forest]:
@@ -121,7 +123,7 @@ def _examine(
             if (parents := _parents(raw, layout, some, j, k)).codes is None:
                 break
         found.append(parents)
-    return found, _Forest.of(layout.size, range(len(layout)), shard)
+    return found, _Forest.of(layout.size, range(len(layout) + 1), shard)
 
 
 def _parents(raw: RawColumns, layout: EffectsLayout, shard: CodedShard, j: int, k: int) -> Parents:

@@ -52,7 +52,8 @@ class _Certificate:
             np.append(0, np.cumsum(self.sizes)),
             sorted_places(columns, n),
         )
-        neighbours = np.append(np.empty(len(columns), np.int64), columns)
+        neighbours = np.empty(2 * len(columns), np.int64)
+        neighbours[len(columns) :] = columns
         neighbours[places] = np.repeat(np.arange(len(self.sizes)) + n, self.sizes)
         sets = sets_without_bridges(
             np.append(column_starts, starts[1:] + len(columns)), neighbours

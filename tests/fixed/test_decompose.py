@@ -94,7 +94,7 @@ def test_few_probes_are_unbiased_and_their_reported_error_is_the_actual_one(monk
 
 def test_probes_are_added_until_their_error_is_small(monkeypatch):
     monkeypatch.setattr(leave_out, "_CHEAP_PROBES", 16)
-    data = market(900, 300, 2, 0.9, variances=(30, 0, 1))
+    data = market(600, 300, 2, 1, variances=(0, 0, 1), skew=0)
     convergence = quietly(FORMULA, data).convergence
     assert (convergence.probes > 32, convergence.monte_carlo_error < 0.25) == (True, True)
     monkeypatch.setattr(leave_out, "_MOST_PROBES", 16)

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from contextlib import nullcontext
 
 import maketables
 import numpy as np
@@ -35,7 +36,9 @@ def test_effects_are_normalised_as_the_summary_says(groups):
     first, *others = groups = groups.split()
     data = without_singletons(odd_design(3), groups)
     model = dc.feols(f"y ~ x + offset(z) | {' + '.join(groups)}", data, weights="w")
-    tables = {g: model.effects(g).compute().set_index("label") for g in groups}
+    # c joins the two islands, on each of which a and b can still trade a constant.
+    with pytest.warns(dc.CrossedWarning, match="overlap") if "c" in groups else nullcontext():
+        tables = {g: model.effects(g).compute().set_index("label") for g in groups}
     effects = pd.DataFrame({g: data[g].map(tables[g]["effect"]) for g in groups})
     sets = data[first].map(tables[first]["set"])
     assert sets.nunique() == model.design.n_sets == (1 if "c" in groups else 2)

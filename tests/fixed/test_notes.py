@@ -6,6 +6,7 @@ import fixed_oracle as oracle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from support import quiet_fit
 
 import dask_crossed as dc
 from dask_crossed.mixed.checks import sorting
@@ -49,7 +50,7 @@ def calls(model):
 def test_the_figures_of_sorting_are_those_of_a_direct_calculation(moves, strategy):
     data = market(0.5, moves=moves)
     data = data.drop_duplicates(["worker", "the firm"]) if moves == 1 else data
-    found = dc.fit(data, "worker", "the firm", "y", strategy=strategy).to_dict()["sorting"]
+    found = quiet_fit(data, "worker", "the firm", "y", strategy=strategy).to_dict()["sorting"]
     assert_allclose([found["share"], found["std_error"]], by_hand(data, data["y"]))
     model = dc.lmer(f"y ~ x{MIXED} + (1 | period)", data.eval("y = y + period"))
     found = model.to_dict()["sorting"]

@@ -97,7 +97,7 @@ def _rough_statistics(profile: Profile, covariates: Floats) -> Floats:
                 residuals,
             )
         )
-    scores, between, weighted = np.moveaxis(sums, 1, 0)
+    scores, between, weighted = np.stack(sums, axis=1)
     within = np.maximum(equations.n - between, 1e-300)
     is_testable = np.minimum(within, between) > _NOTHING_WITHIN * equations.n
     return np.asarray(is_testable * abs(scores) * np.sqrt(1 / (weighted + 1e-300) + 1 / within))

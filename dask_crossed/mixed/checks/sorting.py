@@ -47,7 +47,7 @@ def measure_sorting(records: ModelRecords, profile: Profile, k: int) -> Sorting 
     mean = totals.sum() / n
     shards: Resident[_Cells] = Resident(coded.runner, parts)
     sums, by_row, by_column = shards.total("sorting", partial(_products, counts, totals, mean))
-    return Sorting.of(sums, [by_row, by_column @ by_column], squares / n - mean**2)
+    return Sorting.of(list(sums), [by_row, float(by_column @ by_column)], squares / n - mean**2)
 
 
 @dataclass(frozen=True)
