@@ -99,14 +99,12 @@ def compared(ours, peer, python, n, check):
 def same_regression(ours, theirs):
     (n, estimate, error), (their_n, their_estimate, their_error) = ours, theirs
     assert n == their_n, (ours, theirs)
-    assert abs(estimate - their_estimate) < 1e-3 * error > abs(error - their_error) / 10, (
-        ours,
-        theirs,
-    )
+    assert abs(estimate - their_estimate) < 1e-3 * error, (ours, theirs)
+    assert abs(error / their_error - 1) < 0.01, (ours, theirs)
 
 
 def same_components(ours, theirs):
-    """The records in use differ a little, as pytwoway leaves out spells and not cells."""
+    """Both sides have a Monte Carlo error, and pytwoway leaves out spells where we do cells."""
     assert all(abs(a / b - 1) < 0.03 for a, b in zip(ours, theirs, strict=True)), (ours, theirs)
 
 

@@ -41,6 +41,7 @@ FLOOR = {part: -depth for depth, parts in enumerate(FLOORS) for part in parts}
 # The same within the parts that have folders. Those not named are on the top floor.
 INNER_FLOORS = {
     "mixed": ["estimating", "checks", "results", "uncertainty", "likelihood", "preparing"],
+    "fixed": ["results", "kernels"],
     "formula": ["columns", "times", "parsing"],
 }
 # What some parts must not import, though it is on a floor below.
@@ -148,7 +149,7 @@ def test_completion_shows_the_public_names_only():
 def test_public_names_are_documented():
     api = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     public = {name: getattr(dc, name) for name in dc.__all__}
-    for owner in (dc.CrossedFit, dc.MixedFit, dc.Effects):
+    for owner in (dc.CrossedFit, dc.MixedFit, dc.FixedFit, dc.Decomposition, dc.Effects):
         public |= {name: getattr(owner, name) for name in dir(owner) if not name.startswith("_")}
     listed = set(re.findall(r"`(?:dc\.)?(\w+)", api))
     assert [name for name, item in public.items() if not item.__doc__ or name not in listed] == []

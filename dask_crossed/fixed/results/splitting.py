@@ -143,7 +143,7 @@ class Splitting:
                 ]
             )
         levels = (f"{n:,} levels of {name}" for name, n in design.n_levels.items())
-        r, estimates = self.correlation(0.95), self.regression.estimates
+        estimates = self.regression.estimates
         others = [*dict.fromkeys(self.regression.terms), *self.regression.group_names[2:]]
         return summarise(
             f"Leave-out decomposition: {' '.join(estimates.formula.split())}",
@@ -154,9 +154,7 @@ class Splitting:
                 f"{', which is left after ' + ', '.join(others) if others else ''}. The covariance "
                 f"counts twice. It is positive if high levels of {first} tend to meet high levels "
                 f"of {second}.",
-                f"The correlation of their effects is {number(r['estimate'], 2)}"
-                + ("" if math.isnan(r["estimate"]) else f" ({interval(r['lower'], r['upper'])})")
-                + f"; uncorrected, {number(correlation(found.plug_in), 2)}.",
+                self._on_correlation(),
                 "The uncorrected figures take the noise in each level's estimated effect for real.",
             ],
             self.notes(),
@@ -175,6 +173,15 @@ class Splitting:
         margins = quantile(level, self.found.n_spare) * errors
         figures = {"estimate": values, "std_error": errors}
         return pd.DataFrame(figures | {"lower": values - margins, "upper": values + margins})
+
+    def _on_correlation(self) -> str:
+        r, plain = self.correlation(0.95), f"{correlation(self.found.plug_in):.3f}"
+        if math.isnan(r["estimate"]):
+            return f"Their effects have no correlation to give; uncorrected, it is {plain}."
+        return (
+            f"The correlation of their effects is {r['estimate']:.3f} ({r['lower']:.3f} to "
+            f"{r['upper']:.3f}); uncorrected, {plain}."
+        )
 
     def _on_limits(self) -> Iterator[str]:
         for name, value in zip(self.names[:2], self.found.values, strict=False):
