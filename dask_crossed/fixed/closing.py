@@ -31,9 +31,9 @@ def close(
     A level's entry is its number of records, its set, its effect, and its part of the null vectors.
     """
     coded, raw, null_vectors = records.coded, records.found.raw, solution.null_vectors
-    runner, p, width = coded.runner, len(solution.kept), 3 + null_vectors.shape[1]
+    runner, p, width = coded.runner, len(solution.kept), EFFECT + 1 + null_vectors.shape[1]
     constants = [solution.constant * (k == raw.places[0]) for k in range(len(raw.order))]
-    rows = solution.rows(records, slice(None), spare=null_vectors.shape[1])
+    rows = solution.rows(records, slice(None), n_zeros=null_vectors.shape[1])
     effects = np.hstack([solution.effects, null_vectors])
     closer = _Closer(
         raw,

@@ -58,8 +58,11 @@ def groupings_of(names: Sequence[str] | None, records: Selection) -> dict[str, i
 
 
 def ways_of(groupings: Sequence[int]) -> list[Way]:
-    """Each on its own, and then both."""
-    return [*((k,) for k in groupings), *[tuple(groupings)] * (len(groupings) != 1)]
+    """Those whose meats make the sandwich: of two groupings, each alone and then both."""
+    if len(groupings) < 2:
+        return [tuple(groupings)]
+    first, second = groupings
+    return [(first,), (second,), (first, second)]
 
 
 class Meat(NamedTuple):
@@ -145,18 +148,22 @@ def corrected(
         for j, count in enumerate(records.n_levels)
         if not any((j, k) in structure.nested for k in groupings.values())
     ]
-    # That count takes nested groups twice, and where it leaves nothing the rank must serve.
-    spare = n - p - 1 - sum(counted)
-    spare = spare if spare > 0 else n - p - structure.rank
+    freedom = n - p - 1 - sum(counted)
+    if freedom <= 0:  # where groups are nested in each other, that counts some effects twice
+        freedom = n - p - structure.rank
     if not groupings:
-        return meats[0].outer * n / spare, spare
-    name, fewest = min(
-        zip(groupings, (m.n_clusters for m in meats), strict=False), key=lambda x: x[1]
-    )
-    if fewest < 2:
+        return meats[0].outer * n / freedom, freedom
+    counts = cluster_counts(meats, groupings)
+    name = min(counts, key=counts.__getitem__)
+    if (fewest := counts[name]) < 2:
         raise CrossedError(f"{name} has only one cluster, so there are no errors. Choose another.")
-    outer = sum(sign * meat.outer for sign, meat in zip((1, 1, -1), meats, strict=False))
-    return np.asarray(outer * (n - 1) / spare * fewest / (fewest - 1)), fewest - 1
+    outer = meats[0].outer if len(meats) == 1 else meats[0].outer + meats[1].outer - meats[2].outer
+    return outer * (n - 1) / freedom * fewest / (fewest - 1), fewest - 1
+
+
+def cluster_counts(meats: Sequence[Meat], groupings: dict[str, int]) -> dict[str, int]:
+    """How many clusters each grouping has."""
+    return {name: meats[i].n_clusters for i, name in enumerate(groupings)}
 
 
 def _spans(way: Way) -> bool:

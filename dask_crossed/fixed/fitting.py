@@ -165,19 +165,23 @@ def decompose(
     with surveyed(data, Inputs(parsed, None, n_candidates=2), missing, progress) as found:
         found.check_room(None, n_probes=2 * FEWEST_PROBES)
         records, losses = usable_records(found)
+        found.check_room(records.columns.width - 1, n_probes=2 * FEWEST_PROBES)
         structure = Structure.of(records)
         solution = LeastSquares.of(records, structure)
         regression = regress(records, structure, solution)
         _check_separate(regression)
-        model = Decomposition(leave_out(records, solution, losses, int(seed)), regression)
+        components = leave_out(records, solution, regression, losses, int(seed))
+        model = Decomposition(components, regression)
     _warn(model._splitting.warnings(), regression)
     return model
 
 
 def _check_separate(regression: FixedFit) -> None:
     """No further group may share in the effects of the first two."""
-    names, estimates = regression._inference.group_names, regression._inference.estimates
-    for k in range(2 if estimates.n_null_vectors else 0):
+    if not regression._inference.estimates.n_null_vectors:
+        return
+    names = regression._inference.group_names
+    for k in (0, 1):
         if regression._levels.reduce("null-vectors", partial(_is_arbitrary, k)):
             raise CrossedError(
                 f"The effects of {names[k]} cannot be told from those of {', '.join(names[2:])}, "

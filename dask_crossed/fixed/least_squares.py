@@ -1,7 +1,8 @@
 """The regression on covariates and fixed effects, by Frisch, Waugh and Lovell's theorem.
 
 Every column is projected on the effects, and β is the regression of y's residual on X's. The work
-is done in the whitened columns W of [X y], without their constant.
+is done in the whitened columns W of [X y], without their constant. M and B are as in
+`solvers.projection`.
 """
 
 from dataclasses import dataclass
@@ -36,7 +37,7 @@ _NULL_VECTORS = 2
 
 
 class _Sums(NamedTuple):
-    """Over some records, of which M takes each absorbed level's mean.
+    """Sums over some records.
 
     Attributes
     ----------
@@ -91,30 +92,23 @@ class LeastSquares:
 
     @classmethod
     def of(cls, records: Selection, structure: Structure) -> Self:
-        coded, n, raw = records.coded, records.coded.n, records.found.raw
-        size, width = coded.layout.size, records.columns.width - 1
-        within = Residualiser(
-            _rows(records, np.eye(width)), raw.is_weighted, np.zeros((size, width))
-        )
-        n_bytes = n * 12 * len(records.n_levels)
-        shards, sums = coded.derive("sums", partial(_sums, coded.layout, within), n_bytes)
-        projection = movers.projection(coded, coded.layout, shards, sums.of_movers, sums.n_bytes)
-        effects, null_vectors = _solved(projection, sums, n, len(records.n_levels) > 2)
-
-        residuals = Residualiser(within.columns, raw.is_weighted, effects)
-        left = coded.resident().total("residuals", partial(_triangle, residuals))
-        coordinates = records.columns.coordinates(records.triangles, n)
-        triangle = Triangle(np.pad(left.r @ coordinates, ((1, 0), (1, 0))))
+        """Two passes over the records, besides the solver's."""
+        n = records.coded.n
+        projection, sums, of_whitened, null_vectors = _project(records)
+        coordinates = records.columns.coordinates(records.triangles, n)[1:]
+        triangle = _residual_triangle(records, of_whitened, coordinates)
+        # The last whitened column is the regression's residual, scaled. Give y the weight 1 in it.
         matrix, (*kept, last) = _whitening(records, triangle)
-        scale = 1 / matrix[last, -1]
-        matrix[:, -1] *= scale
+        residual_size = 1 / matrix[last, -1]
+        matrix[:, -1] *= residual_size
         combinations = coordinates @ matrix
-        effects = effects @ combinations
+
+        effects = of_whitened @ combinations
         normalise = partial(_normalised, records, structure, sums.totals[:, -1])
         effects[:, -1] = normalise(effects[:, -1], sums.totals[:, :-1] @ combinations[:, -1])
         for vector in null_vectors.T:
-            vector[:] = normalise(vector, np.zeros(size))
-        first_row = records.triangles.fixed.r[0]
+            vector[:] = normalise(vector, np.zeros(len(vector)))
+        means = records.triangles.fixed.r[0, 1:] / records.triangles.fixed.r[0, 0]
         return cls(
             projection=projection,
             triangle=triangle,
@@ -122,15 +116,15 @@ class LeastSquares:
             coefficients=-matrix[kept, -1],
             whitener=matrix[kept, :-1],
             combinations=combinations,
-            constant=float(first_row[1:] @ matrix[:, -1] / first_row[0]),
+            constant=float(means @ matrix[:, -1]),
             effects=effects,
             null_vectors=null_vectors[:, (abs(null_vectors) > NULL_ROUNDING).any(axis=0)],
-            residual_squares=n * scale**2,
+            residual_squares=n * residual_size**2,
         )
 
-    def rows(self, records: Selection, columns: slice, spare: int = 0) -> RowMaker:
+    def rows(self, records: Selection, columns: slice, n_zeros: int = 0) -> RowMaker:
         """Makes some of the combinations, and so many columns of zeros."""
-        return _rows(records, np.pad(self.combinations[:, columns], ((0, 0), (0, spare))))
+        return _rows(records, np.pad(self.combinations[:, columns], ((0, 0), (0, n_zeros))))
 
 
 def _rows(records: Selection, matrix: Floats) -> RowMaker:
@@ -138,13 +132,26 @@ def _rows(records: Selection, matrix: Floats) -> RowMaker:
     return records.columns.y.times(np.pad(matrix, ((1, 0), (0, 0))))
 
 
+def _residualiser(records: Selection, effects: Floats) -> Residualiser:
+    """Makes W less these effects, and less the absorbed levels' means of what is left."""
+    rows = _rows(records, np.eye(effects.shape[1]))
+    return Residualiser(rows, records.found.raw.is_weighted, effects)
+
+
+def _project(records: Selection) -> tuple[Projection, _Sums, Floats, Floats]:
+    """The solver and what it was given; then the effects of W's columns, and any null vectors."""
+    coded, n_groups = records.coded, len(records.n_levels)
+    within = _residualiser(records, np.zeros((coded.layout.size, records.columns.width - 1)))
+    n_bytes = coded.n * n_groups * movers.ENTRY_BYTES
+    shards, sums = coded.derive("sums", partial(_sums, coded.layout, within), n_bytes)
+    projection = movers.projection(coded, coded.layout, shards, sums.of_movers, sums.n_bytes)
+    return projection, sums, *_solved(projection, sums, coded.n, has_null=n_groups > 2)
+
+
 def _sums(layout: EffectsLayout, within: Residualiser, shard: CodedShard) -> tuple[Shard, _Sums]:
     width = within.effects.shape[1]
-    squares, net, totals = (
-        np.zeros(width),
-        np.zeros((layout.size, width)),
-        np.zeros((layout.size, width + 1)),
-    )
+    squares, net = np.zeros(width), np.zeros((layout.size, width))
+    totals = np.zeros((layout.size, width + 1))
     for chunk, rows, roots, own in within(shard):
         squares += np.einsum("rc,rc->c", rows, rows)
         means = np.column_stack([own, np.ones(len(own))]).take(chunk.codes[0], axis=0)
@@ -168,6 +175,13 @@ def _solved(projection: Projection, sums: _Sums, n: int, has_null: bool) -> tupl
 
     effects, recovered = np.hsplit(projection.solve(right, tolerance), [len(sums.squares)])
     return effects, random - recovered
+
+
+def _residual_triangle(records: Selection, effects: Floats, coordinates: Floats) -> Triangle:
+    """That of [1 X y] less the effects, which leave only zeros of the first column."""
+    of_shard = partial(_triangle, _residualiser(records, effects))
+    of_whitened = records.coded.resident().total("residuals", of_shard)
+    return Triangle(np.pad(of_whitened.r @ coordinates, ((1, 0), (1, 0))))
 
 
 def _triangle(residuals: Residualiser, shard: CodedShard) -> Triangle:

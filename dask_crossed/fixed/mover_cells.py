@@ -23,6 +23,8 @@ from dask_crossed.solvers.shard import CHUNK_NUMBERS, Shard
 
 # The effects are counted in so many bins a side.
 N_BINS = 40
+# A `MoverShard` keeps about so much for each cell: a code, two weights, four figures and a word.
+CELL_BYTES = 60
 
 
 class MoverChunk(NamedTuple):
@@ -130,7 +132,7 @@ class CellMaker:
     ----------
     residuals
         Those of y − Xβ.
-    k, effects, words
+    place, effects, words
         The columns' place in the layout, their effects, and the hashes of their labels.
     n, reaches
         N, and how far the bins of a and of b extend each way.
@@ -138,16 +140,16 @@ class CellMaker:
 
     residuals: Residualiser
     layout: EffectsLayout
-    k: int
+    place: int
     effects: Floats
     words: Ints
     n: int
-    reaches: list[float]
+    reaches: Floats
 
     def __call__(self, shard: CodedShard) -> tuple[MoverShard, CellSums]:
         found = list(self.residuals(shard))
         residuals = np.concatenate([some.rows[:, 0] for some in found])
-        cells, size = Cells.of(shard, self.k, self.layout), len(self.effects)
+        cells, size = Cells.of(shard, self.place, self.layout), len(self.effects)
         n, counts = cells.sums(), np.diff(cells.starts)
         a = np.repeat(np.concatenate([some.own[:, 0] for some in found]), counts)
         b, e = self.effects.take(cells.codes), cells.sums(residuals) / n
@@ -165,7 +167,7 @@ class CellMaker:
         # A stayer's cell cannot be left out, so the variance of its mean comes from its records.
         own_n, own_a, own_b, squares = (x.take(staying) for x in (n, a, b, within))
         variances = squares / (own_n - 1) / own_n
-        slopes = own_n * np.array([2 * (own_a + own_b), own_b, np.zeros(len(staying))])
+        gradients = own_n * np.array([2 * (own_a + own_b), own_b, np.zeros(len(staying))])
         places = list(map(_bins, (a, b), self.reaches))
         return movers, CellSums(
             fitted_squares=float(n @ (a + b) ** 2),
@@ -174,7 +176,7 @@ class CellMaker:
             n_movers=len(movers),
             n_mover_cells=len(moving),
             bias=float(variances @ (own_n - own_n**2 / self.n)),
-            covariance=(slopes * variances) @ slopes.T,
+            covariance=(gradients * variances) @ gradients.T,
             noise=NoiseSums.of(variances * own_n**2, own_n),
             meetings=np.bincount(places[0] * N_BINS + places[1], n, N_BINS**2).astype(float),
         )

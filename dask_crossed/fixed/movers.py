@@ -23,6 +23,8 @@ from dask_crossed.solvers.shard import Shard
 
 # The share of a thread's memory that a joined shard may take. Joining holds it several times over.
 _SHARD_SHARE = 1 / 8
+# A shard keeps a code and a weight for each record and group.
+ENTRY_BYTES = 12
 
 
 def movers_of(starts: Ints, codes: Codes, weights: Floats, size: int) -> tuple[Shard, Floats]:

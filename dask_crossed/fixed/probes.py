@@ -1,16 +1,16 @@
 """The bias of the three forms of `mover_cells`, and their errors, by random probes.
 
-A form θ = yᵀBy has the bias Σ B_cc Var(y_c). With P the cell's leverage and M = 1 − P, the product
-v = ye / M is unbiased for Var(y), and e² / M is a steadier estimate for the errors.
+A form θ = yᵀAy has the bias Σ A_cc Var(y_c). With P the cell's leverage, v = ye / (1 − P) is
+unbiased for Var(y). For the errors, e² / (1 − P) is a steadier estimate.
 
-Write x for a cell's column as an indicator less its row's mean, S = Σ nxxᵀ, and d for the columns'
+Write x for a cell's column as an indicator less its row's mean, C = Σ nxxᵀ, and d for the columns'
 numbers of records. A row's own effect has the exact leverage n / (the row's n), so only the
 columns' part takes probes:
 
 - Fit k columns of Gaussian noise over √n, less the rows' means. If p and q are a cell's sums of
   squares of fitted values and residuals, (1 + (k − 2) / k · p / q) / (1 − n / row's n) is unbiased
-  for 1 / M, as they are independent.
-- For random signs r on the columns, let u = S⁻¹(√d r, centred). Then N B_cc is the mean of
+  for 1 / (1 − P), as they are independent.
+- For random signs r on the columns, let u = C⁻¹(√d r, centred). Then N A_cc is the mean of
   (n xᵀu)² for Var(b), and of n xᵀu · n r / √d for Cov(a + b, b). For Var(a + b) it is nP − n² / N.
 """
 
@@ -25,7 +25,8 @@ from dask_crossed.engine.graph import add_up
 from dask_crossed.engine.resident import Resident
 from dask_crossed.fixed.kernels.noise import NORMAL_QUANTILES, draws
 from dask_crossed.fixed.mover_cells import MoverChunk, MoverShard, NoiseSums
-from dask_crossed.solvers.kernels.records import Signs, add_to_levels, signs
+from dask_crossed.solvers.kernels.records import Signs, add_to_levels
+from dask_crossed.solvers.kernels.records import signs as random_signs
 from dask_crossed.solvers.projection import Projection
 
 # A probe's squared error, as a share of what it explains. That moved no estimate by 0.001 errors.
@@ -40,7 +41,7 @@ class MoverSums(NamedTuple):
     by_leverage, by_signs
         (forms, probes): how far each probe of either kind moves N times the bias.
     variances
-        Σ n e² / M.
+        Σ n e² / (1 − P).
     """
 
     bias: Floats
@@ -57,6 +58,15 @@ class MoverSums(NamedTuple):
         return self.by_leverage @ self.by_leverage.T * k / (k - 2), np.cov(self.by_signs) / m
 
 
+class ColumnFigures(NamedTuple):
+    """Each column's d, its b, the hash of its label, and C⁻¹ times its Σ ny and its db."""
+
+    counts: Floats
+    effects: Floats
+    words: Ints
+    gradients: Floats
+
+
 class Probes:
     """The probes so far, as the effects of the columns that they give.
 
@@ -70,13 +80,17 @@ class Probes:
         self,
         shards: Resident[MoverShard],
         projection: Projection,
-        counts: Floats,
-        words: Ints,
+        columns: ColumnFigures,
         seed: int,
     ) -> None:
-        self._shards, self._projection, self._words, self._seed = shards, projection, words, seed
-        self._counts = counts[:, None]
-        self.of_noise = self.of_signs = np.empty((len(counts), 0))
+        self._shards, self._projection, self._columns, self._seed = (
+            shards,
+            projection,
+            columns,
+            seed,
+        )
+        self._counts = columns.counts[:, None]
+        self.of_noise = self.of_signs = np.empty((len(self._counts), 0))
 
     def extend(self, n_noise: int, n_signs: int) -> None:
         """Add probes up to these numbers."""
@@ -88,21 +102,14 @@ class Probes:
         self.of_noise = np.hstack([self.of_noise, solve(noise)])
         self.of_signs = np.hstack([self.of_signs, solve(spread)])
 
-    def measure(self, effects: Floats, slopes: Floats) -> MoverSums:
-        """One pass, given b; and S⁻¹ times the columns' sums of ny, and times db."""
-        measure = _Measure(
-            salts=self._salts(0, self.of_noise.shape[1]),
-            of_noise=self.of_noise,
-            of_signs=self.of_signs,
-            signs=self._signs(self.of_signs.shape[1]),
-            counts=self._counts[:, 0],
-            effects=effects,
-            slopes=slopes,
-        )
+    def measure(self) -> MoverSums:
+        """One pass, with the probes so far."""
+        salts, signs = self._salts(0, self.of_noise.shape[1]), self._signs(self.of_signs.shape[1])
+        measure = _Measure(self._columns, salts, self.of_noise, signs, self.of_signs)
         return self._shards.total("leave-out", measure)
 
     def leading_eigenvalue(self) -> float:
-        """About the largest of N B, for Var(b) with noise of variance 1 / n. It errs upwards."""
+        """About the largest of N A, for Var(b) with noise of variance 1 / n. It errs upwards."""
         centred = self.of_signs - (self._counts * self.of_signs).sum(axis=0) / self._counts.sum()
         products = centred.T @ (self._counts * centred)
         # Two probes' product has the mean square Σ λ⁴.
@@ -113,7 +120,7 @@ class Probes:
         return np.random.default_rng([self._seed, kind]).integers(2**63, size=count)
 
     def _signs(self, count: int) -> Signs:
-        return signs(self._words, self._salts(1, count))
+        return random_signs(self._columns.words, self._salts(1, count))
 
 
 def _noise(chunk: MoverChunk, salts: Ints) -> Floats:
@@ -133,13 +140,11 @@ def _noise_sums(salts: Ints, size: int, shard: MoverShard) -> Floats:
 class _Measure:
     """The `Probes`, as they travel to the shards."""
 
+    columns: ColumnFigures
     salts: Ints
     of_noise: Floats
-    of_signs: Floats
     signs: Signs
-    counts: Floats
-    effects: Floats
-    slopes: Floats
+    of_signs: Floats
 
     def __call__(self, shard: MoverShard) -> MoverSums:
         widest = max(self.of_noise.shape[1], self.of_signs.shape[1])
@@ -147,32 +152,69 @@ class _Measure:
         return total
 
     def _of_chunk(self, chunk: MoverChunk) -> MoverSums:
-        n, y, e, k = chunk.n, chunk.y, chunk.e, len(self.salts)
-        fitted = chunk.fitted(self.of_noise)
-        left = _noise(chunk, self.salts) - fitted
+        n, y, e = chunk.n, chunk.y, chunk.e
+        leverages = _Leverages.of(chunk, self.of_noise, self.salts)
+        v, steady = y * e * leverages.inflations, e * e * leverages.inflations
+        diagonals, by_signs = self._diagonals(chunk, v)
+
+        # Each form's gradient in the cells' y gives its error, by the delta method.
+        of_sums, of_effects = chunk.fitted(self.columns.gradients).T
+        b = self.columns.effects[chunk.columns]
+        gradients = n * np.array([2 * (y - e), b + of_sums, 2 * of_effects])
+        squares = np.bincount(chunk.rows, chunk.within + n * v, len(chunk.sizes))
+        return MoverSums(
+            bias=diagonals @ v - [n @ (y * e), 0, 0],
+            by_leverage=leverages.moves(diagonals * (y * e)),
+            by_signs=by_signs,
+            covariance=(gradients * steady) @ gradients.T,
+            noise=NoiseSums.of(squares.astype(float), chunk.sizes),
+            variances=float(n @ steady),
+        )
+
+    def _diagonals(self, chunk: MoverChunk, v: Floats) -> tuple[Floats, Floats]:
+        """N A_cc for each form, and Σ N A_cc v by each probe alone.
+
+        The first form's takes no probe: nP is given as n, and its caller takes off n(1 − P)v = nye.
+        """
+        n, counts = chunk.n, self.columns.counts
+        fitted = chunk.fitted(self.of_signs)
+        products = [fitted * self.signs.take(chunk.columns, axis=0), fitted * fitted]
+        scales = [n**2 / np.sqrt(counts[chunk.columns]), n**2]
+        diagonals, by_probe = [n - n**2 / counts.sum()], [np.zeros(fitted.shape[1])]
+        for scale, some in zip(scales, products, strict=True):
+            diagonals.append(scale * np.einsum("ck->c", some) / some.shape[1])
+            by_probe.append((v * scale) @ some)
+        return np.array(diagonals), np.array(by_probe)
+
+
+class _Leverages(NamedTuple):
+    """Some cells' estimates of 1 / (1 − P), and how each probe has moved them.
+
+    Attributes
+    ----------
+    fitted, left
+        (cells, probes): the squares that add up to p and to q.
+    ratios, rates
+        p / q, and the derivative of the estimate in p.
+    """
+
+    inflations: Floats
+    fitted: Floats
+    left: Floats
+    ratios: Floats
+    rates: Floats
+
+    @classmethod
+    def of(cls, chunk: MoverChunk, effects: Floats, salts: Ints) -> "_Leverages":
+        fitted = chunk.fitted(effects)
+        left = _noise(chunk, salts) - fitted
         fitted, left = np.square(fitted, out=fitted), np.square(left, out=left)
         p, q = np.einsum("ck->c", fitted), np.einsum("ck->c", left)
-        beyond_row = 1 - n / chunk.sizes[chunk.rows]
-        inverse = (1 + (k - 2) / k * p / q) / beyond_row  # 1 / M
+        beyond_row, k = 1 - chunk.n / chunk.sizes[chunk.rows], len(salts)
+        rates = (k - 2) / k / q / beyond_row
+        return cls(1 / beyond_row + rates * p, fitted, left, p / q, rates)
 
-        through = chunk.fitted(self.of_signs)
-        by_form = [through * self.signs.take(chunk.columns, axis=0), through * through]
-        scales = n**2 * np.array([self.counts[chunk.columns] ** -0.5, np.ones(len(n))])
-        by_signs = [(y * e * inverse * scale) @ x for scale, x in zip(scales, by_form, strict=True)]
-        # What multiplies ye / M in each form's bias. The first has −nye besides.
-        means = np.array([np.einsum("ck->c", x) / x.shape[1] for x in by_form])
-        diagonals = np.vstack([n - n**2 / self.counts.sum(), scales * means])
-        pulls = diagonals * (y * e / beyond_row * (k - 2) / k / q)
-
-        of_sums, of_effects = chunk.fitted(self.slopes).T
-        slopes = n * np.array([2 * (y - e), self.effects[chunk.columns] + of_sums, 2 * of_effects])
-        variances = e * e * inverse
-        squares = np.bincount(chunk.rows, chunk.within + n * y * e * inverse, len(chunk.sizes))
-        return MoverSums(
-            bias=diagonals @ (y * e * inverse) - [n @ (y * e), 0, 0],
-            by_leverage=pulls @ fitted - (pulls * (p / q)) @ left,
-            by_signs=np.array([np.zeros(through.shape[1]), *by_signs]),
-            covariance=(slopes * variances) @ slopes.T,
-            noise=NoiseSums.of(squares.astype(float), chunk.sizes),
-            variances=float(n @ variances),
-        )
+    def moves(self, weights: Floats) -> Floats:
+        """How far each probe moves these sums of the estimates: p / q moves as dp − dq p / q."""
+        weights = weights * self.rates
+        return np.asarray(weights @ self.fitted - (weights * self.ratios) @ self.left)

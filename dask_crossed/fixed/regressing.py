@@ -56,7 +56,7 @@ def regress(
         columns=_columns(records, solution),
         meat=positive_part(meat) if is_repaired else meat,
         is_repaired=is_repaired,
-        clusters=dict(zip(groupings, (meat.n_clusters for meat in meats), strict=False)),
+        clusters=clusters.cluster_counts(meats, groupings),
         freedoms={"robust": robust_freedom, "model": freedom},
         variances={
             "total": _per_weight(records, squares @ squares),
@@ -69,7 +69,7 @@ def regress(
 
 
 def solving(*projections: Projection) -> Solving:
-    """How they went."""
+    """Whether these solvers converged, and in how many steps."""
     converged = all(projection.converged for projection in projections)
     reason = (
         "the equations were not solved within the limit on steps, as levels are weakly connected"

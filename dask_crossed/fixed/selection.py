@@ -54,7 +54,7 @@ def surviving(is_dropped: Mask, shard: CodedShard) -> tuple[Mask, Counts]:
 
 
 def count_surviving(is_dropped: Mask, shard: CodedShard) -> Counts:
-    """Just their numbers."""
+    """The numbers of the `surviving` records."""
     return surviving(is_dropped, shard)[1]
 
 

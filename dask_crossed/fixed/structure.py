@@ -29,7 +29,7 @@ class Structure:
     Attributes
     ----------
     nested
-        The pairs of a group and a grouping within whose levels its own lie. Each is within itself.
+        (j, k) if each level of group j lies within one level of grouping k. That holds if j = k.
     sets
         The connected set of each level beyond the absorbed group. Set 0 has the most records.
     rank

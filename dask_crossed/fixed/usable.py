@@ -48,28 +48,27 @@ class _Certificate:
         """The columns of the largest set without bridges, and those connected to them at all."""
         n, columns = self.n_columns, frozen(self.columns)
         # The nodes are the columns and then the rows.
-        starts, (places, column_starts) = (
-            np.append(0, np.cumsum(self.sizes)),
-            sorted_places(columns, n),
-        )
+        starts = np.append(0, np.cumsum(self.sizes))
+        places, column_starts = sorted_places(columns, n)
         neighbours = np.empty(2 * len(columns), np.int64)
         neighbours[len(columns) :] = columns
         neighbours[places] = np.repeat(np.arange(len(self.sizes)) + n, self.sizes)
         sets = sets_without_bridges(
             np.append(column_starts, starts[1:] + len(columns)), neighbours
         )[:n]
-        first, forest = np.bincount(sets)[sets].argmax(), np.arange(n, dtype=np.int32)
+        first = np.bincount(sets)[sets].argmax()
+        forest = np.arange(n, dtype=np.int32)
         connect(frozen(starts), columns[:, None], forest)
         return sets == sets[first], forest == forest[first]
 
 
 def column_group(raw: RawColumns) -> int:
-    """Its place among the groups beyond the absorbed one."""
+    """The place of the columns' group in the layout, which leaves out the absorbed group."""
     return max(raw.places[:2]) - 1
 
 
 def usable_records(found: Surveyed) -> tuple[Selection, Losses]:
-    """Read the records again, and keep those."""
+    """Read the records again, and keep the usable ones."""
     k, layout = column_group(found.raw), found.layout
     coded, (certificate, sizes) = found.code(partial(_examine, k, layout))
     is_used, is_connected = certificate.largest_sets()
@@ -89,7 +88,7 @@ def usable_records(found: Surveyed) -> tuple[Selection, Losses]:
 
 
 def _examine(k: int, layout: EffectsLayout, shard: CodedShard) -> tuple[_Certificate, Ints]:
-    """And each column's number of records."""
+    """The shard's certificate, and each column's number of records."""
     cells, n_columns = Cells.of(shard, k, layout), layout.counts[k]
     sizes = np.bincount(shard.codes[:, k], minlength=layout.size)[slices(layout.counts)[k]]
     return _Certificate.of(cells.starts, cells.codes, n_columns), sizes

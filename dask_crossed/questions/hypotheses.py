@@ -99,9 +99,8 @@ def test(regression: Regression, hypothesis: Hypothesis, method: str, level: flo
     figures = result._asdict()
     if len(found.values) == 1:
         estimate = (found.matrix @ regression.coefficients.values - found.values).item()
-        error = math.sqrt(
-            regression.variances_of(found.matrix @ regression.coefficients.root, method)[0]
-        )
+        (variance,) = regression.variances_of(found.matrix @ regression.coefficients.root, method)
+        error = math.sqrt(variance) if variance >= 0 else math.nan
         margin = quantile(level, result.df) * error
         more = {"estimate": estimate, "std_error": error}
         more |= {"lower": estimate - margin, "upper": estimate + margin}

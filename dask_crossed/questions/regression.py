@@ -201,8 +201,8 @@ class Regression(ABC):
         values, vectors = np.linalg.eigh(basis.T @ self.meat(method) @ basis)
         if values[0] <= _SINGULAR * values[-1]:
             warn(
-                f"There are too few clusters to test {count} constraints at once, so that test is "
-                "NaN. Cluster by a column with more levels, or use method='model'."
+                f"There are too few clusters to test {count} constraint{'s' * (count > 1)}, so "
+                "that test is NaN. Cluster by a column with more levels, or use method='model'."
             )
             return WaldTest(math.nan, count, math.nan, math.nan)
         statistic = float((gaps @ vectors) ** 2 @ (1 / values)) / count

@@ -261,10 +261,11 @@ class WhiteColumns:
         return self.raw.has_z
 
     def coordinates(self, triangles: Triangles, n: int) -> Floats:
-        """Given an intercept: what turns the other whitened columns into the centred [X y]."""
+        """What turns the whitened columns into the centred [X y], if they span a constant."""
         centred = triangles.fixed.r[1:, 1:].copy()
-        centred[:, 0] = 0  # the intercept's rounding would be multiplied by the columns' means
-        return np.asarray((centred @ self.fixed.matrix[:, 1:]).T @ centred / n)
+        if INTERCEPT in self.raw.matrices.fixed.names[:1]:
+            centred[:, 0] = 0  # its rounding would be multiplied by the columns' means
+        return np.asarray((centred @ self.fixed.matrix).T @ centred / n)
 
     def z(self, values: Floats) -> Floats:
         z: Floats = self.raw.random(values)[:, 1:] @ block_diag(*self.random)

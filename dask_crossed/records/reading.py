@@ -71,7 +71,7 @@ class Surveyed:
         raise CrossedError(
             f"The {size:,} effects of {' and '.join(others)}, with {n_fixed:,} fixed columns"
             f"{probes}, need over {format_bytes(need)} on this machine, which has "
-            f"{format_bytes(MEMORY_LIMIT)}. Only the levels of the largest group, {largest}, are "
+            f"{format_bytes(MEMORY_LIMIT)}. Only the levels of one large group, {largest}, are "
             "shared among workers. Run the fit from a larger machine, use fewer fixed columns or "
             "slopes, or fit without covariates by dask_crossed.fit."
         )

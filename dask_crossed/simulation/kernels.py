@@ -28,6 +28,19 @@ def uniforms(counters: Ints, key: int) -> Floats:
 
 
 @kernel
+def spells(records: Ints, n_rows: int, moves: float, key: int) -> Ints:
+    """For each of a run of records, the one at which its row last moved, or else its first."""
+    out = records.copy()
+    for i in range(len(out)):
+        while out[i] >= n_rows and _uniform(out[i], key) >= moves:
+            if i >= n_rows:
+                out[i] = out[i - n_rows]
+                break
+            out[i] -= n_rows
+    return out
+
+
+@kernel
 def permute(positions: Ints, size: int, key: int) -> Ints:
     """A random permutation of range(size), at these positions.
 

@@ -31,12 +31,11 @@ class Market:
     keys: tuple[int, ...]
 
     def cells(self, records: Ints, row_key: int, col_key: int) -> tuple[Ints, Ints, Floats]:
-        """The row and the column of these records, and the quantile of that column's effect."""
-        rows, spells = records % self.n_rows, self._spells(records)
-        own, luck = (
-            ndtri(kernels.uniforms(rows, row_key)),
-            ndtri(kernels.uniforms(spells, self.keys[1])),
-        )
+        """The row and the column of a run of records, and the quantile of that column's effect."""
+        rows = records % self.n_rows
+        spells = kernels.spells(records, self.n_rows, float(self.moves), self.keys[0])
+        own = ndtri(kernels.uniforms(rows, row_key))
+        luck = ndtri(kernels.uniforms(spells, self.keys[1]))
         scores = self.sorting * own + math.sqrt(1 - self.sorting**2) * luck
         # Columns lie in bands of like effects. Popularity varies only within a band.
         n_bands = math.isqrt(self.n_cols) if self.skew else self.n_cols
@@ -47,13 +46,3 @@ class Market:
             first + (places * (last - first)).astype(np.int64), self.n_cols, self.keys[3]
         )
         return rows, cols, (bands + kernels.uniforms(cols, col_key)) / n_bands
-
-    def _spells(self, records: Ints) -> Ints:
-        """For each record, the one at which its row last drew a column."""
-        spells, staying = records.copy(), np.arange(len(records))
-        while len(staying):
-            now = spells[staying]
-            stays = (now >= self.n_rows) & (kernels.uniforms(now, self.keys[0]) >= self.moves)
-            staying = staying[stays]
-            spells[staying] -= self.n_rows
-        return spells

@@ -1,5 +1,8 @@
 """Least squares on groups that have no prior: the solver of fixed effects.
 
+M takes each absorbed level's mean from a column, and B has an indicator for each level of the other
+groups. Their effects b solve C b = BᵀMy, with C = BᵀMB.
+
 C is singular, by at least a constant for each connected set of levels, so the effects are one
 solution of many. The fitted values are unique.
 """
@@ -14,8 +17,8 @@ from dask_crossed.solvers.equations import Equations
 
 MAX_STEPS = 10_000
 # A small residual can hide a large error where levels are weakly connected. So the error is judged
-# by the gains of the latest steps, as by Hestenes and Stiefel: of so many at least, or of this
-# share of them all, which on a ring still shows a tenth of what is to come.
+# by how much the latest steps have gained, as by Hestenes and Stiefel. We look back at least this
+# many steps, and at least this share of them all. On a ring that shows a tenth of the true error.
 _FEWEST_STEPS, _SHARE_OF_STEPS = 3, 0.125
 
 # Gives the squared error that each column may keep, from the sum of squares that it has explained.

@@ -97,6 +97,22 @@ def test_a_negative_variance_is_repaired_and_too_few_clusters_leave_no_joint_tes
     assert "only 4 clusters of c" in model.summary()
 
 
+def test_a_contrast_with_a_negative_variance_is_nan():
+    def covariance(seed):
+        kept = oracle.without_singletons(odd_design(seed), ["a"])
+        return oracle.regression(kept, ["x", "z"], ["a"], ["outer", "c"])[3]
+
+    def is_indefinite(seed):
+        return np.linalg.eigvalsh(found := covariance(seed))[0] < 0 < np.diag(found).min()
+
+    seed = next(filter(is_indefinite, range(100)))
+    of_x, of_z = np.linalg.eigh(covariance(seed))[1][:, 0]
+    model = dc.feols("y ~ x + z | a", odd_design(seed), cluster=["outer", "c"])
+    with pytest.warns(dc.CrossedWarning, match="too few clusters to test 1 constraint,"):
+        found = model.test(f"{of_x:.6f} * x = {-of_z:.6f} * z")
+    assert found[["std_error", "p_value"]].isna().all()
+
+
 def test_singletons_are_dropped_again_and_again():
     core = odd_design(0).query("a < 6")
     steps = np.arange(40)  # a chain that unravels from its far end

@@ -75,6 +75,24 @@ def test_the_notes_name_calls_that_run(monkeypatch):
     ]
 
 
+def test_the_call_keeps_the_further_groups_that_cross():
+    data = market(0.5).eval("y = y + 2 * period").assign(region=lambda d: d["the firm"] % 7, w=2.0)
+    model = dc.lmer(f"y ~ (1 | period) + (1 | region){MIXED}", data, weights="w")
+    assert model.to_dict()["sorting"]["groups"] == ["worker", "the firm"]
+    assert calls(model) == ['dc.decompose("y ~ 1 | worker + `the firm` + period", data)']
+    assert eval(calls(model)[0]).correlation == pytest.approx(0.5, abs=0.07)
+    assert "It takes no weights." in " ".join(model.summary().split())
+
+
+def test_confounding_is_found_however_the_constant_is_written():
+    data = market(0, 1200)
+    fits = (dc.lmer(f"y ~ {x} + skill + factor(period){MIXED}", data) for x in (0, 1))
+    without, given = (fit.to_dict()["confounding"][0] for fit in fits)
+    for found in (without, given):
+        assert (found.pop("coefficient"), found.pop("group")) == ("skill", "worker")
+    assert without == pytest.approx(given, rel=1e-4)
+
+
 def test_there_is_no_note_where_the_model_holds():
     data = market(0)
     assert not calls(dc.fit(data, "worker", "the firm", "y"))

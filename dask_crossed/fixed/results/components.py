@@ -11,7 +11,7 @@ from dask_crossed.fixed.results.estimates import Solving
 # The Monte Carlo error that is promised, in standard errors.
 MONTE_CARLO_LIMIT = 0.25
 # How many times each component counts in the total variance.
-TIMES_COUNTED = np.array([1.0, 1, 2, 1])
+_TIMES_COUNTED = np.array([1.0, 1, 2, 1])
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,11 @@ class Components:
     @property
     def total(self) -> float:
         """The variance that is split."""
-        return float(TIMES_COUNTED @ self.plug_in)
+        return float(_TIMES_COUNTED @ self.plug_in)
+
+    def shares(self, components: Floats) -> Floats:
+        """Those of the `values`, or of the `plug_in`."""
+        return np.asarray(_TIMES_COUNTED * components / self.total)
 
     def errors_of(self, gradients: Floats) -> Floats:
         """The standard errors of figures with these gradients in the `values`."""
@@ -121,8 +125,8 @@ class Components:
         return np.asarray(np.sqrt(np.maximum(variances, 0)))
 
     def share_gradients(self) -> Floats:
-        shares = TIMES_COUNTED * self.values / self.total
-        return np.asarray((np.eye(4) - shares[:, None]) * TIMES_COUNTED / self.total)
+        shares = self.shares(self.values)
+        return np.asarray((np.eye(4) - shares[:, None]) * _TIMES_COUNTED / self.total)
 
     def correlation_gradient(self) -> Floats:
         if math.isnan(r := correlation(self.values)):

@@ -75,7 +75,8 @@ class FixedEstimates:
     n_null_vectors
         0 if the effects are unique once they are normalised.
     meat, is_repaired
-        The robust Cov(ξ), and whether its negative eigenvalues had to be set to 0.
+        The robust covariance of the whitened coefficients, and whether its negative eigenvalues
+        had to be set to 0.
     clusters
         How many there are in each column that it is clustered by.
     freedoms
@@ -151,7 +152,6 @@ class FixedRegression(Regression):
             self.estimates.variances.__getitem__, ("total", "within", "residual")
         )
         return {
-            "marginal": self.columns.fixed_variance / total,
             "conditional": 1 - residual / total,
             "within": max(1 - residual / within, 0.0),
         }

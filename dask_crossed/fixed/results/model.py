@@ -69,8 +69,8 @@ class FixedFit(RegressionFit):
     def r_squared(self) -> pd.Series:
         """The shares of the variance that the model explains.
 
-        `marginal` is that of Xβ alone, and `conditional` the usual R², with the groups. `within` is
-        the share that the covariates explain of what the groups leave.
+        `conditional` is the usual R², with the groups. `within` is the share that the covariates
+        explain of what the groups leave.
         """
         return pd.Series(self._inference.r_squared, name="r_squared")
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dask_crossed.arrays import Floats
-from dask_crossed.fixed.results.components import TIMES_COUNTED, correlation
+from dask_crossed.fixed.results.components import correlation
 from dask_crossed.fixed.results.estimates import EFFECT, SET, FixedRegression
 from dask_crossed.fixed.results.splitting import Splitting
 from dask_crossed.levels.kept import Levels, binned
@@ -57,7 +57,7 @@ def _shares(splitting: Splitting, axes: "Axes") -> None:
         shares,
     )
     axes.lines[-1].set_label("leave-out")
-    plain = 100 * TIMES_COUNTED * found.plug_in / found.total
+    plain = 100 * found.shares(found.plug_in)
     axes.plot(plain, range(len(plain)), "x", color="grey", label="uncorrected")
     axes.axvline(0, color="grey", linewidth=0.8)
     axes.legend(frameon=False, loc="lower right")

@@ -11,7 +11,6 @@ from dask_crossed.arrays import Floats
 from dask_crossed.fixed.results import notes as of_regression
 from dask_crossed.fixed.results.components import (
     MONTE_CARLO_LIMIT,
-    TIMES_COUNTED,
     Components,
     DecompositionDesign,
     correlation,
@@ -38,8 +37,8 @@ class Splitting:
     @property
     def names(self) -> list[str]:
         """No group may take the name of the covariance or the residual."""
-        last, *groups = distinct(["covariance", "residual", *self.regression.group_names[:2]])[1:]
-        return [*groups, "covariance", last]
+        names = distinct(["covariance", "residual", *self.regression.group_names[:2]])
+        return names[2:] + names[:2]
 
     @property
     def design(self) -> DecompositionDesign:
@@ -67,7 +66,7 @@ class Splitting:
         return self._table(self.found.values, np.eye(4), level).set_axis(self.names)
 
     def shares(self, level: float) -> pd.DataFrame:
-        shares = TIMES_COUNTED * self.found.values / self.found.total
+        shares = self.found.shares(self.found.values)
         return self._table(shares, self.found.share_gradients(), level).set_axis(self.names)
 
     def correlation(self, level: float) -> pd.Series:
@@ -128,7 +127,7 @@ class Splitting:
         for (name, own), (_, share), plain in zip(
             self.components(0.95).iterrows(),
             shares.iterrows(),
-            TIMES_COUNTED * found.plug_in / found.total,
+            found.shares(found.plug_in),
             strict=True,
         ):
             ends = f"{share['lower']:.1f} to {share['upper']:.1f}"
@@ -196,7 +195,8 @@ class Splitting:
             yield (
                 f"The variance of {self._larger} is an upper bound. {n:,} of its levels meet only "
                 f"one level of {self._smaller}, and any noise that all the records of such a level "
-                "share counts as its effect."
+                "share counts as its effect. Such noise would make the residual too small, and "
+                "pull the correlation towards 0."
             )
 
     def _on_losses(self) -> Iterator[str]:

@@ -1,8 +1,9 @@
 """Mundlak's test of whether a covariate goes with a group's effects, at the fitted variances.
 
-It adds m = Za as a column, where a has the covariate's mean in each level. With P as in `deviance`,
-its statistic is mᵀPy / σ√(mᵀPm). The denominator takes a solve, so every pair of a covariate and a
-group is first screened with one that is about as large or larger.
+It adds m = Za as a column, where a has the covariate's mean in each level. Its statistic is
+mᵀPy / σ√(mᵀPm), where σ²V is the covariance of y and P is V⁻¹ less its part along X. The
+denominator takes a solve, so every pair of a covariate and a group is first screened with a rough
+statistic that is about as large or larger. Y is the whitened [X y], and ξ its coefficients.
 """
 
 from collections import Counter
@@ -34,15 +35,13 @@ def measure_confounding(
     raw, kept = records.columns.raw, coefficients.kept
     terms = [raw.matrices.fixed.terms[j] for j in kept]
     sizes = Counter(terms)
-    screened = [i for i, term in enumerate(terms) if i and sizes[term] <= _MOST_COLUMNS][
-        :_MOST_COLUMNS
-    ]
-    if not screened or terms[0] != INTERCEPT:
+    narrow = [i for i, x in enumerate(terms) if x != INTERCEPT and sizes[x] <= _MOST_COLUMNS]
+    if not (screened := narrow[:_MOST_COLUMNS]):
         return []
-    coordinates = records.columns.coordinates(records.triangles, records.coded.n)[
-        :, np.take(kept, screened)
-    ]
-    covariates = np.pad(coordinates / np.linalg.norm(coordinates, axis=0), ((1, 0), (0, 0)))
+    coordinates = records.columns.coordinates(records.triangles, records.coded.n)
+    covariates = coordinates[:, np.take(kept, screened)]
+    covariates[-1] = 0  # where X spans no constant, centring must not bring in y
+    covariates /= np.linalg.norm(covariates, axis=0) + 1e-300
     rough = _rough_statistics(profile, covariates)
     rough[[effects[0] != INTERCEPT for _, effects in raw.names]] = 0
     groups, columns = np.unravel_index(np.argsort(-rough, axis=None)[:_MOST_TESTS], rough.shape)

@@ -24,14 +24,21 @@ _SAMPLED_RECORDS = 1_000_000
 
 # Where each row's cells start, and each cell's column, number of records and total.
 _Cells = tuple[np.ndarray, np.ndarray, Floats, Floats]
+_CELL_BYTES = 24
 
 
-def crossed_pair(records: ModelRecords) -> int | None:
-    """The formula's first group that crosses the absorbed one, if both have intercepts."""
-    raw = records.columns.raw
-    has_intercept = [INTERCEPT in effects for _, effects in raw.names]
-    crossing = (k for k in raw.places if k and (0, k) not in records.structure.nested)
-    return next((k for k in crossing if has_intercept[0] and has_intercept[k]), None)
+def crossed_groups(records: ModelRecords) -> list[int]:
+    """Those that `decompose` could take, or none: the absorbed one, and others by their size.
+
+    They have intercepts, and none is nested with the first two.
+    """
+    raw, nested, counts = records.columns.raw, records.structure.nested, records.coded.layout.counts
+    found: list[int] = []
+    for k in [0, *(1 + np.argsort(np.negative(counts), kind="stable")).tolist()]:
+        crosses = not any((j, k) in nested or (k, j) in nested for j in found[:2])
+        if crosses and INTERCEPT in raw.names[k].effects:
+            found.append(k)
+    return found if found[1:] and not found[0] else []
 
 
 def measure_sorting(records: ModelRecords, profile: Profile, k: int) -> Sorting | None:
@@ -41,7 +48,9 @@ def measure_sorting(records: ModelRecords, profile: Profile, k: int) -> Sorting 
     sample = _Sample(
         records.columns, coded.layout, k, residual, profile.system.effects @ residual, share
     )
-    parts, (counts, totals, squares) = coded.derive("sorting", sample, 24 * _SAMPLED_RECORDS)
+    parts, (counts, totals, squares) = coded.derive(
+        "sorting", sample, _CELL_BYTES * _SAMPLED_RECORDS
+    )
     if not (n := counts.sum()):
         return None
     mean = totals.sum() / n
@@ -73,11 +82,12 @@ class _Sample:
     def _responses(self, shard: CodedShard) -> Floats:
         columns, found = self.columns, []
         make, effects = columns.y.times(self.residual), writable(self.effects)
+        further = [j for j in range(1, len(self.layout) + 1) if j != self.k]
         for piece in shard.pieces():
             rows = writable(make(piece.values))
-            z = columns.z(piece.values) if columns.has_z and len(self.layout) > 1 else None
-            for chunk in piece.chunks(columns.widths, 1, z) if len(self.layout) > 1 else ():
-                for j in set(range(1, len(chunk.codes))) - {self.k}:
+            z = columns.z(piece.values) if columns.has_z else None
+            for chunk in piece.chunks(columns.widths, 1, z):
+                for j in further:
                     take_from_records(chunk.codes[j], chunk.z[j], effects, rows[chunk.records])
             found.append(rows[:, 0] / (piece.values[:, -1] if columns.raw.is_weighted else 1))
         return np.concatenate(found)

@@ -6,7 +6,7 @@ import numpy as np
 
 from dask_crossed.levels.kept import Levels
 from dask_crossed.mixed.checks.confounding import measure_confounding
-from dask_crossed.mixed.checks.sorting import crossed_pair, measure_sorting
+from dask_crossed.mixed.checks.sorting import crossed_groups, measure_sorting
 from dask_crossed.mixed.estimating.unwhitening import Unwhitening, variance_estimates
 from dask_crossed.mixed.likelihood.deviance import deviances, score
 from dask_crossed.mixed.likelihood.newton import UNSOLVED, Optimum
@@ -91,8 +91,9 @@ def linear_estimates(
     is_binary = not (records.triangles.n_not_binary or records.survey.matrices.formula.offsets)
     confounding = measure_confounding(records, point.profile, coefficients)
     estimates = replace(estimates, is_binary=is_binary or None, confounding=confounding or None)
-    if k := crossed_pair(records):
-        pair = sorted(records.columns.raw.order[j] for j in (0, k))
-        sorting = measure_sorting(records, point.profile, k)
-        estimates = replace(estimates, sorting=sorting, sorting_groups=pair)
+    if groups := crossed_groups(records):
+        first, second, *further = (records.columns.raw.order[k] for k in groups)
+        sorting = measure_sorting(records, point.profile, groups[1])
+        places = [*sorted([first, second]), *further]
+        estimates = replace(estimates, sorting=sorting, sorting_groups=places)
     return estimates, levels

@@ -16,16 +16,13 @@ _SURE, _LARGE = 4.0, 2.0
 
 def on_assumptions(inference: Inference) -> Iterator[str]:
     """The most confounded coefficient, and any sorting."""
-    estimates, formula, names = (
-        inference.estimates,
-        inference.matrices.formula,
-        inference.group_names,
-    )
-    robust, trusting = map(inference.coefficient_errors, ("robust", "model"))
+    estimates, names = inference.estimates, inference.group_names
+    formula = inference.matrices.formula
+    robust, by_model = map(inference.coefficient_errors, ("robust", "model"))
     clear = [
         found
         for found in estimates.confounding or ()
-        if abs(found.statistic) * trusting[found.coefficient] > _SURE * robust[found.coefficient]
+        if abs(found.statistic) * by_model[found.coefficient] > _SURE * robust[found.coefficient]
         and abs(found.shift) > _LARGE * robust[found.coefficient]
     ]
     if clear:
@@ -38,17 +35,16 @@ def on_assumptions(inference: Inference) -> Iterator[str]:
             f"about {number(value + found.shift, 3)}, and not {number(value, 3)}. {fixed} allows "
             "for that."
         )
-    if pair := estimates.sorting_groups:
-        # Further groups are left out, as `decompose` refuses any that is nested with these.
-        yield from on_sorting(
-            estimates.sorting, names[pair[0]], names[pair[1]], _with_bar(formula, pair)
-        )
+    if groups := estimates.sorting_groups:
+        first, second = (names[k] for k in groups[:2])
+        for note in on_sorting(estimates.sorting, first, second, _with_bar(formula, groups)):
+            yield f"{note} It takes no weights." if estimates.weights else note
 
 
 def figures(inference: Inference) -> dict[str, Any]:
     """For `to_dict`."""
     estimates, names = inference.estimates, inference.group_names
-    groups = {"groups": [names[k] for k in estimates.sorting_groups or ()]}
+    groups = {"groups": [names[k] for k in (estimates.sorting_groups or [])[:2]]}
     return {
         "sorting": asdict(estimates.sorting) | groups if estimates.sorting else None,
         "confounding": [

@@ -183,7 +183,8 @@ class Estimates:
     incomplete
         The columns whose gaps made records be dropped, if any are known.
     sorting, sorting_groups
-        For a linear model with crossed groups: whether two of them choose each other, and which.
+        For a linear model with crossed groups: whether two of them choose each other; and those
+        two, followed by the others that a decomposition should take out.
     confounding
         For a linear model: the tests of those covariates that looked suspect.
     """
