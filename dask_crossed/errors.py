@@ -19,13 +19,14 @@ class CrossedWarning(UserWarning):
     """There is an answer, but something about it must be known."""
 
 
-def warn(message: str) -> None:
-    """Issue a `CrossedWarning` that points at the user's line."""
+def warn(*messages: str) -> None:
+    """Issue each as a `CrossedWarning` that points at the user's line."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, CrossedWarning, stacklevel=level)
+    for message in messages:
+        warnings.warn(message, CrossedWarning, stacklevel=level)
 
 
 def check_choice(name: str, given: object, choices: Sequence[object]) -> None:

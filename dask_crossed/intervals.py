@@ -42,11 +42,6 @@ def quantile(level: float, freedom: float = math.inf) -> float:
     return float(special.ndtri(tail) if math.isinf(freedom) else special.stdtrit(freedom, tail))
 
 
-def wald_interval(estimate: float, margin: float) -> tuple[float, float]:
-    """The symmetric interval, cut at 0."""
-    return max(estimate - margin, 0.0), estimate + margin
-
-
 def variance_interval(
     estimate: float, error: float, support: Support, level: float
 ) -> tuple[float, float]:

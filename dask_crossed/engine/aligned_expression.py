@@ -25,13 +25,8 @@ from dask_crossed.engine.graph import identity, no_records, repeatable_keys
 def _read_anew(frame: dd.DataFrame) -> list[Delayed]:
     """Under the frame's own keys, each partition would wait in memory until its last use."""
     copy = frame.map_partitions(identity, meta=no_records(frame), enforce_metadata=False)
-    parts: list[Delayed] = _collection(copy.expr.fuse()).to_delayed(optimize_graph=False)
+    parts: list[Delayed] = new_collection(copy.expr.fuse()).to_delayed(optimize_graph=False)
     return parts
-
-
-def _collection(expr: Expr) -> dd.DataFrame:
-    frame: dd.DataFrame = new_collection(expr)
-    return frame
 
 
 @dataclass(frozen=True)
@@ -47,10 +42,10 @@ class Plan:
         return self.token
 
     def result(self) -> dd.DataFrame:
-        return _collection(_Aligned(self.frame.expr, self, False))  # type: ignore[no-untyped-call]
+        return new_collection(_Aligned(self.frame.expr, self, False))  # type: ignore[no-untyped-call]
 
     def lower(self, frame: Expr, picked: bool) -> object:
-        settled = _collection(frame.lower_completely())
+        settled = new_collection(frame.lower_completely())
         whole = (lambda: _read_anew(self.frame.optimize(fuse=False))) if picked else None
         # Dask lowers more than once, also on the scheduler, and expects the same keys.
         with repeatable_keys(self.token, frame._name, picked):

@@ -9,6 +9,7 @@ from threadpoolctl import ThreadpoolController
 
 _LOCK, _LIMIT = threading.Lock(), ExitStack()
 _users = 0
+_controller = cache(ThreadpoolController)
 
 
 @contextmanager
@@ -26,8 +27,3 @@ def single_threaded() -> Iterator[None]:
             _users -= 1
             if not _users:
                 _LIMIT.close()
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()

@@ -1,7 +1,5 @@
 """The mixed models from end to end: read the records, search for the optimum, close."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -206,29 +204,23 @@ def glmer(
             centre=records.nearest_coefficients(eta),
             announce=found.runner.announce,
         )
-        with _explained_overflow():
+        try:
             search = GeneralisedSearch(rounds)
             optimum = search.maximise(partial(_check_against_fixed, records))
             estimates = generalised_estimates(records, search, optimum)
+        except np.linalg.LinAlgError as error:
+            raise CrossedError(
+                "The search broke down, as the model's means span too many orders of magnitude. "
+                "Check that any offset is a logarithm, and look for extreme responses and "
+                "covariates."
+            ) from error
         model = MixedFit(*estimates, records.survey.matrices)
     return _warned(model)
 
 
-@contextmanager
-def _explained_overflow() -> Iterator[None]:
-    try:
-        yield
-    except np.linalg.LinAlgError as error:
-        raise CrossedError(
-            "The search broke down, as the model's means span too many orders of magnitude. Check "
-            "that any offset is a logarithm, and look for extreme responses and covariates."
-        ) from error
-
-
 def _warned(model: MixedFit) -> MixedFit:
     names = list(model.design.n_levels)
-    for message in (*notes.warnings(model._inference), *model._levels.warnings(names)):
-        warn(message)
+    warn(*notes.warnings(model._inference), *model._levels.warnings(names))
     return model
 
 

@@ -110,8 +110,7 @@ def fit(
     widths = (N_MOMENTS + (passes == 2),) * 2
     levels = Levels.kept(gathered.tally.types, widths, shards, runner, gathered.n_bytes)
     wide = notes.on_wide_table(sums, levels) if (row, col, value) == (None,) * 3 else ()
-    for message in (*wide, *notes.warnings(MomentInference(sums)), *levels.warnings(sums.names)):
-        warn(message)
+    warn(*wide, *notes.warnings(MomentInference(sums)), *levels.warnings(sums.names))
     return CrossedFit(sums, levels)
 
 
@@ -135,8 +134,7 @@ def _first_pass(
             f"{count:,} records. Remove the repeats, or use repeats='replicates' or 'mean'."
         )
     # Copies are repeated cells, so a fit that finds none of those need not look for them.
-    for message in counts.copies.warnings(source.names, are_averaged=repeats == "mean"):
-        warn(message)
+    warn(*counts.copies.warnings(source.names, are_averaged=repeats == "mean"))
     return cells, first_pass(cells, runner, strategy, sketch=False), counts
 
 

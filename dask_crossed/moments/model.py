@@ -306,8 +306,7 @@ class CrossedFit(Storable):
         """
         model = self._inference.shrinkage_model
         function = partial(predictions.details, model, quantile(check_level(level)))
-        for message in notes.on_prediction_intervals(self._inference):
-            warn(message)
+        warn(*notes.on_prediction_intervals(self._inference))
         return score(self._levels, pairs, in_roles(self.names[:2]), function, keep=keep)
 
     def smooth(self, records: object) -> Frame:

@@ -160,8 +160,7 @@ def _summed(
             f"There is no record with all of {', '.join(counts | columns)} to average over. Check "
             "the data."
         )
-    for note in on_dropped(sums.n_dropped, "a missing entry"):
-        warn(note)
+    warn(*on_dropped(sums.n_dropped, "a missing entry"))
     labels, types = pd.DataFrame(list(segments), columns=list(by)), no_records(frame).dtypes
     for name in by:  # categories keep their order, unless Dask does not know them
         kind = types.get(spelt[name])
@@ -294,8 +293,9 @@ class _Change:
         first = next(each)
         yield self._figures(before := regression.expected(first), first.x)
         if self.levels is None:
-            rates = self._rates(columns)
-            yield self._figures(regression.expected_slope(first, rates), rates.x)
+            rates, curve = self._rates(columns), regression.curve
+            slope = curve.slope(first, rates) if curve else regression.linear(rates)
+            yield self._figures(slope, rates.x)
         for points in each:
             found = regression.expected(points).less(before)
             yield self._figures(found, points.x - first.x)

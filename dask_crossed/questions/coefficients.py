@@ -74,10 +74,3 @@ def on_aliased(regression: Regression, cause: str) -> Iterator[str]:
         more = f" and {len(aliased) - 20} more" if aliased[20:] else ""
         names = ", ".join(aliased[:20])
         yield f"Aliased columns were dropped, as {cause} determine them: {names}{more}."
-
-
-def for_maketables(regression: Regression) -> pd.DataFrame:
-    """The coefficients with their robust errors, under the names that maketables reads."""
-    names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
-    names |= {"lower": "ci95l", "upper": "ci95u"}
-    return coefficient_table(regression, 0.95, "robust")[list(names)].rename(columns=names)

@@ -7,7 +7,7 @@ from dask_crossed.errors import CrossedError, check_choice
 from dask_crossed.formula.parsing.constraints import Hypothesis
 from dask_crossed.intervals import check_level
 from dask_crossed.questions import hypotheses
-from dask_crossed.questions.coefficients import for_maketables
+from dask_crossed.questions.coefficients import coefficient_table
 from dask_crossed.questions.regression import Regression
 from dask_crossed.questions.separated import warn_of_infinite_coefficients
 from dask_crossed.store.storable import Storable
@@ -93,7 +93,9 @@ class RegressionFit(Storable):
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         warn_of_infinite_coefficients(self._inference)
-        return for_maketables(self._inference)
+        names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
+        names |= {"lower": "ci95l", "upper": "ci95u"}
+        return coefficient_table(self._inference, 0.95, "robust")[list(names)].rename(columns=names)
 
     @property
     def __maketables_depvar__(self) -> str:

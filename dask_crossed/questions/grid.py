@@ -155,8 +155,9 @@ class Grid:
     def sets(self, columns: Sequence[int]) -> bool:
         """Whether each cell has one value, and no average, of these fixed columns' variables."""
         matrices = self._matrices
-        blocks = (parts for parts, at in matrices.fixed.blocks() if _holds(at, columns))
-        starts = {part.at.start for parts in blocks for part in parts}
+        blocks = matrices.fixed.blocks()
+        holding = (parts for parts, at in blocks if any(at.start <= j < at.stop for j in columns))
+        starts = {part.at.start for parts in holding for part in parts}
         nodes = (n for n in matrices.formula.fixed.variables if matrices.place(n).start in starts)
         names = {name for node in nodes for name in self._needs(node)}
         return all(name in self.shown or len(self._axis(name)) == 1 for name in names)
@@ -307,10 +308,6 @@ def _points(shape: Sequence[int]) -> np.ndarray:
             f"{_MOST_POINTS:,}. Choose fewer with at=."
         )
     return np.array(list(product(*map(range, reversed(shape)))), np.intp)[:, ::-1]
-
-
-def _holds(place: slice, columns: Sequence[int]) -> bool:
-    return any(place.start <= j < place.stop for j in columns)
 
 
 def _squeezed(text: str) -> str:

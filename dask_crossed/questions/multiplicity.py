@@ -28,7 +28,6 @@ def adjusted(
     """The p-values and critical values of t statistics: a row for each family, with NaN in gaps."""
     has_test = ~np.isnan(statistics)
     counts = np.maximum(has_test.sum(axis=1, keepdims=True), 1)
-    tails = np.full(counts.shape, (1 - level) / 2)
     p_values = 2 * special.stdtr(freedoms, -abs(statistics))
     if adjust == "holm":
         order = np.argsort(p_values, axis=1)
@@ -37,7 +36,8 @@ def adjusted(
     elif adjust == "bonferroni":
         p_values *= counts
     # Holm's steps have no intervals of their own, so they take Bonferroni's.
-    critical = _student(freedoms, tails / counts if adjust else tails)
+    tails = (1 - level) / 2 / (counts if adjust else 1)
+    critical = -special.stdtrit(np.minimum(freedoms, _MOST_FREEDOM), tails)
     for k in np.unique(n_means).tolist() if adjust == "tukey" else ():
         if (at := has_test & (counts > 1) & (n_means == k)[:, None]).any():
             p_values[at] = range_tail(np.sqrt(2) * abs(statistics[at]), k, freedoms[at])
@@ -71,10 +71,6 @@ def range_quantile(level: float, k: int, freedoms: Floats) -> Floats:
         low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
     logs = low if nodes is inverses else CubicSpline(nodes, low)(inverses)
     return np.asarray(np.exp(logs)[positions])
-
-
-def _student(freedoms: Floats, tail: Floats) -> Floats:
-    return np.asarray(-special.stdtrit(np.minimum(freedoms, _MOST_FREEDOM), tail))
 
 
 @lru_cache(16)

@@ -221,10 +221,6 @@ class Regression(ABC):
         """The expected response."""
         return self.curve.expected(points) if self.curve else self.linear(points)
 
-    def expected_slope(self, points: Points, rates: Points) -> Expectation:
-        """How fast that changes, where the records change at these rates."""
-        return self.curve.slope(points, rates) if self.curve else self.linear(rates)
-
     def with_errors(self, found: Expectation, method: str) -> Floats:
         """Three rows: the figures, their errors by the delta method, and the df of those."""
         by_beta, by_others = np.hsplit(found.gradients, [len(self.whole.root)])

@@ -48,8 +48,7 @@ def on_separation(regression: Regression, consequence: str) -> Iterator[str]:
 
 def warn_of_separation(regression: Regression, consequence: str) -> None:
     """If the responses are separated."""
-    for message in on_separation(regression, consequence):
-        warn(message)
+    warn(*on_separation(regression, consequence))
 
 
 def on_infinite_coefficients(regression: Regression) -> Iterator[str]:
@@ -65,5 +64,4 @@ def on_infinite_coefficients(regression: Regression) -> Iterator[str]:
 
 def warn_of_infinite_coefficients(regression: Regression) -> None:
     """If the responses are separated."""
-    for message in on_infinite_coefficients(regression):
-        warn(message)
+    warn(*on_infinite_coefficients(regression))

@@ -161,14 +161,6 @@ class Coding:
     on_unknown_label: Callable[[], CrossedError]
 
 
-class Sharded(NamedTuple):
-    """The shards, and what was learnt in passing."""
-
-    coded: CodedShards
-    tally: Tally
-    summary: Any
-
-
 class _CodedBatch(NamedTuple):
     keys: pa.Array
     codes: Codes
@@ -187,8 +179,8 @@ class _Message(NamedTuple):
 
 def shard_records(
     source: Source, runner: Runner, coding: Coding, summarise: Callable[[CodedShard], object]
-) -> Sharded:
-    """Read the source once. The summaries of the shards are added up."""
+) -> tuple[CodedShards, Tally, Any]:
+    """Read the source once, for the shards, the tally, and the sum of the shards' summaries."""
     n_bytes = coding.n * (16 + 4 * len(coding.layout) + 8 * coding.n_values)
     # Large vectors that outweigh the records set the cost, as every shard makes one in every pass.
     # Shards are then fewer, and make room by waiting on disk, which takes little time beside that.
@@ -210,7 +202,7 @@ def shard_records(
     (tally, (n_absorbed, summary)), kept = runner.run(
         "coding", both, keep=shards, watch=[*sent, *parts], bulky=bulky
     )
-    return Sharded(CodedShards(kept, runner, coding.layout, coding.n, n_absorbed), tally, summary)
+    return CodedShards(kept, runner, coding.layout, coding.n, n_absorbed), tally, summary
 
 
 def _indexes(labels: Sequence[pa.Array]) -> list[LabelIndex]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import pyarrow as pa
 from dask.utils import format_bytes
@@ -40,12 +40,6 @@ class Surveyed:
     survey: Survey
     raw: RawColumns
     labels: list[pa.Array]
-
-    @classmethod
-    def of(cls, source: Source, runner: Runner, inputs: Inputs) -> Self:
-        found = survey(source, runner, inputs)
-        raw = RawColumns(inputs, found.matrices, _solver_order(found))
-        return cls(source, runner, found, raw, [found.labels[k] for k in raw.order[1:]])
 
     @property
     def layout(self) -> EffectsLayout:
@@ -100,7 +94,10 @@ def surveyed(
     source, inputs = open_inputs(data, inputs)
     with progress_bar(progress) as show, blas.single_threaded():
         source = source.records(missing)
-        yield Surveyed.of(source, Runner.current(show, source.needs), inputs)
+        runner = Runner.current(show, source.needs)
+        found = survey(source, runner, inputs)
+        raw = RawColumns(inputs, found.matrices, _solver_order(found))
+        yield Surveyed(source, runner, found, raw, [found.labels[k] for k in raw.order[1:]])
 
 
 def _solver_order(found: Survey) -> list[int]:

@@ -90,7 +90,9 @@ def survey(source: Source, runner: Runner, inputs: Inputs) -> Survey:
             learnt, waiting = learning.conclude(found.findings), waiting[1:]
         state = {**state, **learnt}
     first = readings[0]
-    _warn_of_untidy_records(readings)
+    findings = {key: found for reading in readings for key, found in reading.findings.items()}
+    # Before the fit, which may fail for these very reasons.
+    warn(*text_warnings(findings, first.misses, first.n), *first.copies.warnings(first.tally.names))
     checksums = {name: checksum % 2**64 for name, checksum in first.checksums.items()}
     return Survey(
         matrices=Matrices(inputs.formula, state),
@@ -101,16 +103,6 @@ def survey(source: Source, runner: Runner, inputs: Inputs) -> Survey:
         covariates=first.covariates,
         files=first.copies.files,
     )
-
-
-def _warn_of_untidy_records(readings: Sequence[_Found]) -> None:
-    """Before the fit, which may fail for these very reasons."""
-    first = readings[0]
-    findings = {key: found for reading in readings for key, found in reading.findings.items()}
-    for message in text_warnings(findings, first.misses, first.n):
-        warn(message)
-    for message in first.copies.warnings(first.tally.names):
-        warn(message)
 
 
 def _check_sizes(found: _Found, inputs: Inputs, runner: Runner) -> None:

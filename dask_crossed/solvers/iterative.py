@@ -147,13 +147,6 @@ class _WarmStart:
     sizes: Floats | float = np.inf
 
 
-class _Bordered(NamedTuple):
-    """The cross-products under M of [Z_F Y]: with itself, and with the probed groups' columns."""
-
-    gram: Floats
-    sums: Floats
-
-
 class _Solved(NamedTuple):
     """For [Z_F Y], allowing for the probed groups' effects and not yet for the border's.
 
@@ -191,25 +184,26 @@ class _IterativeSystem:
         self._border_covariances = covariances[1 : 1 + n_bordering]
         self._jacobi = BlockJacobi(equations, covariances, n_bordering)
         self.schur_diagonal = self._jacobi.schur_diagonal
-        solved = self._solve(self._bordered(), warm_start)
+        solved = self._solve(*self._bordered(), warm_start)
         self._solved_probes = solved.probes
         self._eliminate_border(solved)
         self._propagate(solved)
         warm_start.net_sums, warm_start.probes = solved.net_sums, solved.probes
         warm_start.sizes = np.diag(self.gram)
 
-    def _bordered(self) -> _Bordered:
+    def _bordered(self) -> tuple[Floats, Floats]:
+        """The cross-products under M of [Z_F Y]: with itself, and with the probed groups."""
         size, absorbed = self._border.size, self._equations.absorb(self._jacobi.absorbed_root)
         self._absorbed_log_determinant = absorbed.log_determinant
         columns = np.eye(self._equations.layout.size, size)
         sums = np.hstack([self.schur_product(columns), absorbed.sums]) if size else absorbed.sums
         gram = np.vstack([sums[:size], np.hstack([absorbed.sums[:size].T, absorbed.gram])])
-        return _Bordered(gram, sums[size:])
+        return gram, sums[size:]
 
-    def _solve(self, bordered: _Bordered, warm_start: _WarmStart) -> _Solved:
+    def _solve(self, gram: Floats, sums: Floats, warm_start: _WarmStart) -> _Solved:
         """Solve for the columns [Z_F Y] and for the probes together."""
         jacobi, probes, equations = self._jacobi, self._probes, self._equations
-        width, border = len(bordered.gram), self._border.size
+        width, border = len(gram), self._border.size
         ceiling = np.full(width, np.inf)
         ceiling[border:] = warm_start.sizes
         # An error in a column of Z_F is multiplied by that column's effect.
@@ -218,22 +212,22 @@ class _IterativeSystem:
 
         def is_done(at: Iterate) -> Mask:
             # The squared errors that would move an estimate by about a standard error.
-            left = np.minimum(np.diag(bordered.gram) - at.explained[:width], ceiling)
+            left = np.minimum(np.diag(gram) - at.explained[:width], ceiling)
             if equations.is_scale_known:
                 left[border + equations.n_fixed :] = equations.n
             units = left / amplification / equations.n
             units = np.append(units, np.full(probes.shape[1], len(probes)))
             return np.asarray(at.error_bounds <= self._accuracy**2 * units)
 
-        at, probes_off_diagonal = self._first_iterate(bordered.sums, warm_start)
+        at, probes_off_diagonal = self._first_iterate(sums, warm_start)
         self.converged = jacobi.solve(at, is_done, MAX_STEPS).converged
-        gram = bordered.gram - at.quadratic(jacobi.right_side(bordered.sums))
+        remainder = gram - at.quadratic(jacobi.right_side(sums))
         solution, off_diagonal = at.solution, at.off_diagonal
         del at  # and its residual
         return _Solved(
-            gram=gram,
+            gram=remainder,
             effects=jacobi.effects(solution[:, :width]),
-            net_sums=bordered.sums - off_diagonal[:, :width],
+            net_sums=sums - off_diagonal[:, :width],
             probes=solution[:, width:].copy(),
             off_diagonal=off_diagonal[:, width:],
             probes_off_diagonal=probes_off_diagonal,

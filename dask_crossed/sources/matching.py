@@ -1,5 +1,6 @@
 """Matching labels of one type to a fit that has another: exactly, or not at all."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 
@@ -120,7 +121,7 @@ class Matcher:
         if all(pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in (mine, theirs)):
             return keys, is_fraction_key(keys)  # which one side cannot have
         labels = from_keys(keys, theirs)
-        try:
+        with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
             if is_bytes(mine):
                 return self(self._as_text(labels))
             if is_bytes(theirs):
@@ -129,8 +130,6 @@ class Matcher:
                 converted = labels.cast(mine, safe=False)
                 is_new = pc.not_equal(converted.cast(theirs), labels)
                 return to_keys(converted, self.name)[0], is_new
-        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            pass
         raise self._refusal(theirs, "")
 
     def _as_fitted(self, keys: pa.Array, given: pa.DataType) -> pa.Array:

@@ -129,6 +129,7 @@ class Unbounded(Family):
     """A count or an amount, whose mean is μ = exp η."""
 
     links = ("log",)
+    sharpness, ratio_name = 1.2, "rate ratio"
     first_parameters: ClassVar[tuple[float, ...]] = ()
 
     def observe(self, name: str, given: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
@@ -141,14 +142,6 @@ class Unbounded(Family):
 
     def start(self, summary: ResponseSummary) -> tuple[Self, float]:
         return replace(self, parameters=np.array(self.first_parameters)), math.log(summary.mean)
-
-    @property
-    def sharpness(self) -> float:
-        return 1.2
-
-    @property
-    def ratio_name(self) -> str:
-        return "rate ratio"
 
     def mean(self, eta: Floats) -> Floats:
         return bounded_exp(eta)
@@ -216,6 +209,7 @@ class Binomial(Categorical):
     name = "binomial"
     links = ("logit", "probit", "cloglog")
     response_kind = ResponseKind.BINARY
+    values, cuts = np.array([0.0, 1.0]), np.zeros(1)
 
     def observe(self, name: str, given: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
         if given.shape[1] == 2:
@@ -260,14 +254,6 @@ class Binomial(Categorical):
 
     def variance(self, eta: Floats) -> Floats:
         return np.exp(self.noise.log_cdf(eta) + self.noise.log_sf(eta))
-
-    @property
-    def values(self) -> Floats:
-        return np.array([0.0, 1.0])
-
-    @property
-    def cuts(self) -> Floats:
-        return np.zeros(1)
 
 
 @dataclass(frozen=True)
@@ -368,15 +354,12 @@ class Gamma(Unbounded):
 
     name = "gamma"
     measure = "a density"
+    ratio_name = "mean ratio"
     first_parameters = (0.5,)
 
     @property
     def shape(self) -> float:
         return 1 / float(self.parameters[0])
-
-    @property
-    def ratio_name(self) -> str:
-        return "mean ratio"
 
     def check_range(self, name: str, y: Floats) -> None:
         amounts = (

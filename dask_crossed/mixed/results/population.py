@@ -8,7 +8,6 @@ in the family's φ.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -128,13 +127,9 @@ class Population:
 def _derivatives(family: Family, eta: Floats, variances: Floats, order: int) -> Floats:
     """The value of m, and its derivatives in η up to an even order, by central differences."""
     steps = np.arange(order + 1.0) - order // 2
-    values = averaged(family, partial(_shifted, family, _STEP * steps), eta, variances)
+    values = averaged(family, lambda x: family.mean(np.add.outer(_STEP * steps, x)), eta, variances)
     taylor = np.cumprod([np.ones(order + 1), *(steps / k for k in range(1, order + 1))], axis=0)
     return np.asarray(np.linalg.inv(taylor.T) @ values / _STEP ** np.arange(order + 1)[:, None])
-
-
-def _shifted(family: Family, shifts: Floats, eta: Floats) -> Floats:
-    return family.mean(np.add.outer(shifts, eta))
 
 
 def _moved(family: Family) -> Iterator[Family]:

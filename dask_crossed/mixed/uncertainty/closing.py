@@ -57,14 +57,7 @@ class Closing:
 
     def run(self) -> tuple[Sandwich, Levels]:
         """The sandwich's sums, and the level tables in the formula's order."""
-        sandwich, own, width = self._close_shards()
-        order, others = self.records.columns.raw.places, self._other_tables()
-        types = self.records.label_types
-        return sandwich, keep_tables(self.coded, own, width, others, order, types)
-
-    def _close_shards(self) -> tuple[Sandwich, list[Delayed], int]:
-        """The sandwich's sums, each shard's table of absorbed levels, and how wide those are."""
-        found, tables, width = self._pass()
+        found, own, width = self._pass()
         sandwich = Sandwich(
             parameters=self.profile.parameters,
             n_levels=self.profile.equations.n_levels,
@@ -72,10 +65,16 @@ class Closing:
             records=self._profiled(found.records),
             nested=self.records.structure.nested,
         )
-        return sandwich, tables, width
+        del found  # to make room for the tables
+        order, others = self.records.columns.raw.places, self._other_tables()
+        types = self.records.label_types
+        return sandwich, keep_tables(self.coded, own, width, others, order, types)
 
     def _pass(self) -> tuple[ScoreSums, list[Delayed], int]:
-        """The scorer's vectors are let go at its end, before the other groups need the room."""
+        """The sums, each shard's table of absorbed levels, and how wide those are.
+
+        The scorer's vectors are let go at its end, before the other groups need the room.
+        """
         equations, runner, scorer = self.profile.equations, self.coded.runner, self._shard_scorer()
         n_parent_effects = scorer.parent_columns.n_columns
         width = len(TableLayout(self.columns.widths[0], equations.n_fixed, n_parent_effects).names)

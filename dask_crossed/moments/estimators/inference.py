@@ -87,16 +87,14 @@ class MomentInference:
 
     def conf_int(self, level: float, method: str) -> Floats:
         """The lower and upper end for each component, of shape (3, 2)."""
-        pairs = list(zip(self.variances, self.std_errors(method), strict=True))
+        variances, errors = self.variances, self.std_errors(method)
         if method != "jackknife":
-            critical_value = intervals.quantile(level)
-            return np.array(
-                [intervals.wald_interval(v, critical_value * error) for v, error in pairs]
-            )
+            margins = intervals.quantile(level) * errors
+            return np.column_stack([np.maximum(variances - margins, 0.0), variances + margins])
         return np.array(
             [
                 intervals.variance_interval(variance, error, self._support(i, np.eye(3)[i]), level)
-                for i, (variance, error) in enumerate(pairs)
+                for i, (variance, error) in enumerate(zip(variances, errors, strict=True))
             ]
         )
 

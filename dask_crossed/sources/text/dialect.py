@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -121,10 +122,8 @@ def read_numbers(
 ) -> pa.Array:
     """Fields of numbers as float64, given their decimal mark."""
     if decimal == "." and not na_values:
-        try:
+        with suppress(pa.ArrowInvalid):
             return text.cast(pa.float64())
-        except pa.ArrowInvalid:
-            pass
     text = blank_out(pc.utf8_trim_whitespace(text), (*MISSING_TEXT, *na_values))
     marks = f"[{',' if decimal == '.' else '.'}{_THOUSANDS_MARKS}]"
     grouped = rf"^[+\-−]?[1-9]\d{{0,2}}({marks}\d{{3}})+({re.escape(decimal)}\d*)?$"
