@@ -48,9 +48,7 @@ def check_releases(client: Client, max_age: float = 0.0) -> None:
     if new := dict(present - known.workers):
         answers = client.run(*_QUESTION, workers=list(new), on_error="return")
         _refuse_others({f"the worker at {address}": x for address, x in answers.items()})
-        present -= {
-            (address, new[address]) for address in new if answers.get(address) != __version__
-        }
+        present -= {(at, folder) for at, folder in new.items() if answers.get(at) != __version__}
     known.workers, known.checked = present, time.monotonic()
 
 

@@ -49,10 +49,7 @@ class Resident(Generic[_Part]):
         return total
 
     def tasks(
-        self,
-        name: str,
-        function: Callable[[_Part], _T],
-        term: Callable[[_T], object] | None = None,
+        self, name: str, function: Callable[[_Part], _T], term: Callable[[_T], object] | None = None
     ) -> tuple[list[Delayed], Delayed]:
         """A task for each part's result, and one for the sum of the results or of a `term` of each.
 

@@ -120,9 +120,8 @@ def _relative(
     """How much the logarithm of the mean changes, or for a slope how fast."""
     if not is_slope:
         end = Expectation(*map(np.add, start, change))
-        return logged(log.undone(end) if log else end).less(
-            logged(log.undone(start) if log else start)
-        )
+        after, before = (logged(log.undone(x) if log else x) for x in (end, start))
+        return after.less(before)
     # The slope times d log(mean) / d start, which is `rate`, whose own derivative is `bend`.
     mean = log.undo(start.values) if log else start.values
     mean = np.where(mean > 0, mean, np.nan)

@@ -103,10 +103,9 @@ class RegressionFit(Storable):
 
     def _number(self, group: str) -> int:
         names = self._inference.group_names
+        wanted = sorted(str(group).replace("^", ":").split(":"))
         for k, name in enumerate(names):
-            if sorted(name.replace("^", ":").split(":")) == sorted(
-                str(group).replace("^", ":").split(":")
-            ):
+            if sorted(name.replace("^", ":").split(":")) == wanted:
                 return k
         raise CrossedError(
             f"There is no group {group!r}. The groups are {', '.join(map(repr, names))}."

@@ -15,12 +15,7 @@ from dask_crossed.questions.coefficients import coefficient_table
 from dask_crossed.questions.regression import Regression
 from dask_crossed.questions.residuals import ResidualBins
 from dask_crossed.questions.scales import logarithm
-from dask_crossed.report.figures import (
-    colour_bar,
-    draw_intervals,
-    literal,
-    panels,
-)
+from dask_crossed.report.figures import colour_bar, draw_intervals, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

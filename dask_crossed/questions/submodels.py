@@ -53,18 +53,14 @@ class Submodel:
 
     def constraints(self) -> Floats:
         """Orthonormal lines on the larger model's ξ, which are 0 if the smaller one holds."""
-        (smaller, larger), (own, other) = (
-            self._fits,
-            self._evaluated(self._small.fixed, self._large.fixed),
-        )
+        smaller, larger = self._fits
+        own, other = self._evaluated(self._small.fixed, self._large.fixed)
         within = _coordinates(own[:, smaller.whole.kept], other[:, larger.whole.kept])
         directions = np.linalg.solve(larger.whole.root, within)
         lengths = np.maximum(np.linalg.norm(directions, axis=0), 1e-300)
-        return (
-            np.asarray(linalg.null_space((directions / lengths).T).T)
-            if own.size
-            else np.eye(len(within))
-        )
+        if not own.size:
+            return np.eye(len(within))
+        return np.asarray(linalg.null_space((directions / lengths).T).T)
 
     def _covers(self, term: Columns, labels: set[str]) -> Iterator[bool]:
         """For each random term that might. (f | g) covers (1 | g:f), by a column for each level."""

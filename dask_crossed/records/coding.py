@@ -95,9 +95,8 @@ class CodedShard:
         self, widths: Sequence[int], n_columns: int, z: Floats | None
     ) -> Iterator[RecordChunk]:
         """As many whole levels at a time as stay in cache with so many columns for each record."""
-        for levels in level_slices(
-            self.starts, max(CHUNK_NUMBERS // max(n_columns, 1), _MIN_CHUNK)
-        ):
+        n_records = max(CHUNK_NUMBERS // max(n_columns, 1), _MIN_CHUNK)
+        for levels in level_slices(self.starts, n_records):
             starts = self.starts[levels.start : levels.stop + 1]
             records = slice(starts[0], starts[-1])
             own = np.repeat(np.arange(len(starts) - 1, dtype=np.int32) * widths[0], np.diff(starts))

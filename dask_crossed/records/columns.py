@@ -244,9 +244,8 @@ class WhiteColumns:
                         "random term."
                     )
             random.append(block_diag(*(block.matrix for block in blocks)))
-        return cls(
-            raw, fixed, random, raw.rows(fixed.matrix, triangles.totals / triangles.totals[0])
-        )
+        centre = triangles.totals / triangles.totals[0]
+        return cls(raw, fixed, random, raw.rows(fixed.matrix, centre))
 
     @property
     def width(self) -> int:

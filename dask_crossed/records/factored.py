@@ -109,10 +109,8 @@ class FactoredRows:
 
     def triangle(self, values: Floats) -> Triangle:
         """That of the rows, from one for each level's narrow columns."""
-        order, n_local = (
-            np.argsort(values[:, self.place].astype(np.int16), kind="stable"),
-            self.by_level.shape[1],
-        )
+        order = np.argsort(values[:, self.place].astype(np.int16), kind="stable")
+        n_local = self.by_level.shape[1]
         ends = np.searchsorted(values[order, self.place], np.arange(len(self.by_level) + 1))
         between, within = [], [np.zeros((1, len(self.shared)))]
         for own, (start, stop) in zip(self.by_level, pairwise(ends), strict=True):

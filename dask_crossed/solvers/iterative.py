@@ -277,10 +277,8 @@ class _IterativeSystem:
         return _ProbedPropagation(Padded(self._columns(self._solved_probes)), self._probes.shape[1])
 
     def leverages(self) -> ProbedLeverages:
-        layout, shapes = (
-            self._equations.layout,
-            zip(self._border.counts, self._border.widths, strict=True),
-        )
+        layout = self._equations.layout
+        shapes = zip(self._border.counts, self._border.widths, strict=True)
         blocks = [np.zeros((count, d, d)) for count, d in shapes]
         blocks += [group.variances for group in self._jacobi.groups]
         return ProbedLeverages(

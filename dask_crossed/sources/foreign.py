@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
@@ -47,10 +48,8 @@ def adopted(data: Any) -> object:
         schema = frames.to_arrow(data.clear().collect()).schema
         return Stream(schema, partial(frames.batches, data))
     if is_a(data, "duckdb", "DuckDBPyRelation"):
-        fields = zip(
-            pa.RecordBatchReader.from_stream(data.limit(0)).schema, data.columns, strict=True
-        )
-        schema = pa.schema(field.with_name(name) for field, name in fields)
+        stored = pa.RecordBatchReader.from_stream(data.limit(0)).schema
+        schema = pa.schema(map(pa.Field.with_name, stored, data.columns))
         return Stream(schema, partial(_duckdb_batches, data))
     if is_a(data, "deltalake", "DeltaTable"):
         return current_files(data)
@@ -148,11 +147,9 @@ def _dataset(dataset: ds.Dataset) -> ds.FileSystemDataset | Stream:
     if isinstance(dataset, ds.FileSystemDataset):
         if dataset.filesystem is not None:
             refuse_overwritten(dataset.filesystem, dataset.files)
-        try:
+        with suppress(ValueError):  # it has a filter, which only its own scanner knows
             dataset.get_fragments()
             return dataset
-        except ValueError:  # it has a filter, which only its own scanner knows
-            pass
     scanner = partial(dataset.scanner, fragment_readahead=1)
     return Stream(dataset.schema, lambda names: _scanned(scanner(columns=names)))
 

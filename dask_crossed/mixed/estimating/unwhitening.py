@@ -78,6 +78,7 @@ class Unwhitening:
         terms = slices(map(len, raw.term_widths))
         nested = sorted(self.records.structure.nested)
         parents = [raw.places.index(outer) for inner, outer in nested if inner == 0]
+        names = distinct(raw.names[k].group for k in raw.places)
         return [
             GroupEstimates(
                 name=name,
@@ -89,9 +90,7 @@ class Unwhitening:
                 whitener=self.records.columns.random[k],
                 parents=[] if k else parents,
             )
-            for name, k in zip(
-                distinct(raw.names[k].group for k in raw.places), raw.places, strict=True
-            )
+            for name, k in zip(names, raw.places, strict=True)
         ]
 
     def convergence(

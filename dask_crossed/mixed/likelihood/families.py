@@ -326,9 +326,8 @@ class NegativeBinomial(Poisson):
         by_node = mean * (mean * _log1p_remainder(alpha * mean) + (y - mean) / (1 + alpha * mean))
         # Σ_{j<y} j / (1 + jα). Near the Poisson limit the digammas cancel, and Stirling's holds.
         if alpha > 1e-3:
-            own = (
-                y - (special.digamma(y + 1 / alpha) - special.digamma(1 / alpha)) / alpha
-            ) / alpha
+            digammas = special.digamma(y + 1 / alpha) - special.digamma(1 / alpha)
+            own = (y - digammas / alpha) / alpha
         else:
             ratio = 1 + alpha * y
             own = y * y * _log1p_remainder(alpha * y) - y / (2 * ratio) - (1 - ratio**-2) / 12

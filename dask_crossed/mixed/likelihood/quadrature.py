@@ -128,9 +128,8 @@ def integrate(
             by_node = (array.reshape(-1, len(records)) for array in (eta, probabilities))
             scores[records] = family.scores(own[kernels.Y], *by_node)
         if len(loadings) > 1:
-            residuals = own[kernels.PRIOR_WEIGHT] * slopes + moments[3, records] * (
-                eta - own[kernels.ETA]
-            )
+            moves = eta - own[kernels.ETA]
+            residuals = own[kernels.PRIOR_WEIGHT] * slopes + moments[3, records] * moves
             weighted = np.einsum("eur,eur->ur", probabilities, residuals)
             unmatched[records] = _regression(weighted, rule.nodes, of_levels, np.diff(starts))
     if len(loadings) > 1:  # from coefficients of ξ to those of the effects
@@ -145,9 +144,8 @@ def _principal_axes(levels: LevelRecords, posterior: Posterior) -> Floats:
     variances, grams = posterior.woodbury.variances, posterior.woodbury.grams
     if variances.shape[1] == 1:
         return np.sqrt(variances + _LEAST_VARIANCE / (1 + grams))
-    least = _LEAST_VARIANCE / (1 + np.einsum("laa->l", grams)) + 1e-14 * np.einsum(
-        "laa->l", variances
-    )
+    rounding = 1e-14 * np.einsum("laa->l", variances)
+    least = _LEAST_VARIANCE / (1 + np.einsum("laa->l", grams)) + rounding
     roots = np.linalg.cholesky(variances + least[:, None, None] * np.eye(variances.shape[1]))
     _, vectors = np.linalg.eigh(roots.mT @ levels.grams(np.ones(len(levels.y))) @ roots)
     axes: Floats = roots @ vectors[:, :, ::-1]
@@ -179,9 +177,8 @@ def _regression(weighted: Floats, nodes: Floats, probabilities: Floats, sizes: I
     means = probabilities @ nodes
     squares = np.tensordot(probabilities, nodes[:, :, None] * nodes[:, None], 1)
     covariances = squares - means[:, :, None] * means[:, None] + 1e-12 * np.eye(nodes.shape[1])
-    with_nodes = weighted.T @ nodes - weighted.sum(axis=0)[:, None] * np.repeat(
-        means, sizes, axis=0
-    )
+    record_means = np.repeat(means, sizes, axis=0)
+    with_nodes = weighted.T @ nodes - weighted.sum(axis=0)[:, None] * record_means
     precisions = np.repeat(np.linalg.inv(covariances), sizes, axis=0)
     coefficients: Floats = np.einsum("rab,rb->ra", precisions, with_nodes)
     return coefficients

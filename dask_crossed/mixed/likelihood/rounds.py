@@ -14,11 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from dask_crossed.arrays import Floats, slices
-from dask_crossed.mixed.likelihood.acceleration import (
-    Anderson,
-    CoefficientHessian,
-    Continuation,
-)
+from dask_crossed.mixed.likelihood.acceleration import Anderson, CoefficientHessian, Continuation
 from dask_crossed.mixed.likelihood.deviance import Profile, Score
 from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.parameters import Parameters

@@ -123,9 +123,8 @@ class Reweigher:
     def largest_move(self, start: Floats, target: Floats, clipped: Clip) -> float:
         """How far any record's `clipped` fixed part of η moves between two values of β."""
         ends = np.column_stack([start, target])
-        return self._records.total(
-            "moves", partial(_largest_move, self.columns, ends, clipped)
-        ).value
+        of_shard = partial(_largest_move, self.columns, ends, clipped)
+        return self._records.total("moves", of_shard).value
 
     def information_along(
         self, renew: Renew[object], columns: WorkingColumns, directions: Floats, limits: Floats

@@ -16,11 +16,8 @@ _SURE, _LARGE = 4.0, 2.0
 
 def on_assumptions(inference: Inference) -> Iterator[str]:
     """The most confounded coefficient, and any sorting."""
-    estimates, formula, names = (
-        inference.estimates,
-        inference.matrices.formula,
-        inference.group_names,
-    )
+    estimates, formula = inference.estimates, inference.matrices.formula
+    names = inference.group_names
     robust, trusting = map(inference.coefficient_errors, ("robust", "model"))
     clear = [
         found

@@ -70,9 +70,8 @@ class MixedDesign:
 
 def response_kind(estimates: Estimates) -> ResponseKind:
     """How the left side of a saved formula is read."""
-    return (
-        FAMILIES[estimates.family.name].response_kind if estimates.family else ResponseKind.NUMBER
-    )
+    family = estimates.family
+    return FAMILIES[family.name].response_kind if family else ResponseKind.NUMBER
 
 
 @dataclass(frozen=True)

@@ -67,9 +67,8 @@ def _on_family(inference: Inference) -> Iterator[str]:
             "family='poisson' gives the same estimates."
         )
     has_fixed_variance = not (len(saved.parameters) or saved.is_categorical)
-    if has_fixed_variance and saved.dispersion > max(
-        _OVERDISPERSED, 1 + 2 * saved.dispersion_error
-    ):
+    limit = max(_OVERDISPERSED, 1 + 2 * saved.dispersion_error)
+    if has_fixed_variance and saved.dispersion > limit:
         other = "Try family='negative_binomial', or" if saved.name == "poisson" else "Try"
         yield (
             f"The responses are overdispersed: they vary {saved.dispersion:.1f} times as much as "

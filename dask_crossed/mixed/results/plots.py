@@ -10,12 +10,7 @@ from dask_crossed.formula.matrix import INTERCEPT
 from dask_crossed.intervals import quantile
 from dask_crossed.mixed.results.inference import LATENT_NOISE, Inference
 from dask_crossed.questions.plots import on_scale
-from dask_crossed.report.figures import (
-    draw_components,
-    draw_intervals,
-    literal,
-    panels,
-)
+from dask_crossed.report.figures import draw_components, draw_intervals, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

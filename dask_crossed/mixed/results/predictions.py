@@ -119,16 +119,13 @@ class Predictor:
 
     def residuals_and_predictions(self, found: Located) -> Scores:
         evaluated = self._evaluate(found)
-        response = (
-            self._response(evaluated.complete.scope)
-            if evaluated.complete.scope.size
-            else evaluated.eta
-        )
+        scope = evaluated.complete.scope
+        response = self._response(scope) if scope.size else evaluated.eta
         expected = self._expected(evaluated)
         figures = {"residual": response - expected, "prediction": expected}
         if isinstance(self.inference.family, Binomial):
             figures["within"] = response * (1 - response)
-        figures["n"] = self._counts(evaluated.complete.scope)
+        figures["n"] = self._counts(scope)
         return {name: evaluated.complete.with_gaps(x) for name, x in figures.items()}
 
     def details(self, level: float, interval: str, found: Located) -> Scores:
@@ -203,9 +200,8 @@ class Predictor:
         of_effects, scatter = np.zeros((2, len(fixed)))
         for k, (z, levels, is_new) in terms.items():
             unknown = is_new * self._prior(k, z)
-            of_effects += unknown + np.einsum(
-                "ra,ra->r", _through(loads[k], levels.alone), loads[k]
-            )
+            of_seen = np.einsum("ra,ra->r", _through(loads[k], levels.alone), loads[k])
+            of_effects += unknown + of_seen
             scatter += unknown**2 / (estimates.groups[k].n_levels - 1)
         return _Errors(fixed, of_effects, scatter)
 

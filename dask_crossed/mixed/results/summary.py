@@ -9,12 +9,7 @@ from dask_crossed.mixed.results import frames
 from dask_crossed.mixed.results.inference import LATENT_NOISE, Inference
 from dask_crossed.mixed.results.notes import notes
 from dask_crossed.questions.coefficients import on_baselines, shown_coefficients
-from dask_crossed.report.summary import (
-    Summary,
-    Table,
-    number,
-    summarise,
-)
+from dask_crossed.report.summary import Summary, Table, number, summarise
 
 
 def summary(inference: Inference, method: str, exponentiate: bool = False) -> Summary:

@@ -18,11 +18,7 @@ from dask_crossed.mixed.preparing.reading import ModelRecords
 from dask_crossed.mixed.uncertainty.level_table import TableLayout, Tabulator
 from dask_crossed.mixed.uncertainty.sandwich import Sandwich
 from dask_crossed.mixed.uncertainty.scores import LevelScorer, LevelSums, with_records
-from dask_crossed.mixed.uncertainty.shard_scores import (
-    RecordScores,
-    ScoreSums,
-    ShardScorer,
-)
+from dask_crossed.mixed.uncertainty.shard_scores import RecordScores, ScoreSums, ShardScorer
 from dask_crossed.records.coding import CodedShards
 from dask_crossed.records.cross_products import ModelColumns
 from dask_crossed.records.group_tables import absorbed_bytes, keep_tables

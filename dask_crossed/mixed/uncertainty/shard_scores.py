@@ -238,10 +238,8 @@ def _through_effects(
     jacobian: Floats, chunk: RecordChunk, residuals: Floats, shape: tuple[int, ...]
 ) -> Floats:
     """Σ ε_r B_r jacobian over each absorbed level's records."""
-    moves, sums = (
-        np.zeros((len(residuals), jacobian.shape[1])),
-        np.zeros((*shape[:2], jacobian.shape[1])),
-    )
+    moves = np.zeros((len(residuals), jacobian.shape[1]))
+    sums = np.zeros((*shape[:2], jacobian.shape[1]))
     for codes, z in zip(chunk.codes[1:], chunk.z[1:], strict=True):
         take_from_records(codes, z, writable(jacobian), moves)
     add_to_levels(chunk.codes[0], None, -moves * residuals, flat(sums))

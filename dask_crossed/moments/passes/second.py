@@ -106,10 +106,8 @@ def second_pass(
     fit = fitted(gathered.sums, raw_variances)
     origin = gathered.sums.total.origin
     sweep = partial(_sweep, source.names, fit, origin)
-    broadcast = gathered.strategy == "broadcast"
-    reading, swept = (_broadcast if broadcast else _shuffle)(
-        runner, source, gathered, sweep, origin
-    )
+    plan = _broadcast if gathered.strategy == "broadcast" else _shuffle
+    reading, swept = plan(runner, source, gathered, sweep, origin)
     pairs = list(zip(gathered.shards, swept, strict=True))
     tables = [task("level-tables", partial(_with_degrees, origin), *pair) for pair in pairs]
     parts = [task("second-sums", partial(_summarise, fit, origin), *pair) for pair in pairs]

@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import takewhile
 
@@ -69,15 +70,13 @@ def split(lines: list[str], sep: str, quote: str | None) -> list[Line]:
         skipinitialspace=sep == SPACES,
     )
     table, start = [], 0
-    try:
+    with suppress(csv.Error):  # a field beyond the csv module's limit; the lines so far will do
         for fields in reader:
             if any(field.strip() for field in fields):
                 table.append(Line(start, reader.line_num, fields))
             if len(table) == _SAMPLE_LINES:
                 break
             start = reader.line_num
-    except csv.Error:  # a field beyond the csv module's limit; the lines so far will do
-        pass
     return table
 
 
