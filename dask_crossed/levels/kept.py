@@ -155,8 +155,7 @@ def binned(levels: Levels, figures: Figures, grid: tuple[int, ...]) -> tuple[Flo
 
 
 def _extent(figures: Figures, n_axes: int, tables: Tables) -> Floats:
-    extent: Floats = abs(figures(tables)[:n_axes]).max(axis=1, initial=1e-300)
-    return extent
+    return np.asarray(abs(figures(tables)[:n_axes]).max(axis=1, initial=1e-300))
 
 
 def _bin_sums(figures: Figures, grid: tuple[int, ...], extent: Floats, tables: Tables) -> Floats:

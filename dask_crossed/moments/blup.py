@@ -196,8 +196,7 @@ def _solve(
 
 
 def _relative_residuals(at: Iterate) -> Floats:
-    relative: Floats = np.sqrt(at.sizes / np.where(at.right_sizes, at.right_sizes, 1))
-    return relative
+    return np.sqrt(at.sizes / np.where(at.right_sizes, at.right_sizes, 1))
 
 
 def _absorbed_table(

@@ -185,8 +185,7 @@ class Regression(ABC):
         return (covariance + covariance.T) / 2
 
     def coefficient_errors(self, method: str) -> Floats:
-        errors: Floats = np.sqrt(np.diag(self.coefficient_covariance(method)))
-        return errors
+        return np.sqrt(np.diag(self.coefficient_covariance(method)))
 
     def variances_of(self, lines: Floats, method: str) -> Floats:
         """That of each line on ξ."""

@@ -266,5 +266,4 @@ class WhiteColumns:
         return np.asarray((centred @ self.fixed.matrix[:, 1:]).T @ centred / n)
 
     def z(self, values: Floats) -> Floats:
-        z: Floats = self.raw.random(values)[:, 1:] @ block_diag(*self.random)
-        return z
+        return np.asarray(self.raw.random(values)[:, 1:] @ block_diag(*self.random))

@@ -33,8 +33,7 @@ class Whitening(NamedTuple):
 
     def log_scales(self) -> Floats:
         """The logarithm of what the earlier columns leave of each, in root mean square."""
-        scales: Floats = -np.log(np.diag(self.matrix[self.kept]))
-        return scales
+        return -np.log(np.diag(self.matrix[self.kept]))
 
 
 @dataclass(frozen=True)

@@ -75,8 +75,7 @@ def score(
     if is_polars(data):
         options: dict[str, Any] = {"keep": keep, "factors": factors, "pool_cells": pool_cells}
         each = partial(score, levels, wanted=wanted, function=function, **options)
-        scored: Frame = with_polars(data, each, wanted, keep, in_batches=not pool_cells)
-        return scored
+        return with_polars(data, each, wanted, keep, in_batches=not pool_cells)
     frame = as_frame(data, wanted, keep)
     sample = graph.no_records(frame)
     columns = frame_columns(sample, wanted)

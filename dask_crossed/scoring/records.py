@@ -48,8 +48,7 @@ class Records:
         """The column after the labels, with NaN where it is missing."""
         position = len(self.keys)
         values = to_floats(in_one_piece(self.table[position]), self.table.column_names[position])
-        floats: Floats = values.to_numpy(zero_copy_only=False)
-        return floats
+        return np.asarray(values.to_numpy(zero_copy_only=False))
 
     def variables(self, wanted: Wanted) -> dict[str, pa.Array]:
         """The columns that hold no labels, under the names that they were wanted by."""

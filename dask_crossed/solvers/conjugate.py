@@ -81,14 +81,12 @@ class Iterate:
             diagonal = 1 / alphas + np.append(0, betas / alphas)[:-1]
             nodes, vectors = eigh_tridiagonal(diagonal, (np.sqrt(betas) / alphas)[:-1])
             forms.append(vectors[0] ** 2 @ np.log(nodes) - diagonal[0] + 1)
-        scaled: Floats = self.right_sizes * np.array(forms)
-        return scaled
+        return np.asarray(self.right_sizes * np.array(forms))
 
 
 def column_products(left: Floats, right: Floats) -> Floats:
     """The inner product of each column with its counterpart."""
-    products: Floats = np.einsum("ij,ij->j", left, right)
-    return products
+    return np.asarray(np.einsum("ij,ij->j", left, right))
 
 
 class BlockJacobi:
@@ -210,8 +208,7 @@ class BlockJacobi:
 
     def _error_bounds(self, residual: Floats) -> Floats:
         """From the fact that no eigenvalue of S is below 1."""
-        bounds: Floats = np.einsum("i,ij,ij->j", self._scales, residual, residual)
-        return bounds
+        return np.asarray(np.einsum("i,ij,ij->j", self._scales, residual, residual))
 
     def _batches(self, n_columns: int) -> list[slice]:
         step = max(_BATCH_NUMBERS // self.layout.size // _LINE, 1) * _LINE

@@ -131,13 +131,11 @@ class _DirectSystem:
         return KnownLeverages(self._factor.covariance.T)
 
     def schur_product(self, vectors: Floats) -> Floats:
-        product: Floats = self._factor.schur @ vectors
-        return product
+        return self._factor.schur @ vectors
 
     def whole_gram(self, gram: Floats, sums: Floats) -> Floats:
         effects, _ = self._factor.solve(sums)
-        whole: Floats = gram - sums.T @ effects
-        return whole
+        return gram - sums.T @ effects
 
     def traces(self) -> list[Floats]:
         return self._factor.traces()

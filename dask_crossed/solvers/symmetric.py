@@ -10,8 +10,7 @@ from dask_crossed.arrays import Floats
 def spectral(matrix: Floats, function: Callable[[Floats], Floats]) -> Floats:
     """A function of a symmetric matrix, by way of its eigenvalues."""
     values, vectors = np.linalg.eigh(matrix)
-    result: Floats = (vectors * function(values)) @ vectors.T
-    return result
+    return np.asarray((vectors * function(values)) @ vectors.T)
 
 
 def square_root(matrix: Floats) -> Floats:
@@ -29,5 +28,4 @@ def inverse(matrix: Floats) -> Floats:
     scales = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
     values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
     vectors = vectors / scales[:, None]
-    result: Floats = (vectors / np.maximum(abs(values), 1e-12)) @ vectors.T
-    return result
+    return np.asarray((vectors / np.maximum(abs(values), 1e-12)) @ vectors.T)

@@ -305,5 +305,4 @@ def _floats(name: str, column: pa.Array) -> Floats:
         return times.to_numbers(column)
     if not _is_numeric(column):
         raise _not_numbers(name, column)
-    floats: Floats = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    return floats
+    return np.asarray(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))

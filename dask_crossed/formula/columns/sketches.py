@@ -41,8 +41,7 @@ class Histogram:
         values, ends = self.values[within], self.counts[within].cumsum()
         ranks = shares * (ends[-1] - 1)
         below, above = (values[ends.searchsorted(f(ranks), "right")] for f in (np.floor, np.ceil))
-        quantiles: Floats = below + ranks % 1 * (above - below)
-        return quantiles
+        return np.asarray(below + ranks % 1 * (above - below))
 
     def _thinned(self) -> Self:
         words = self.values.view(np.uint64)

@@ -76,8 +76,7 @@ class _Scale(Transform):
 
     def __call__(self, x: Floats, state: list[float]) -> Floats:
         centers, scales = np.reshape(state, (-1, 2)).T
-        scaled: Floats = (x - centers) / scales
-        return scaled
+        return np.asarray((x - centers) / scales)
 
 
 class _Polynomial(Transform):

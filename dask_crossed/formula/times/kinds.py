@@ -145,8 +145,7 @@ def to_numbers(times: pa.Array) -> Floats:
     per_day = {pa.date32(): 1, pa.date64(): MILLISECONDS_A_DAY}
     per_unit = per_day.get(times.type) or PER_SECOND[times.type.unit]
     whole, rest = divmod(ticks, per_unit)  # nanoseconds have more digits than a float
-    numbers: Floats = whole + rest / per_unit
-    return numbers
+    return np.asarray(whole + rest / per_unit)
 
 
 def converted(column: pa.Array, kind: str, name: str, format: str | None = None) -> pa.Array:

@@ -93,8 +93,7 @@ def _changes(seconds: Ints, zone: tzinfo) -> tuple[Ints, Ints]:
 
 
 def _ticks(times: pa.Array) -> Ints:
-    ticks: Ints = times.view(pa.int64()).fill_null(0).to_numpy()
-    return ticks
+    return np.asarray(times.view(pa.int64()).fill_null(0).to_numpy())
 
 
 def _like(times: pa.Array, ticks: Ints) -> pa.Array:

@@ -156,8 +156,7 @@ class _Errors:
     @cached_property
     def influences(self) -> Floats:
         breads = variance_breads(self.fit.profile.parameters, self.curvature.hessian)
-        influences: Floats = self._reported @ breads[:-1]
-        return influences
+        return self._reported @ breads[:-1]
 
     def excess(self, sandwich: Sandwich) -> Floats:
         """What each part of the sandwich adds to Cov(θ)."""

@@ -63,8 +63,7 @@ class Unwhitening:
         rows = np.array([*variances, np.zeros(len(parameters)), *covariances, *totals])
         rows = np.pad(rows, ((0, 0), (0, 1)))
         rows[len(variances), -1] = 1
-        reported: Floats = self.sigma**2 * rows
-        return reported
+        return np.asarray(self.sigma**2 * rows)
 
     def in_formula_order(self, parts: Floats) -> Floats:
         """The groups' parts, with the records' still last."""

@@ -73,8 +73,7 @@ class Anderson:
         images, changes = map(np.array, zip(*self._secants, strict=True))
         # The ridge keeps nearly parallel secants from magnifying their errors.
         gram = changes @ changes.T + 1e-3 * np.eye(len(changes))
-        mixed: Floats = image - np.linalg.solve(gram, changes @ residual) @ images
-        return mixed
+        return np.asarray(image - np.linalg.solve(gram, changes @ residual) @ images)
 
 
 class CoefficientHessian:

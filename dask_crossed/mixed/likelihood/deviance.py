@@ -76,8 +76,7 @@ class Profile:
         p, whitener = self.equations.n_fixed, np.asarray(np.linalg.inv(self._lower).T, float)
         if self.equations.is_scale_known:  # any responses but the last are left out
             return whitener.take([*range(p), -1], axis=1)
-        combinations: Floats = whitener * np.append(np.ones(p), np.sqrt(self.freedom))
-        return combinations
+        return np.asarray(whitener * np.append(np.ones(p), np.sqrt(self.freedom)))
 
     @cached_property
     def absorbed_root(self) -> Floats:
@@ -113,8 +112,7 @@ class Score:
 
     @property
     def gradient(self) -> Floats:
-        gradient: Floats = self.gradients.mean(axis=0)
-        return gradient
+        return np.asarray(self.gradients.mean(axis=0))
 
     @cached_property
     def level_precision(self) -> Floats:
@@ -126,8 +124,7 @@ def deviances(profile: Profile) -> Floats:
     """The deviance by each probe, or just once. The iterative solver takes a solve for it."""
     fixed = profile.fixed_log_determinant if profile.reml else 0.0
     fit = profile.freedom * (1 + np.log(2 * np.pi * profile.residual_variance))
-    values: Floats = profile.system.log_determinants() + fixed + fit
-    return values
+    return np.asarray(profile.system.log_determinants() + fixed + fit)
 
 
 def score(profile: Profile, combinations: Floats | None = None) -> Score:
@@ -241,5 +238,4 @@ def _mapped(maps: Floats, level_sums: Floats) -> Floats:
 
 
 def _positive(values: Floats) -> Floats:
-    positive: Floats = np.maximum(abs(values), 1e-14 * abs(values).max() + 1e-100)
-    return positive
+    return np.asarray(np.maximum(abs(values), 1e-14 * abs(values).max() + 1e-100))

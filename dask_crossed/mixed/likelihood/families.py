@@ -419,8 +419,7 @@ class Ordinal(Categorical):
     def cut_map(self) -> Floats:
         """Turns the gaps into the cuts."""
         running = np.tri(len(self.parameters) + 1, len(self.parameters), -1)
-        centred: Floats = running - running.mean(axis=0)
-        return centred
+        return np.asarray(running - running.mean(axis=0))
 
     @property
     def cuts(self) -> Floats:
@@ -499,8 +498,7 @@ def _or_ones(weights: Floats | None, size: int) -> Floats:
 
 def _is_count(values: Floats) -> Mask:
     """A count that was computed, as 0.3 × 10 is, may be off by rounding."""
-    is_count: Mask = (values >= 0) & (abs(values - np.round(values)) <= 1e-9 * (1 + values))
-    return is_count
+    return (values >= 0) & (abs(values - np.round(values)) <= 1e-9 * (1 + values))
 
 
 def _refuse(name: str, values: Floats, is_wrong: Mask, rule: str) -> None:

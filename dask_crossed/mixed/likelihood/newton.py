@@ -54,8 +54,7 @@ class Point:
 
     @property
     def gradient(self) -> Floats:
-        gradient: Floats = self.gradients.mean(axis=0)
-        return gradient
+        return np.asarray(self.gradients.mean(axis=0))
 
 
 _P = TypeVar("_P", bound=Point)
@@ -238,8 +237,7 @@ def bfgs(hessian: Floats, step: Floats, change: Floats) -> Floats:
     if ratio < _LEAST_CURVATURE:
         change = predicted + (1 - _LEAST_CURVATURE) / (1 - ratio) * (change - predicted)
     gained = np.outer(change, change) / (step @ change)
-    updated: Floats = hessian + gained - np.outer(predicted, predicted) / (step @ predicted)
-    return updated
+    return hessian + gained - np.outer(predicted, predicted) / (step @ predicted)
 
 
 def monte_carlo_error(gradients: Floats, information: Floats, jacobian: Floats) -> float:

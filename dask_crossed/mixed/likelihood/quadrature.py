@@ -65,8 +65,7 @@ def node_counts(deviations: Floats, family: Family, refinement: float = 1.0) -> 
     """
     scaled = deviations * family.sharpness
     wanted = refinement * (2.2 + scaled * (5.5 + 1.5 * scaled))
-    counts: Ints = _COUNTS.take(np.searchsorted(_COUNTS, wanted), mode="clip")
-    return counts
+    return _COUNTS.take(np.searchsorted(_COUNTS, wanted), mode="clip")
 
 
 class Tilted(NamedTuple):
@@ -148,8 +147,7 @@ def _principal_axes(levels: LevelRecords, posterior: Posterior) -> Floats:
     least = _LEAST_VARIANCE / (1 + np.einsum("laa->l", grams)) + rounding
     roots = np.linalg.cholesky(variances + least[:, None, None] * np.eye(variances.shape[1]))
     _, vectors = np.linalg.eigh(roots.mT @ levels.grams(np.ones(len(levels.y))) @ roots)
-    axes: Floats = roots @ vectors[:, :, ::-1]
-    return axes
+    return np.asarray(roots @ vectors[:, :, ::-1])
 
 
 def _batches(
@@ -180,5 +178,4 @@ def _regression(weighted: Floats, nodes: Floats, probabilities: Floats, sizes: I
     record_means = np.repeat(means, sizes, axis=0)
     with_nodes = weighted.T @ nodes - weighted.sum(axis=0)[:, None] * record_means
     precisions = np.repeat(np.linalg.inv(covariances), sizes, axis=0)
-    coefficients: Floats = np.einsum("rab,rb->ra", precisions, with_nodes)
-    return coefficients
+    return np.asarray(np.einsum("rab,rb->ra", precisions, with_nodes))

@@ -60,8 +60,7 @@ class ModelRecords:
         """The whitened β that brings a generalised model's Xβ plus offset nearest to this η."""
         r = self.triangles.fixed.r  # of [1 X offset]
         whitened = r[:, 1:] @ self.columns.fixed.matrix
-        coefficients: Floats = whitened.T @ (eta * r[:, 0] - r[:, -1]) / self.coded.n
-        return coefficients
+        return whitened.T @ (eta * r[:, 0] - r[:, -1]) / self.coded.n
 
     @property
     def offset_spread(self) -> float:

@@ -232,8 +232,7 @@ class Inference(Regression):
         return self._of_estimates(method)[: len(self.variances), : len(self.variances)]
 
     def variance_errors(self, method: str) -> Floats:
-        errors: Floats = np.sqrt(np.diag(self.variance_covariance(method)))
-        return errors
+        return np.sqrt(np.diag(self.variance_covariance(method)))
 
     def variance_intervals(self, level: float, method: str) -> Floats:
         figures = zip(
@@ -266,8 +265,7 @@ class Inference(Regression):
     def shares(self) -> Floats:
         """Each group's share of the variance, and last the residual's."""
         totals = self.estimates.variances.values[self._totals]
-        shares: Floats = totals / totals.sum()
-        return shares
+        return np.asarray(totals / totals.sum())
 
     @property
     def r_squared(self) -> tuple[float, float]:
@@ -364,5 +362,4 @@ class Inference(Regression):
         if method == "robust":
             shares = forms(coefficients.parts) / forms(self._robust_meat[None])
             scatter = np.maximum(scatter, (1 / (self._counts - 1)) @ shares**2)
-        freedoms: Floats = np.clip(1 / scatter, 1, self.n_records)
-        return freedoms
+        return np.asarray(np.clip(1 / scatter, 1, self.n_records))

@@ -30,8 +30,7 @@ _FAR, _HUGE = 1000.0, 1e100
 def whitened_columns(estimates: Estimates, matrices: Matrices, k: int, values: Floats) -> Floats:
     """Group k's z, for records with these values of the variables."""
     given = np.hstack([term(values) for term in matrices.random[k]])
-    z: Floats = given @ estimates.groups[k].whitener
-    return z
+    return given @ estimates.groups[k].whitener
 
 
 @dataclass(frozen=True)

@@ -162,8 +162,7 @@ class Predictor:
     def _prior(self, k: int, z: Floats) -> Floats:
         """The variance of a new level's part in η."""
         covariance = self.inference.estimates.groups[k].covariance
-        variances: Floats = np.einsum("ra,ra->r", z @ covariance, z)
-        return variances
+        return np.asarray(np.einsum("ra,ra->r", z @ covariance, z))
 
     def _expected(self, evaluated: _Evaluated) -> Floats:
         if not (family := self.inference.family):
@@ -267,5 +266,4 @@ class Predictor:
 
 
 def _through(z: Floats, blocks: Floats) -> Floats:
-    products: Floats = np.einsum("ra,rab->rb", z, blocks)
-    return products
+    return np.asarray(np.einsum("ra,rab->rb", z, blocks))

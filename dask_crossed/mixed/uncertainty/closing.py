@@ -137,8 +137,7 @@ class Closing:
             return records
         p, shear = len(self.coefficient_jacobian), np.eye(len(records))
         shear[:p, p:] = 2 * self.coefficient_jacobian[:, len(self.profile.parameters) :]
-        profiled: Floats = shear.T @ records @ shear
-        return profiled
+        return shear.T @ records @ shear
 
     # The other groups' levels are all on the client.
 

@@ -42,8 +42,7 @@ def parameter_covariance(
         scales = np.sqrt(abs(np.diag(hessian)))
         if np.linalg.eigvalsh(observed / np.outer(scales, scales))[0] > 0:
             hessian = observed
-    covariance: Floats = 2 * tangents @ inverse(hessian) @ tangents.T
-    return covariance
+    return np.asarray(2 * tangents @ inverse(hessian) @ tangents.T)
 
 
 def _observed_hessian(point: LinearPoint, gradient_at: Callable[[Floats], Floats]) -> Floats:

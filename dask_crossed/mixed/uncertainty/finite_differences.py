@@ -153,8 +153,7 @@ def _positive(measured: Floats, guess: Floats) -> Floats:
     relative = np.linalg.solve(root, np.linalg.solve(root, measured).T)
     values, vectors = np.linalg.eigh(relative)
     root = root @ vectors * np.sqrt(np.where(values > _LEAST_CURVATURE, values, 1))
-    positive: Floats = root @ root.T
-    return positive
+    return np.asarray(root @ root.T)
 
 
 def _conditional(rounds: Rounds, theta: Floats, final: Round) -> Floats:
@@ -166,5 +165,4 @@ def _conditional(rounds: Rounds, theta: Floats, final: Round) -> Floats:
         moved = rounds.settle(theta, final.solution, _FINE_SHARE * _PERTURBATION, perturbation)
         moves[:, j] = (moved.solution.coefficients - start) / _PERTURBATION
     relative = np.linalg.solve(root, moves)
-    conditional: Floats = root @ _positive((relative + relative.T) / 2, np.eye(len(root))) @ root.T
-    return conditional
+    return root @ _positive((relative + relative.T) / 2, np.eye(len(root))) @ root.T

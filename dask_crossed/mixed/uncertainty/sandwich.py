@@ -92,8 +92,7 @@ class Sandwich:
         crossed = crossing(len(self.groups), self.nested)
         removed = np.vstack([crossed, crossed.max(axis=0)])
         leverage = np.minimum(removed @ leverages, _MAX_LEVERAGE)
-        parts: Floats = expected + excess / (1 - leverage[:, None, None]) ** 2
-        return parts
+        return np.asarray(expected + excess / (1 - leverage[:, None, None]) ** 2)
 
     def variance_excess(self, information: Floats, breads: Floats, leverages: Floats) -> Floats:
         """What each part adds to the model's covariance of the variance parameters.
@@ -156,5 +155,4 @@ def _root(bread: Floats) -> Floats:
     """R with RRᵀ = bread, which keeps its digits whatever the scales on the diagonal."""
     scales = np.sqrt(np.diag(bread))
     divisors = np.where(scales > 0, scales, 1)
-    root: Floats = scales[:, None] * square_root(bread / np.outer(divisors, divisors))
-    return root
+    return scales[:, None] * square_root(bread / np.outer(divisors, divisors))

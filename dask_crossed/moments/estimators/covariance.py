@@ -33,8 +33,7 @@ def square_variances(first: FirstPass, second: SecondPass, variances: Exact) -> 
     # E(W) = M (μ₄ + these), and W_e has a term more for pairs that share neither level.
     known = 3 * variances**2 + 12 * e * exact([a, b, 0])
     w[2] -= 12 * a * b * (matrix[2, 0] + matrix[2, 1] - matrix[2, 2])
-    result: Exact = inverse_moment_matrix(first) @ w - known - variances**2
-    return result
+    return np.asarray(inverse_moment_matrix(first) @ w - known - variances**2)
 
 
 def kurtoses(of_squares: Exact, variances: Exact) -> list[float]:
@@ -90,8 +89,7 @@ def u_covariance(first: FirstPass, second: SecondPass, variances: Exact, squares
 def plugin(first: FirstPass, second: SecondPass, variances: Exact, squares: Exact) -> Exact:
     """The conservative estimate M⁻¹ Var(U) M⁻ᵀ."""
     inverse = inverse_moment_matrix(first)
-    cov: Exact = inverse @ u_covariance(first, second, variances, squares) @ inverse.T
-    return cov
+    return np.asarray(inverse @ u_covariance(first, second, variances, squares) @ inverse.T)
 
 
 def asymptotic(first: FirstPass, squares: Exact) -> Exact:
@@ -126,8 +124,7 @@ def jackknife(second: SecondPass) -> Floats:
     if values[0] < 0:
         correlation = (vectors * np.maximum(values, 0)) @ vectors.T
         correlation /= np.sqrt(np.outer(np.diag(correlation), np.diag(correlation)))
-    covariance: Floats = (correlation + correlation.T) / 2 * outer * second.scale**2
-    return covariance
+    return np.asarray((correlation + correlation.T) / 2 * outer * second.scale**2)
 
 
 def jackknife_freedom(second: SecondPass, direction: Floats, variance: float) -> float:
@@ -147,8 +144,7 @@ def jackknife_freedom(second: SecondPass, direction: Floats, variance: float) ->
 def _unit_covariance(leave_outs: LeaveOuts) -> Floats:
     count, sums = leave_outs.moments[0, 0], leave_outs.moments[0, 1:4]
     centred = leave_outs.moments[1:4, 1:4] - np.outer(sums, sums) / count
-    covariance: Floats = (count - 1) / count * centred
-    return covariance
+    return np.asarray((count - 1) / count * centred)
 
 
 def _fourth_powers(leave_outs: LeaveOuts, direction: Floats) -> float:

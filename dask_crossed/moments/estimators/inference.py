@@ -82,8 +82,7 @@ class MomentInference:
         return covariance.plugin(first, self._paper_sums(purpose), variances, squares).astype(float)
 
     def std_errors(self, method: str) -> Floats:
-        errors: Floats = np.sqrt(np.maximum(np.diag(self.covariance(method)), 0.0))
-        return errors
+        return np.sqrt(np.maximum(np.diag(self.covariance(method)), 0.0))
 
     def conf_int(self, level: float, method: str) -> Floats:
         """The lower and upper end for each component, of shape (3, 2)."""

@@ -25,8 +25,7 @@ _SINGULAR = 1e-13
 
 def exact(values: object) -> Exact:
     """Numbers, or nested lists of them, as fractions."""
-    fractions: Exact = np.vectorize(Fraction, otypes=[object])(np.array(values, dtype=object))
-    return fractions
+    return np.asarray(np.vectorize(Fraction, otypes=[object])(np.array(values, dtype=object)))
 
 
 def moment_matrix(sums: FirstPass) -> Exact:
@@ -44,16 +43,14 @@ def moment_matrix(sums: FirstPass) -> Exact:
 def inverse_moment_matrix(sums: FirstPass) -> Exact:
     """M⁻¹."""
     adjugate, determinant = _adjugate(moment_matrix(sums))
-    inverse: Exact = adjugate / determinant
-    return inverse
+    return np.asarray(adjugate / determinant)
 
 
 def raw_variances(sums: FirstPass) -> Exact:
     """The unbiased estimates, which may be negative."""
     rows, cols = sums.margins
     u = exact([rows.within, cols.within, sums.total.n * Fraction(sums.total.sum_squares)])
-    estimates: Exact = inverse_moment_matrix(sums) @ u
-    return estimates
+    return np.asarray(inverse_moment_matrix(sums) @ u)
 
 
 def clipped(estimates: Exact) -> Exact:
