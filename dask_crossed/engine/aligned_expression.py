@@ -42,7 +42,9 @@ class Plan:
         return self.token
 
     def result(self) -> dd.DataFrame:
-        return new_collection(_Aligned(self.frame.expr, self, False))  # type: ignore[no-untyped-call]
+        aligned = _Aligned(self.frame.expr, self, False)  # type: ignore[no-untyped-call]
+        frame: dd.DataFrame = new_collection(aligned)
+        return frame
 
     def lower(self, frame: Expr, picked: bool) -> object:
         settled = new_collection(frame.lower_completely())

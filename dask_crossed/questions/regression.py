@@ -81,31 +81,26 @@ class Curve(Protocol):
     """How a generalised model's expected response follows from η, over the whole population.
 
     Its gradients are in β, and then in the model's other parameters.
+
+    Attributes
+    ----------
+    link, ratio_name
+        The link's name; and what the exponential of a coefficient is, if anything.
+    is_categorical
+        Whether the response is one of some categories.
+    weights
+        The column that says how many records a row stands for.
+    separated, separation
+        Which coefficients have no finite estimate; and the directions of β without a maximum, each
+        of the length of its standard error.
     """
 
-    @property
-    def link(self) -> str:
-        """Its name."""
-
-    @property
-    def ratio_name(self) -> str | None:
-        """What the exponential of a coefficient is, if anything."""
-
-    @property
-    def is_categorical(self) -> bool:
-        """Whether the response is one of some categories."""
-
-    @property
-    def weights(self) -> str | None:
-        """The column that says how many records a row stands for."""
-
-    @property
-    def separated(self) -> list[int]:
-        """Which coefficients have no finite estimate."""
-
-    @property
-    def separation(self) -> Floats:
-        """The directions of β without a maximum, each of the length of its standard error."""
+    link: str
+    ratio_name: str | None
+    is_categorical: bool
+    weights: str | None
+    separated: list[int]
+    separation: Floats
 
     def squares(self, k: int, values: Floats) -> Floats:
         """Group k's part of `Points.squares`, for records with these values of the variables."""

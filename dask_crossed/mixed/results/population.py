@@ -7,7 +7,7 @@ in the family's φ.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from dask_crossed.choices import METHODS
 from dask_crossed.errors import check_choice
 from dask_crossed.formula.matrix import Matrices
 from dask_crossed.mixed.likelihood.families import Categorical, Family, Ordinal
-from dask_crossed.mixed.results.estimates import Estimates, FamilyEstimates
+from dask_crossed.mixed.results.estimates import Estimates
 from dask_crossed.mixed.results.expectations import averaged
 from dask_crossed.questions.regression import Expectation, Points
 
@@ -33,41 +33,20 @@ def whitened_columns(estimates: Estimates, matrices: Matrices, k: int, values: F
     return given @ estimates.groups[k].whitener
 
 
-@dataclass(frozen=True)
 class Population:
     """The `Curve` of a generalised model."""
 
-    estimates: Estimates
-    matrices: Matrices
-    family: Family
-
-    @property
-    def link(self) -> str:
-        return self.family.link
-
-    @property
-    def ratio_name(self) -> str | None:
-        return self.family.ratio_name
-
-    @property
-    def is_categorical(self) -> bool:
-        return isinstance(self.family, Categorical)
-
-    @property
-    def weights(self) -> str | None:
-        return self.estimates.weights
-
-    @property
-    def separated(self) -> list[int]:
-        return self._saved.separated
-
-    @property
-    def separation(self) -> Floats:
+    def __init__(self, estimates: Estimates, matrices: Matrices, family: Family) -> None:
+        assert estimates.family
+        self.estimates, self.matrices, self.family = estimates, matrices, family
+        self.link, self.ratio_name = family.link, family.ratio_name
+        self.is_categorical, self.weights = isinstance(family, Categorical), estimates.weights
+        self._saved, self.separated = estimates.family, estimates.family.separated
         if self._saved.separation is not None:
-            return self._saved.separation
-        # An older model knows only the coefficients, so any use of one of them counts.
-        errors = np.linalg.norm(self.estimates.coefficients.root, axis=1)
-        return np.diag(errors)[:, self.separated]
+            self.separation = self._saved.separation
+        else:  # an older model knows only the coefficients, so any use of one of them counts
+            errors = np.linalg.norm(estimates.coefficients.root, axis=1)
+            self.separation = np.diag(errors)[:, self.separated]
 
     def squares(self, k: int, values: Floats) -> Floats:
         z = whitened_columns(self.estimates, self.matrices, k, values)
@@ -109,11 +88,6 @@ class Population:
         """As `FamilyEstimates` lays it out."""
         check_choice("method", method, METHODS)
         return self._saved.robust if method == "robust" else self._saved.model
-
-    @property
-    def _saved(self) -> FamilyEstimates:
-        assert self.estimates.family
-        return self.estimates.family
 
     def _linear_parts(self, points: Points) -> tuple[Floats, Floats, Floats]:
         """The columns that have coefficients, η and v."""
