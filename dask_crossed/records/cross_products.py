@@ -69,16 +69,46 @@ class ModelColumns(Protocol):
 
 
 class Structure(NamedTuple):
-    """How the groups lie to each other.
+    """How the groups lie to each other. Those of several shards are added.
 
     Attributes
     ----------
+    n_crossing
+        For each group in B, how many records differ in it from the first of their absorbed level.
+    parents
+        For each ordered pair of groups in B.
     cell_pairs
         How many pairs of cells the absorbed levels have at most, which is the direct solver's work.
     """
 
-    nested: Nested
+    n_crossing: Ints
+    parents: list[Parents]
     cell_pairs: float
+
+    @classmethod
+    def of(cls, coded: CodedShard, layout: EffectsLayout, width: int) -> Self:
+        sizes = np.diff(coded.starts)
+        firsts = np.repeat(coded.codes[coded.starts[:-1]], sizes, axis=0)
+        levels = [(c - layout.starts[k]) // layout.widths[k] for k, c in enumerate(coded.codes.T)]
+        shapes = zip(layout.counts, layout.widths, strict=True)
+        cells = sum(np.minimum(sizes, count) * d for count, d in shapes)
+        return cls(
+            n_crossing=(coded.codes != firsts).sum(axis=0),
+            parents=[
+                Parents.of(levels[j], levels[k], layout.counts[j])
+                for j, k in permutations(range(len(layout)), 2)
+            ],
+            cell_pairs=float(np.sum(cells**2.0)) * width,
+        )
+
+    @property
+    def nested(self) -> Nested:
+        others = range(1, len(self.n_crossing) + 1)
+        nested: Nested = {(0, k): None for k in others if not self.n_crossing[k - 1]}
+        for pair, parents in zip(permutations(others, 2), self.parents, strict=True):
+            if parents.codes is not None:
+                nested[pair] = parents.codes
+        return nested
 
 
 def prepare(coded: CodedShards, columns: ModelColumns) -> tuple[Equations, Structure]:
@@ -86,7 +116,7 @@ def prepare(coded: CodedShards, columns: ModelColumns) -> tuple[Equations, Struc
     function = partial(_prepare, coded.layout, columns)
     kept, (sums, structure) = coded.derive("sums", function, shard_bytes(coded, columns))
     equations = sums.equations(coded, Resident(coded.runner, kept), n_fixed=columns.width - 1)
-    return equations, Structure(structure.nested(), structure.cell_pairs)
+    return equations, structure
 
 
 def shard_bytes(coded: CodedShards, columns: ModelColumns) -> int:
@@ -98,9 +128,9 @@ def shard_bytes(coded: CodedShards, columns: ModelColumns) -> int:
 
 def _prepare(
     layout: EffectsLayout, columns: ModelColumns, coded: CodedShard
-) -> tuple[Shard, tuple["BandedProducts", "_StructureSums"]]:
+) -> tuple[Shard, tuple["BandedProducts", Structure]]:
     shard, sums = weighted_shard(layout, columns, coded, coded.pieces())
-    return shard, (sums, _StructureSums.of(coded, layout, columns.widths[0]))
+    return shard, (sums, Structure.of(coded, layout, columns.widths[0]))
 
 
 class BandedProducts(NamedTuple):
@@ -165,43 +195,3 @@ def weighted_shard(
         sums=own_sums,
     )
     return shard, BandedProducts(columns.y.products(gram), sums, grams)
-
-
-class _StructureSums(NamedTuple):
-    """What some shards show of how the groups nest.
-
-    Attributes
-    ----------
-    n_crossing
-        For each group in B, how many records differ in it from the first of their absorbed level.
-    parents
-        For each ordered pair of groups in B.
-    """
-
-    n_crossing: Ints
-    parents: list[Parents]
-    cell_pairs: float
-
-    @classmethod
-    def of(cls, coded: CodedShard, layout: EffectsLayout, width: int) -> Self:
-        sizes = np.diff(coded.starts)
-        firsts = np.repeat(coded.codes[coded.starts[:-1]], sizes, axis=0)
-        levels = [(c - layout.starts[k]) // layout.widths[k] for k, c in enumerate(coded.codes.T)]
-        shapes = zip(layout.counts, layout.widths, strict=True)
-        cells = sum(np.minimum(sizes, count) * d for count, d in shapes)
-        return cls(
-            n_crossing=(coded.codes != firsts).sum(axis=0),
-            parents=[
-                Parents.of(levels[j], levels[k], layout.counts[j])
-                for j, k in permutations(range(len(layout)), 2)
-            ],
-            cell_pairs=float(np.sum(cells**2.0)) * width,
-        )
-
-    def nested(self) -> Nested:
-        others = range(1, len(self.n_crossing) + 1)
-        nested: Nested = {(0, k): None for k in others if not self.n_crossing[k - 1]}
-        for pair, parents in zip(permutations(others, 2), self.parents, strict=True):
-            if parents.codes is not None:
-                nested[pair] = parents.codes
-        return nested

@@ -147,25 +147,6 @@ class _WarmStart:
     sizes: Floats | float = np.inf
 
 
-class _Solved(NamedTuple):
-    """For [Z_F Y], allowing for the probed groups' effects and not yet for the border's.
-
-    Attributes
-    ----------
-    probes, off_diagonal
-        T⁻¹u and OΨT⁻¹u.
-    probes_off_diagonal
-        OΨu.
-    """
-
-    gram: Floats
-    effects: Floats
-    net_sums: Floats
-    probes: Floats
-    off_diagonal: Floats
-    probes_off_diagonal: Floats
-
-
 class _IterativeSystem:
     """A `System`: absorb the largest group, solve for the probed ones, eliminate the border."""
 
@@ -184,12 +165,7 @@ class _IterativeSystem:
         self._border_covariances = covariances[1 : 1 + n_bordering]
         self._jacobi = BlockJacobi(equations, covariances, n_bordering)
         self.schur_diagonal = self._jacobi.schur_diagonal
-        solved = self._solve(*self._bordered(), warm_start)
-        self._solved_probes = solved.probes
-        self._eliminate_border(solved)
-        self._propagate(solved)
-        warm_start.net_sums, warm_start.probes = solved.net_sums, solved.probes
-        warm_start.sizes = np.diag(self.gram)
+        self._solve(warm_start)
 
     def _bordered(self) -> tuple[Floats, Floats]:
         """The cross-products under M of [Z_F Y]: with itself, and with the probed groups."""
@@ -200,8 +176,9 @@ class _IterativeSystem:
         gram = np.vstack([sums[:size], np.hstack([absorbed.sums[:size].T, absorbed.gram])])
         return gram, sums[size:]
 
-    def _solve(self, gram: Floats, sums: Floats, warm_start: _WarmStart) -> _Solved:
+    def _solve(self, warm_start: _WarmStart) -> None:
         """Solve for the columns [Z_F Y] and for the probes together."""
+        gram, sums = self._bordered()
         jacobi, probes, equations = self._jacobi, self._probes, self._equations
         width, border = len(gram), self._border.size
         ceiling = np.full(width, np.inf)
@@ -221,17 +198,16 @@ class _IterativeSystem:
 
         at, probes_off_diagonal = self._first_iterate(sums, warm_start)
         self.converged = jacobi.solve(at, is_done, MAX_STEPS).converged
-        remainder = gram - at.quadratic(jacobi.right_side(sums))
+        gram = gram - at.quadratic(jacobi.right_side(sums))
         solution, off_diagonal = at.solution, at.off_diagonal
         del at  # and its residual
-        return _Solved(
-            gram=remainder,
-            effects=jacobi.effects(solution[:, :width]),
-            net_sums=sums - off_diagonal[:, :width],
-            probes=solution[:, width:].copy(),
-            off_diagonal=off_diagonal[:, width:],
-            probes_off_diagonal=probes_off_diagonal,
-        )
+        effects, net_sums = jacobi.effects(solution[:, :width]), sums - off_diagonal[:, :width]
+        self._solved_probes = solution[:, width:].copy()  # T⁻¹u
+        del solution, sums
+        self._eliminate_border(gram, effects, net_sums)
+        self._propagate(net_sums, off_diagonal[:, width:], probes_off_diagonal)
+        warm_start.net_sums, warm_start.probes = net_sums, self._solved_probes
+        warm_start.sizes = np.diag(self.gram)
 
     def _first_iterate(self, sums: Floats, warm_start: _WarmStart) -> tuple[Iterate, Floats]:
         """One pass, which also gives OΨu."""
@@ -249,8 +225,9 @@ class _IterativeSystem:
         right = np.hstack([jacobi.right_side(sums), probes])
         return jacobi.warm_start(right, guess, products), of_probes
 
-    def _eliminate_border(self, solved: _Solved) -> None:
-        jacobi, (gram, effects, net_sums, *_) = self._jacobi, solved
+    def _eliminate_border(self, gram: Floats, effects: Floats, net_sums: Floats) -> None:
+        """Those given are for [Z_F Y], and allow only for the probed groups' effects."""
+        jacobi = self._jacobi
         f, y = slice(self._border.size), slice(self._border.size, None)  # the columns Z_F and Y
         self._factor = Cholesky(self._border, gram[f, f], self._border_covariances)
         own_effects, own_sums = self._factor.solve(gram[f, y])
@@ -261,10 +238,10 @@ class _IterativeSystem:
         self.sums = np.vstack([own_sums, probed_sums])
         self._border_effects = effects[:, f].copy()
 
-    def _propagate(self, solved: _Solved) -> None:
-        """For each probed group, what the other levels' errors bring into its levels' sums."""
-        border = solved.net_sums[:, : self._border.size] @ self._factor.root()
-        columns = writable(solved.off_diagonal), solved.probes_off_diagonal, border
+    def _propagate(self, net_sums: Floats, of_solved: Floats, of_probes: Floats) -> None:
+        """What the other levels' errors bring into each probed level's sums, by OΨT⁻¹u and OΨu."""
+        border = net_sums[:, : self._border.size] @ self._factor.root()
+        columns = writable(of_solved), of_probes, border
         by_group = zip(*map(self._jacobi.layout.split, columns), strict=True)
         rests = [_Hutchinson(*group) for group in by_group]
         self._propagated = [rest.by_level() for rest in rests]

@@ -188,7 +188,7 @@ class Factor:
                 f"{self.term} has the level {new[0]!r}, which the fit did not: it had "
                 f"{some_of(levels)}. Leave those records out, or fit it as a group, with (1 | ...)."
             )
-        return np.asarray(np.array([known[name] for name in names], float)[found.positions])
+        return np.array([known[name] for name in names], float).take(found.positions)
 
     def coding(self, levels: Sequence[str], reduced: bool) -> tuple[list[str], Floats]:
         """The names of the columns that stand for the factor, and each level's line of them."""

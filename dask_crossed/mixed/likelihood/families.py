@@ -49,9 +49,9 @@ class Family(ABC):
     link: str
     parameters: Floats = field(default_factory=lambda: np.empty(0))
 
-    @abstractmethod
     def observe(self, name: str, given: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
         """Check the response's (records, 1 or 2) columns, and give y and its weights."""
+        return given[:, 0], np.ones(len(given)) if weights is None else weights
 
     @abstractmethod
     def start(self, summary: ResponseSummary) -> tuple[Self, float]:
@@ -134,7 +134,7 @@ class Unbounded(Family):
 
     def observe(self, name: str, given: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
         self.check_range(name, given[:, 0])
-        return given[:, 0], _or_ones(weights, len(given))
+        return super().observe(name, given, weights)
 
     @abstractmethod
     def check_range(self, name: str, y: Floats) -> None:
@@ -226,7 +226,7 @@ class Binomial(Categorical):
         )
         is_share = (y >= 0) & (y <= 1)
         _refuse(name, y, ~is_share | (weights is None and ~_is_count(y)), forms)
-        return y, _or_ones(weights, len(y))
+        return super().observe(name, given, weights)
 
     def start(self, summary: ResponseSummary) -> tuple[Self, float]:
         if summary.n_inexact:
@@ -425,9 +425,6 @@ class Ordinal(Categorical):
     def cuts(self) -> Floats:
         return self.cut_map @ self.parameters
 
-    def observe(self, name: str, given: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
-        return given[:, 0], _or_ones(weights, len(given))
-
     def start(self, summary: ResponseSummary) -> tuple[Self, float]:
         thresholds = self.noise.quantile(np.cumsum(summary.shares)[:-1])
         return replace(self, parameters=np.diff(thresholds)), -float(thresholds.mean())
@@ -490,10 +487,6 @@ def family_named(name: str, link: str | None) -> Family:
     link = kind.links[0] if link is None else link
     check_choice(f"For family={name!r}, link", link, kind.links)
     return kind(link)
-
-
-def _or_ones(weights: Floats | None, size: int) -> Floats:
-    return np.ones(size) if weights is None else weights
 
 
 def _is_count(values: Floats) -> Mask:

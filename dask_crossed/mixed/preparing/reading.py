@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import pyarrow as pa
 from dask.utils import format_bytes
 
 from dask_crossed.arrays import Floats
@@ -15,11 +14,9 @@ from dask_crossed.records.columns import Triangles, WhiteColumns
 from dask_crossed.records.counts import count_columns
 from dask_crossed.records.cross_products import Structure, prepare
 from dask_crossed.records.reading import Surveyed
-from dask_crossed.records.survey import Survey
 from dask_crossed.solvers.direct import DirectSolver
 from dask_crossed.solvers.equations import Equations, Solver
 from dask_crossed.solvers.iterative import MAX_BORDER, IterativeSolver
-from dask_crossed.sources.labels import LabelType
 
 # Up to this many records, exact digits and a few more probes are worth their time.
 _FEW_RECORDS = 300_000
@@ -29,20 +26,9 @@ _CHEAP, _CHEAP_PER_RECORD = 4e8, 50
 
 
 @dataclass(frozen=True)
-class ModelRecords:
-    """A model's records, read and checked. Groups are in the solver's order, absorbed one first.
+class ModelRecords(Surveyed):
+    """A model's records, read twice and checked."""
 
-    Attributes
-    ----------
-    labels
-        The levels of each group but the absorbed one.
-    label_types
-        In the formula's order.
-    """
-
-    survey: Survey
-    labels: list[pa.Array]
-    label_types: tuple[LabelType, ...]
     coded: CodedShards
     triangles: Triangles
     columns: WhiteColumns
@@ -51,7 +37,7 @@ class ModelRecords:
     @cached_property
     def counted(self) -> Triangles:
         """The `triangles` of the records that the rows stand for. That may take a pass."""
-        raw = self.columns.raw
+        raw = self.raw
         if raw.is_linear or not count_columns(raw.inputs.formula.response, raw.inputs.weights):
             return self.triangles
         return self.coded.resident().total("counted", replace(raw, is_counted=True).triangles)
@@ -106,13 +92,7 @@ def read(found: Surveyed) -> tuple[ModelRecords, Equations]:
     found.check_room(columns.width - raw.is_linear, _first_probes(n))
     equations, structure = prepare(coded, columns)
     records = ModelRecords(
-        survey=found.survey,
-        labels=found.labels,
-        label_types=found.label_types,
-        coded=coded,
-        triangles=triangles,
-        columns=columns,
-        structure=structure,
+        **vars(found), coded=coded, triangles=triangles, columns=columns, structure=structure
     )
     return records, equations
 
