@@ -120,9 +120,8 @@ def _relative(
     """How much the logarithm of the mean changes, or for a slope how fast."""
     if not is_slope:
         end = Expectation(*map(np.add, start, change))
-        return logged(log.undone(end) if log else end).less(
-            logged(log.undone(start) if log else start)
-        )
+        after, before = (logged(log.undone(x) if log else x) for x in (end, start))
+        return after.less(before)
     # The slope times d log(mean) / d start, which is `rate`, whose own derivative is `bend`.
     mean = log.undo(start.values) if log else start.values
     mean = np.where(mean > 0, mean, np.nan)
@@ -160,8 +159,7 @@ def _summed(
             f"There is no record with all of {', '.join(counts | columns)} to average over. Check "
             "the data."
         )
-    for note in on_dropped(sums.n_dropped, "a missing entry"):
-        warn(note)
+    warn(*on_dropped(sums.n_dropped, "a missing entry"))
     labels, types = pd.DataFrame(list(segments), columns=list(by)), no_records(frame).dtypes
     for name in by:  # categories keep their order, unless Dask does not know them
         kind = types.get(spelt[name])
@@ -294,8 +292,9 @@ class _Change:
         first = next(each)
         yield self._figures(before := regression.expected(first), first.x)
         if self.levels is None:
-            rates = self._rates(columns)
-            yield self._figures(regression.expected_slope(first, rates), rates.x)
+            rates, curve = self._rates(columns), regression.curve
+            slope = curve.slope(first, rates) if curve else regression.linear(rates)
+            yield self._figures(slope, rates.x)
         for points in each:
             found = regression.expected(points).less(before)
             yield self._figures(found, points.x - first.x)

@@ -95,9 +95,8 @@ class CodedShard:
         self, widths: Sequence[int], n_columns: int, z: Floats | None
     ) -> Iterator[RecordChunk]:
         """As many whole levels at a time as stay in cache with so many columns for each record."""
-        for levels in level_slices(
-            self.starts, max(CHUNK_NUMBERS // max(n_columns, 1), _MIN_CHUNK)
-        ):
+        n_records = max(CHUNK_NUMBERS // max(n_columns, 1), _MIN_CHUNK)
+        for levels in level_slices(self.starts, n_records):
             starts = self.starts[levels.start : levels.stop + 1]
             records = slice(starts[0], starts[-1])
             own = np.repeat(np.arange(len(starts) - 1, dtype=np.int32) * widths[0], np.diff(starts))
@@ -161,14 +160,6 @@ class Coding:
     on_unknown_label: Callable[[], CrossedError]
 
 
-class Sharded(NamedTuple):
-    """The shards, and what was learnt in passing."""
-
-    coded: CodedShards
-    tally: Tally
-    summary: Any
-
-
 class _CodedBatch(NamedTuple):
     keys: pa.Array
     codes: Codes
@@ -187,8 +178,8 @@ class _Message(NamedTuple):
 
 def shard_records(
     source: Source, runner: Runner, coding: Coding, summarise: Callable[[CodedShard], object]
-) -> Sharded:
-    """Read the source once. The summaries of the shards are added up."""
+) -> tuple[CodedShards, Tally, Any]:
+    """Read the source once, for the shards, the tally, and the sum of the shards' summaries."""
     n_bytes = coding.n * (16 + 4 * len(coding.layout) + 8 * coding.n_values)
     # Large vectors that outweigh the records set the cost, as every shard makes one in every pass.
     # Shards are then fewer, and make room by waiting on disk, which takes little time beside that.
@@ -210,7 +201,7 @@ def shard_records(
     (tally, (n_absorbed, summary)), kept = runner.run(
         "coding", both, keep=shards, watch=[*sent, *parts], bulky=bulky
     )
-    return Sharded(CodedShards(kept, runner, coding.layout, coding.n, n_absorbed), tally, summary)
+    return CodedShards(kept, runner, coding.layout, coding.n, n_absorbed), tally, summary
 
 
 def _indexes(labels: Sequence[pa.Array]) -> list[LabelIndex]:

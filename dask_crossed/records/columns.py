@@ -244,9 +244,8 @@ class WhiteColumns:
                         "random term."
                     )
             random.append(block_diag(*(block.matrix for block in blocks)))
-        return cls(
-            raw, fixed, random, raw.rows(fixed.matrix, triangles.totals / triangles.totals[0])
-        )
+        centre = triangles.totals / triangles.totals[0]
+        return cls(raw, fixed, random, raw.rows(fixed.matrix, centre))
 
     @property
     def width(self) -> int:
@@ -268,5 +267,4 @@ class WhiteColumns:
         return np.asarray((centred @ self.fixed.matrix).T @ centred / n)
 
     def z(self, values: Floats) -> Floats:
-        z: Floats = self.raw.random(values)[:, 1:] @ block_diag(*self.random)
-        return z
+        return np.asarray(self.raw.random(values)[:, 1:] @ block_diag(*self.random))

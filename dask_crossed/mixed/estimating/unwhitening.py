@@ -63,8 +63,7 @@ class Unwhitening:
         rows = np.array([*variances, np.zeros(len(parameters)), *covariances, *totals])
         rows = np.pad(rows, ((0, 0), (0, 1)))
         rows[len(variances), -1] = 1
-        reported: Floats = self.sigma**2 * rows
-        return reported
+        return np.asarray(self.sigma**2 * rows)
 
     def in_formula_order(self, parts: Floats) -> Floats:
         """The groups' parts, with the records' still last."""
@@ -78,6 +77,7 @@ class Unwhitening:
         terms = slices(map(len, raw.term_widths))
         nested = sorted(self.records.structure.nested)
         parents = [raw.places.index(outer) for inner, outer in nested if inner == 0]
+        names = distinct(raw.names[k].group for k in raw.places)
         return [
             GroupEstimates(
                 name=name,
@@ -89,9 +89,7 @@ class Unwhitening:
                 whitener=self.records.columns.random[k],
                 parents=[] if k else parents,
             )
-            for name, k in zip(
-                distinct(raw.names[k].group for k in raw.places), raw.places, strict=True
-            )
+            for name, k in zip(names, raw.places, strict=True)
         ]
 
     def convergence(

@@ -49,9 +49,9 @@ class Family(ABC):
     link: str
     parameters: Floats = field(default_factory=lambda: np.empty(0))
 
-    @abstractmethod
     def observe(self, name: str, given: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
         """Check the response's (records, 1 or 2) columns, and give y and its weights."""
+        return given[:, 0], np.ones(len(given)) if weights is None else weights
 
     @abstractmethod
     def start(self, summary: ResponseSummary) -> tuple[Self, float]:
@@ -129,11 +129,12 @@ class Unbounded(Family):
     """A count or an amount, whose mean is μ = exp η."""
 
     links = ("log",)
+    sharpness, ratio_name = 1.2, "rate ratio"
     first_parameters: ClassVar[tuple[float, ...]] = ()
 
     def observe(self, name: str, given: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
         self.check_range(name, given[:, 0])
-        return given[:, 0], _or_ones(weights, len(given))
+        return super().observe(name, given, weights)
 
     @abstractmethod
     def check_range(self, name: str, y: Floats) -> None:
@@ -141,14 +142,6 @@ class Unbounded(Family):
 
     def start(self, summary: ResponseSummary) -> tuple[Self, float]:
         return replace(self, parameters=np.array(self.first_parameters)), math.log(summary.mean)
-
-    @property
-    def sharpness(self) -> float:
-        return 1.2
-
-    @property
-    def ratio_name(self) -> str:
-        return "rate ratio"
 
     def mean(self, eta: Floats) -> Floats:
         return bounded_exp(eta)
@@ -216,6 +209,7 @@ class Binomial(Categorical):
     name = "binomial"
     links = ("logit", "probit", "cloglog")
     response_kind = ResponseKind.BINARY
+    values, cuts = np.array([0.0, 1.0]), np.zeros(1)
 
     def observe(self, name: str, given: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
         if given.shape[1] == 2:
@@ -232,7 +226,7 @@ class Binomial(Categorical):
         )
         is_share = (y >= 0) & (y <= 1)
         _refuse(name, y, ~is_share | (weights is None and ~_is_count(y)), forms)
-        return y, _or_ones(weights, len(y))
+        return super().observe(name, given, weights)
 
     def start(self, summary: ResponseSummary) -> tuple[Self, float]:
         if summary.n_inexact:
@@ -260,14 +254,6 @@ class Binomial(Categorical):
 
     def variance(self, eta: Floats) -> Floats:
         return np.exp(self.noise.log_cdf(eta) + self.noise.log_sf(eta))
-
-    @property
-    def values(self) -> Floats:
-        return np.array([0.0, 1.0])
-
-    @property
-    def cuts(self) -> Floats:
-        return np.zeros(1)
 
 
 @dataclass(frozen=True)
@@ -340,9 +326,8 @@ class NegativeBinomial(Poisson):
         by_node = mean * (mean * _log1p_remainder(alpha * mean) + (y - mean) / (1 + alpha * mean))
         # Σ_{j<y} j / (1 + jα). Near the Poisson limit the digammas cancel, and Stirling's holds.
         if alpha > 1e-3:
-            own = (
-                y - (special.digamma(y + 1 / alpha) - special.digamma(1 / alpha)) / alpha
-            ) / alpha
+            digammas = special.digamma(y + 1 / alpha) - special.digamma(1 / alpha)
+            own = (y - digammas / alpha) / alpha
         else:
             ratio = 1 + alpha * y
             own = y * y * _log1p_remainder(alpha * y) - y / (2 * ratio) - (1 - ratio**-2) / 12
@@ -368,15 +353,12 @@ class Gamma(Unbounded):
 
     name = "gamma"
     measure = "a density"
+    ratio_name = "mean ratio"
     first_parameters = (0.5,)
 
     @property
     def shape(self) -> float:
         return 1 / float(self.parameters[0])
-
-    @property
-    def ratio_name(self) -> str:
-        return "mean ratio"
 
     def check_range(self, name: str, y: Floats) -> None:
         amounts = (
@@ -437,15 +419,11 @@ class Ordinal(Categorical):
     def cut_map(self) -> Floats:
         """Turns the gaps into the cuts."""
         running = np.tri(len(self.parameters) + 1, len(self.parameters), -1)
-        centred: Floats = running - running.mean(axis=0)
-        return centred
+        return np.asarray(running - running.mean(axis=0))
 
     @property
     def cuts(self) -> Floats:
         return self.cut_map @ self.parameters
-
-    def observe(self, name: str, given: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
-        return given[:, 0], _or_ones(weights, len(given))
 
     def start(self, summary: ResponseSummary) -> tuple[Self, float]:
         thresholds = self.noise.quantile(np.cumsum(summary.shares)[:-1])
@@ -511,14 +489,9 @@ def family_named(name: str, link: str | None) -> Family:
     return kind(link)
 
 
-def _or_ones(weights: Floats | None, size: int) -> Floats:
-    return np.ones(size) if weights is None else weights
-
-
 def _is_count(values: Floats) -> Mask:
     """A count that was computed, as 0.3 × 10 is, may be off by rounding."""
-    is_count: Mask = (values >= 0) & (abs(values - np.round(values)) <= 1e-9 * (1 + values))
-    return is_count
+    return (values >= 0) & (abs(values - np.round(values)) <= 1e-9 * (1 + values))
 
 
 def _refuse(name: str, values: Floats, is_wrong: Mask, rule: str) -> None:

@@ -70,9 +70,8 @@ class MixedDesign:
 
 def response_kind(estimates: Estimates) -> ResponseKind:
     """How the left side of a saved formula is read."""
-    return (
-        FAMILIES[estimates.family.name].response_kind if estimates.family else ResponseKind.NUMBER
-    )
+    family = estimates.family
+    return FAMILIES[family.name].response_kind if family else ResponseKind.NUMBER
 
 
 @dataclass(frozen=True)
@@ -233,8 +232,7 @@ class Inference(Regression):
         return self._of_estimates(method)[: len(self.variances), : len(self.variances)]
 
     def variance_errors(self, method: str) -> Floats:
-        errors: Floats = np.sqrt(np.diag(self.variance_covariance(method)))
-        return errors
+        return np.sqrt(np.diag(self.variance_covariance(method)))
 
     def variance_intervals(self, level: float, method: str) -> Floats:
         figures = zip(
@@ -267,8 +265,7 @@ class Inference(Regression):
     def shares(self) -> Floats:
         """Each group's share of the variance, and last the residual's."""
         totals = self.estimates.variances.values[self._totals]
-        shares: Floats = totals / totals.sum()
-        return shares
+        return np.asarray(totals / totals.sum())
 
     @property
     def r_squared(self) -> tuple[float, float]:
@@ -365,5 +362,4 @@ class Inference(Regression):
         if method == "robust":
             shares = forms(coefficients.parts) / forms(self._robust_meat[None])
             scatter = np.maximum(scatter, (1 / (self._counts - 1)) @ shares**2)
-        freedoms: Floats = np.clip(1 / scatter, 1, self.n_records)
-        return freedoms
+        return np.asarray(np.clip(1 / scatter, 1, self.n_records))

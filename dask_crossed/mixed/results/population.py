@@ -7,8 +7,7 @@ in the family's φ.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from dask_crossed.choices import METHODS
 from dask_crossed.errors import check_choice
 from dask_crossed.formula.matrix import Matrices
 from dask_crossed.mixed.likelihood.families import Categorical, Family, Ordinal
-from dask_crossed.mixed.results.estimates import Estimates, FamilyEstimates
+from dask_crossed.mixed.results.estimates import Estimates
 from dask_crossed.mixed.results.expectations import averaged
 from dask_crossed.questions.regression import Expectation, Points
 
@@ -31,45 +30,23 @@ _FAR, _HUGE = 1000.0, 1e100
 def whitened_columns(estimates: Estimates, matrices: Matrices, k: int, values: Floats) -> Floats:
     """Group k's z, for records with these values of the variables."""
     given = np.hstack([term(values) for term in matrices.random[k]])
-    z: Floats = given @ estimates.groups[k].whitener
-    return z
+    return given @ estimates.groups[k].whitener
 
 
-@dataclass(frozen=True)
 class Population:
     """The `Curve` of a generalised model."""
 
-    estimates: Estimates
-    matrices: Matrices
-    family: Family
-
-    @property
-    def link(self) -> str:
-        return self.family.link
-
-    @property
-    def ratio_name(self) -> str | None:
-        return self.family.ratio_name
-
-    @property
-    def is_categorical(self) -> bool:
-        return isinstance(self.family, Categorical)
-
-    @property
-    def weights(self) -> str | None:
-        return self.estimates.weights
-
-    @property
-    def separated(self) -> list[int]:
-        return self._saved.separated
-
-    @property
-    def separation(self) -> Floats:
+    def __init__(self, estimates: Estimates, matrices: Matrices, family: Family) -> None:
+        assert estimates.family
+        self.estimates, self.matrices, self.family = estimates, matrices, family
+        self.link, self.ratio_name = family.link, family.ratio_name
+        self.is_categorical, self.weights = isinstance(family, Categorical), estimates.weights
+        self._saved, self.separated = estimates.family, estimates.family.separated
         if self._saved.separation is not None:
-            return self._saved.separation
-        # An older model knows only the coefficients, so any use of one of them counts.
-        errors = np.linalg.norm(self.estimates.coefficients.root, axis=1)
-        return np.diag(errors)[:, self.separated]
+            self.separation = self._saved.separation
+        else:  # an older model knows only the coefficients, so any use of one of them counts
+            errors = np.linalg.norm(estimates.coefficients.root, axis=1)
+            self.separation = np.diag(errors)[:, self.separated]
 
     def squares(self, k: int, values: Floats) -> Floats:
         z = whitened_columns(self.estimates, self.matrices, k, values)
@@ -112,11 +89,6 @@ class Population:
         check_choice("method", method, METHODS)
         return self._saved.robust if method == "robust" else self._saved.model
 
-    @property
-    def _saved(self) -> FamilyEstimates:
-        assert self.estimates.family
-        return self.estimates.family
-
     def _linear_parts(self, points: Points) -> tuple[Floats, Floats, Floats]:
         """The columns that have coefficients, η and v."""
         coefficients, groups = self.estimates.coefficients, self.estimates.groups
@@ -128,13 +100,9 @@ class Population:
 def _derivatives(family: Family, eta: Floats, variances: Floats, order: int) -> Floats:
     """The value of m, and its derivatives in η up to an even order, by central differences."""
     steps = np.arange(order + 1.0) - order // 2
-    values = averaged(family, partial(_shifted, family, _STEP * steps), eta, variances)
+    values = averaged(family, lambda x: family.mean(np.add.outer(_STEP * steps, x)), eta, variances)
     taylor = np.cumprod([np.ones(order + 1), *(steps / k for k in range(1, order + 1))], axis=0)
     return np.asarray(np.linalg.inv(taylor.T) @ values / _STEP ** np.arange(order + 1)[:, None])
-
-
-def _shifted(family: Family, shifts: Floats, eta: Floats) -> Floats:
-    return family.mean(np.add.outer(shifts, eta))
 
 
 def _moved(family: Family) -> Iterator[Family]:

@@ -18,11 +18,7 @@ from dask_crossed.mixed.preparing.reading import ModelRecords
 from dask_crossed.mixed.uncertainty.level_table import TableLayout, Tabulator
 from dask_crossed.mixed.uncertainty.sandwich import Sandwich
 from dask_crossed.mixed.uncertainty.scores import LevelScorer, LevelSums, with_records
-from dask_crossed.mixed.uncertainty.shard_scores import (
-    RecordScores,
-    ScoreSums,
-    ShardScorer,
-)
+from dask_crossed.mixed.uncertainty.shard_scores import RecordScores, ScoreSums, ShardScorer
 from dask_crossed.records.coding import CodedShards
 from dask_crossed.records.cross_products import ModelColumns
 from dask_crossed.records.group_tables import absorbed_bytes, keep_tables
@@ -57,14 +53,7 @@ class Closing:
 
     def run(self) -> tuple[Sandwich, Levels]:
         """The sandwich's sums, and the level tables in the formula's order."""
-        sandwich, own, width = self._close_shards()
-        order, others = self.records.columns.raw.places, self._other_tables()
-        types = self.records.label_types
-        return sandwich, keep_tables(self.coded, own, width, others, order, types)
-
-    def _close_shards(self) -> tuple[Sandwich, list[Delayed], int]:
-        """The sandwich's sums, each shard's table of absorbed levels, and how wide those are."""
-        found, tables, width = self._pass()
+        found, own, width = self._pass()
         sandwich = Sandwich(
             parameters=self.profile.parameters,
             n_levels=self.profile.equations.n_levels,
@@ -72,10 +61,16 @@ class Closing:
             records=self._profiled(found.records),
             nested=self.records.structure.nested,
         )
-        return sandwich, tables, width
+        del found  # to make room for the tables
+        order, others = self.records.columns.raw.places, self._other_tables()
+        types = self.records.label_types
+        return sandwich, keep_tables(self.coded, own, width, others, order, types)
 
     def _pass(self) -> tuple[ScoreSums, list[Delayed], int]:
-        """The scorer's vectors are let go at its end, before the other groups need the room."""
+        """The sums, each shard's table of absorbed levels, and how wide those are.
+
+        The scorer's vectors are let go at its end, before the other groups need the room.
+        """
         equations, runner, scorer = self.profile.equations, self.coded.runner, self._shard_scorer()
         n_parent_effects = scorer.parent_columns.n_columns
         width = len(TableLayout(self.columns.widths[0], equations.n_fixed, n_parent_effects).names)
@@ -142,8 +137,7 @@ class Closing:
             return records
         p, shear = len(self.coefficient_jacobian), np.eye(len(records))
         shear[:p, p:] = 2 * self.coefficient_jacobian[:, len(self.profile.parameters) :]
-        profiled: Floats = shear.T @ records @ shear
-        return profiled
+        return shear.T @ records @ shear
 
     # The other groups' levels are all on the client.
 
