@@ -34,7 +34,7 @@ FLOORS = [
     {"formula"},
     {"report"},
     {"engine"},
-    {"intervals"},
+    {"intervals", "symmetric"},
     {"arrays", "errors", "choices"},
 ]
 FLOOR = {part: -depth for depth, parts in enumerate(FLOORS) for part in parts}

@@ -13,8 +13,8 @@ from dask_crossed.fixed.clusters import Meat, ShardMeat, Way, total_meat
 from dask_crossed.fixed.least_squares import LeastSquares
 from dask_crossed.fixed.residuals import Residualiser
 from dask_crossed.fixed.results.estimates import EFFECT
-from dask_crossed.fixed.selection import Selection
-from dask_crossed.fixed.structure import Structure, grouping_words
+from dask_crossed.fixed.selection import FitRecords
+from dask_crossed.fixed.structure import GroupStructure, grouping_words
 from dask_crossed.levels.kept import Levels
 from dask_crossed.levels.places import fits_in_one_shard
 from dask_crossed.levels.tables import LevelTable
@@ -24,7 +24,7 @@ from dask_crossed.records.group_tables import absorbed_bytes, keep_tables
 
 
 def close(
-    records: Selection, structure: Structure, solution: LeastSquares, ways: Sequence[Way]
+    records: FitRecords, structure: GroupStructure, solution: LeastSquares, ways: Sequence[Way]
 ) -> tuple[list[Meat], Levels]:
     """The meat of each way to cluster, for the whitened coefficients; and the tables.
 

@@ -17,8 +17,8 @@ from dask_crossed.engine.exchange import exchange
 from dask_crossed.engine.graph import add_up, task, tree
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError
-from dask_crossed.fixed.selection import Selection
-from dask_crossed.fixed.structure import Structure
+from dask_crossed.fixed.selection import FitRecords
+from dask_crossed.fixed.structure import GroupStructure
 from dask_crossed.formula.terms import Formula
 from dask_crossed.levels.index import Keys, LabelIndex, joint_words, route
 from dask_crossed.levels.tables import LevelTable
@@ -46,7 +46,7 @@ def cluster_names(cluster: object, formula: Formula) -> list[str] | None:
     return [groups.get(frozenset(name.replace("^", ":").split(":")), name) for name in names]
 
 
-def groupings_of(names: Sequence[str] | None, records: Selection) -> dict[str, int]:
+def groupings_of(names: Sequence[str] | None, records: FitRecords) -> dict[str, int]:
     """Those to cluster by. By default, the formula's first two groups that have enough levels."""
     raw = records.found.raw
     groups = {raw.names[k].group: k for k in raw.places}
@@ -138,7 +138,7 @@ def total_meat(
 
 
 def corrected(
-    meats: Sequence[Meat], groupings: dict[str, int], records: Selection, structure: Structure
+    meats: Sequence[Meat], groupings: dict[str, int], records: FitRecords, structure: GroupStructure
 ) -> tuple[Floats, float]:
     """The sandwich's meat, and its degrees of freedom."""
     n, p = records.coded.n, len(meats[0].outer)

@@ -13,7 +13,7 @@ from dask_crossed.fixed.results.decomposition import Decomposition
 from dask_crossed.fixed.results.estimates import EFFECT, NULL_ROUNDING
 from dask_crossed.fixed.results.model import FixedFit
 from dask_crossed.fixed.selection import without_singletons
-from dask_crossed.fixed.structure import Structure
+from dask_crossed.fixed.structure import GroupStructure
 from dask_crossed.fixed.usable import usable_records
 from dask_crossed.formula.terms import Formula
 from dask_crossed.levels.tables import Tables
@@ -95,7 +95,7 @@ def feols(
         found.check_room(None, n_probes=0)
         records = without_singletons(found)
         found.check_room(records.columns.width - 1, n_probes=0)
-        structure = Structure.of(records)
+        structure = GroupStructure.of(records)
         solution = LeastSquares.of(records, structure)
         model = regress(records, structure, solution, names, found.survey.n - records.coded.n)
     _warn(notes.warnings(model._inference), model)
@@ -166,7 +166,7 @@ def decompose(
         found.check_room(None, n_probes=2 * FEWEST_PROBES)
         records, losses = usable_records(found)
         found.check_room(records.columns.width - 1, n_probes=2 * FEWEST_PROBES)
-        structure = Structure.of(records)
+        structure = GroupStructure.of(records)
         solution = LeastSquares.of(records, structure)
         regression = regress(records, structure, solution)
         _check_separate(regression)
@@ -195,5 +195,4 @@ def _is_arbitrary(k: int, tables: Tables) -> bool:
 
 
 def _warn(messages: Iterable[str], model: FixedFit) -> None:
-    for message in (*messages, *model._levels.warnings(model._inference.group_names)):
-        warn(message)
+    warn(*messages, *model._levels.warnings(model._inference.group_names))

@@ -17,8 +17,8 @@ from dask_crossed.errors import CrossedError
 from dask_crossed.fixed import movers
 from dask_crossed.fixed.residuals import Residualiser
 from dask_crossed.fixed.results.estimates import NULL_ROUNDING
-from dask_crossed.fixed.selection import Selection
-from dask_crossed.fixed.structure import Structure
+from dask_crossed.fixed.selection import FitRecords
+from dask_crossed.fixed.structure import GroupStructure
 from dask_crossed.records.coding import CodedShard
 from dask_crossed.records.cross_products import RowMaker
 from dask_crossed.records.whitening import Triangle
@@ -91,7 +91,7 @@ class LeastSquares:
     residual_squares: float
 
     @classmethod
-    def of(cls, records: Selection, structure: Structure) -> Self:
+    def of(cls, records: FitRecords, structure: GroupStructure) -> Self:
         """Two passes over the records, besides the solver's."""
         n = records.coded.n
         projection, sums, of_whitened, null_vectors = _project(records)
@@ -122,23 +122,23 @@ class LeastSquares:
             residual_squares=n * residual_size**2,
         )
 
-    def rows(self, records: Selection, columns: slice, n_zeros: int = 0) -> RowMaker:
+    def rows(self, records: FitRecords, columns: slice, n_zeros: int = 0) -> RowMaker:
         """Makes some of the combinations, and so many columns of zeros."""
         return _rows(records, np.pad(self.combinations[:, columns], ((0, 0), (0, n_zeros))))
 
 
-def _rows(records: Selection, matrix: Floats) -> RowMaker:
+def _rows(records: FitRecords, matrix: Floats) -> RowMaker:
     """Makes W times this matrix."""
     return records.columns.y.times(np.pad(matrix, ((1, 0), (0, 0))))
 
 
-def _residualiser(records: Selection, effects: Floats) -> Residualiser:
+def _residualiser(records: FitRecords, effects: Floats) -> Residualiser:
     """Makes W less these effects, and less the absorbed levels' means of what is left."""
     rows = _rows(records, np.eye(effects.shape[1]))
     return Residualiser(rows, records.found.raw.is_weighted, effects)
 
 
-def _project(records: Selection) -> tuple[Projection, _Sums, Floats, Floats]:
+def _project(records: FitRecords) -> tuple[Projection, _Sums, Floats, Floats]:
     """The solver and what it was given; then the effects of W's columns, and any null vectors."""
     coded, n_groups = records.coded, len(records.n_levels)
     within = _residualiser(records, np.zeros((coded.layout.size, records.columns.width - 1)))
@@ -177,7 +177,7 @@ def _solved(projection: Projection, sums: _Sums, n: int, has_null: bool) -> tupl
     return effects, random - recovered
 
 
-def _residual_triangle(records: Selection, effects: Floats, coordinates: Floats) -> Triangle:
+def _residual_triangle(records: FitRecords, effects: Floats, coordinates: Floats) -> Triangle:
     """That of [1 X y] less the effects, which leave only zeros of the first column."""
     of_shard = partial(_triangle, _residualiser(records, effects))
     of_whitened = records.coded.resident().total("residuals", of_shard)
@@ -188,7 +188,7 @@ def _triangle(residuals: Residualiser, shard: CodedShard) -> Triangle:
     return reduce(add, (Triangle.of(found.rows) for found in residuals(shard)))
 
 
-def _whitening(records: Selection, triangle: Triangle) -> tuple[Floats, list[int]]:
+def _whitening(records: FitRecords, triangle: Triangle) -> tuple[Floats, list[int]]:
     matrix, kept = triangle.whitening(slice(None), records.coded.n, records.triangles.fixed)
     if len(matrix) - 1 not in kept:
         raise CrossedError(
@@ -200,7 +200,7 @@ def _whitening(records: Selection, triangle: Triangle) -> tuple[Floats, list[int
 
 
 def _normalised(
-    records: Selection, structure: Structure, weights: Floats, effects: Floats, totals: Floats
+    records: FitRecords, structure: GroupStructure, weights: Floats, effects: Floats, totals: Floats
 ) -> Floats:
     """Move each set's mean to the formula's first group. `totals` are those of the response."""
     layout, first = records.coded.layout, records.found.raw.places[0]

@@ -22,7 +22,7 @@ from dask_crossed.fixed.results.components import (
 )
 from dask_crossed.fixed.results.estimates import COUNT, EFFECT
 from dask_crossed.fixed.results.model import FixedFit
-from dask_crossed.fixed.selection import Selection
+from dask_crossed.fixed.selection import FitRecords
 from dask_crossed.fixed.usable import column_group
 from dask_crossed.levels.index import Keys
 from dask_crossed.levels.tables import Tables
@@ -47,7 +47,7 @@ _REACH = 3.5
 
 
 def leave_out(
-    records: Selection, solution: LeastSquares, regression: FixedFit, losses: Losses, seed: int
+    records: FitRecords, solution: LeastSquares, regression: FixedFit, losses: Losses, seed: int
 ) -> Components:
     """Three passes over the records' cells or the movers', besides the solves."""
     coded, n, place = records.coded, records.coded.n, column_group(records.found.raw)

@@ -12,17 +12,17 @@ from dask_crossed.fixed.closing import close
 from dask_crossed.fixed.least_squares import LeastSquares
 from dask_crossed.fixed.results.estimates import FixedEstimates, Solving
 from dask_crossed.fixed.results.model import FixedFit
-from dask_crossed.fixed.selection import Selection
-from dask_crossed.fixed.structure import Structure
+from dask_crossed.fixed.selection import FitRecords
+from dask_crossed.fixed.structure import GroupStructure
 from dask_crossed.questions.regression import Coefficients
 from dask_crossed.records.column_estimates import ColumnEstimates, null_space
 from dask_crossed.solvers.projection import Projection
-from dask_crossed.solvers.symmetric import positive_part
+from dask_crossed.symmetric import positive_part
 
 
 def regress(
-    records: Selection,
-    structure: Structure,
+    records: FitRecords,
+    structure: GroupStructure,
     solution: LeastSquares,
     cluster: Sequence[str] | None = None,
     n_singletons: int = 0,
@@ -78,11 +78,11 @@ def solving(*projections: Projection) -> Solving:
     return Solving("iterative", converged, steps, None if converged else reason)
 
 
-def _per_weight(records: Selection, squares: Floats | float) -> float:
+def _per_weight(records: FitRecords, squares: Floats | float) -> float:
     return float(squares / records.triangles.fixed.r[0, 0] ** 2)
 
 
-def _columns(records: Selection, solution: LeastSquares) -> ColumnEstimates:
+def _columns(records: FitRecords, solution: LeastSquares) -> ColumnEstimates:
     """What the groups absorb cannot be estimated either."""
     covariates, kept = records.found.survey.covariates, solution.kept
     columns = ColumnEstimates.of(records.triangles, covariates, kept, solution.coefficients)

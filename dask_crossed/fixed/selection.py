@@ -18,7 +18,7 @@ from dask_crossed.solvers.blocks import EffectsLayout
 
 
 @dataclass(frozen=True)
-class Selection:
+class FitRecords:
     """The records in use. Groups are in the solver's order, the absorbed one first.
 
     Attributes
@@ -58,7 +58,7 @@ def count_surviving(is_dropped: Mask, shard: CodedShard) -> Counts:
     return surviving(is_dropped, shard)[1]
 
 
-def without_singletons(found: Surveyed) -> Selection:
+def without_singletons(found: Surveyed) -> FitRecords:
     """Read the records again, and drop each that is alone in some level, until there is none.
 
     Such a record is fitted exactly, so it tells nothing of the coefficients.
@@ -78,7 +78,7 @@ def without_singletons(found: Surveyed) -> Selection:
     return select(found, coded, is_dropped, counts)
 
 
-def select(found: Surveyed, coded: CodedShards, is_dropped: Mask, counts: Counts) -> Selection:
+def select(found: Surveyed, coded: CodedShards, is_dropped: Mask, counts: Counts) -> FitRecords:
     """The `surviving` records, which have these counts. The levels that remain get new codes."""
     raw, remains = found.raw, counts.by_level > 0
     by_group = pieces(remains, coded.layout.counts)
@@ -93,7 +93,7 @@ def select(found: Surveyed, coded: CodedShards, is_dropped: Mask, counts: Counts
     else:
         triangles = coded.resident().total("triangles", raw.triangles)
     columns = WhiteColumns.of(raw, triangles, coded.n)
-    return Selection(found, coded, labels, counts.by_level[remains], triangles, columns)
+    return FitRecords(found, coded, labels, counts.by_level[remains], triangles, columns)
 
 
 def _restricted(

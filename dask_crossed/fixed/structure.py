@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from dask_crossed.arrays import Codes, Ints, frozen, pieces
 from dask_crossed.fixed.kernels.graphs import connect
-from dask_crossed.fixed.selection import Selection
+from dask_crossed.fixed.selection import FitRecords
 from dask_crossed.levels.index import Keys
 from dask_crossed.records.coding import CodedShard
 from dask_crossed.records.columns import RawColumns
@@ -23,7 +23,7 @@ from dask_crossed.solvers.blocks import EffectsLayout
 
 
 @dataclass(frozen=True)
-class Structure:
+class GroupStructure:
     """What a pass shows, and with three groups or more a pass for each pair.
 
     Attributes
@@ -45,7 +45,7 @@ class Structure:
         return int(self.sets.max(initial=0)) + 1
 
     @classmethod
-    def of(cls, records: Selection) -> Self:
+    def of(cls, records: FitRecords) -> Self:
         raw, layout, n_levels = records.found.raw, records.coded.layout, records.n_levels
         groups, shards = list(range(len(n_levels))), records.coded.resident()
         pairs = [(j, k) for j, k in product(groups, range(n_groupings(raw))) if j != k]
@@ -99,7 +99,7 @@ class _Forest:
         return np.argsort(by_size)[sets]
 
 
-def _rank(records: Selection, forest: _Forest) -> int:
+def _rank(records: FitRecords, forest: _Forest) -> int:
     """Two groups can trade a constant in each set that they alone connect.
 
     Along a tree of the groups those trades are independent, so the heaviest tree is taken off.

@@ -17,7 +17,7 @@ from dask_crossed.errors import CrossedError
 from dask_crossed.fixed.kernels.cycles import sets_without_bridges, sparse_certificate
 from dask_crossed.fixed.kernels.graphs import connect
 from dask_crossed.fixed.results.components import Losses
-from dask_crossed.fixed.selection import Selection, count_surviving, select
+from dask_crossed.fixed.selection import FitRecords, count_surviving, select
 from dask_crossed.records.cells import Cells
 from dask_crossed.records.coding import CodedShard
 from dask_crossed.records.columns import RawColumns
@@ -67,7 +67,7 @@ def column_group(raw: RawColumns) -> int:
     return max(raw.places[:2]) - 1
 
 
-def usable_records(found: Surveyed) -> tuple[Selection, Losses]:
+def usable_records(found: Surveyed) -> tuple[FitRecords, Losses]:
     """Read the records again, and keep the usable ones."""
     k, layout = column_group(found.raw), found.layout
     coded, (certificate, sizes) = found.code(partial(_examine, k, layout))

@@ -22,7 +22,7 @@ from dask_crossed.arrays import Floats, Ints, Mask, writable
 from dask_crossed.solvers.blocks import woodbury_by_group
 from dask_crossed.solvers.equations import Equations
 from dask_crossed.solvers.kernels.blocks import add_scaled
-from dask_crossed.solvers.symmetric import square_root
+from dask_crossed.symmetric import square_root
 
 # A squared relative residual below this is rounding.
 _ROUNDING = 1e-30

@@ -22,7 +22,7 @@ from dask_crossed.solvers.equations import Equations
 from dask_crossed.solvers.kernels import cells
 from dask_crossed.solvers.leverages import KnownLeverages
 from dask_crossed.solvers.shard import Shard
-from dask_crossed.solvers.symmetric import square_root
+from dask_crossed.symmetric import square_root
 
 # A variance of 0 is taken as this. L can then be inverted, and as the smallness is all in the scale
 # of its columns, no digits are lost.

@@ -191,6 +191,11 @@ class Equations:
         """(C − diag(Z_lᵀZ_l)) vectors."""
         return self.shards.total("multiply", partial(_multiply, root, Padded(vectors)))
 
+    def schur_product(self, root: Floats | None, vectors: Floats) -> Floats:
+        """C vectors: one pass."""
+        own = self.layout.times(self.products.grams, vectors)
+        return own + self.schur_product_less_grams(root, vectors)
+
     def absorbed_traces(self, root: Floats, propagation: Propagation) -> Floats:
         """Σ Z_iᵀV⁻¹Z_i over the absorbed levels, once for each probe or just once."""
         traces = self.shards.total("traces", partial(_traces, root, propagation))

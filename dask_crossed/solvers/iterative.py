@@ -272,9 +272,7 @@ class _IterativeSystem:
         return np.block([[above, root], [probed, -self._border_effects @ root]])
 
     def schur_product(self, vectors: Floats) -> Floats:
-        equations = self._equations
-        beyond = equations.schur_product_less_grams(self._jacobi.absorbed_root, vectors)
-        return beyond + equations.layout.times(equations.products.grams, vectors)
+        return self._equations.schur_product(self._jacobi.absorbed_root, vectors)
 
     def whole_gram(self, gram: Floats, sums: Floats) -> Floats:
         def is_done(at: Iterate) -> Mask:

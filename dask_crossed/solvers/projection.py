@@ -42,9 +42,7 @@ class Projection:
 
     def product(self, effects: Floats) -> Floats:
         """C effects: one pass."""
-        equations = self._equations
-        beyond = equations.schur_product_less_grams(None, effects)
-        return beyond + equations.layout.times(equations.products.grams, effects)
+        return self._equations.schur_product(None, effects)
 
     def solve(self, sums: Floats, tolerance: Tolerance) -> Floats:
         """The effects. An error is the sum of squares by which their fitted values are off."""

@@ -206,8 +206,7 @@ class FixedFit(RegressionFit):
             If groups overlap, as nested ones do, so that no normalisation makes the effects unique.
         """
         k = self._number(group)
-        for message in notes.on_arbitrary_effects(self._inference):
-            warn(message)
+        warn(*notes.on_arbitrary_effects(self._inference))
         return self._levels.frame(k, _effect_columns)
 
     def predict(self, new: object) -> Series:

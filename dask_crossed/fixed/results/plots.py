@@ -14,7 +14,7 @@ from dask_crossed.levels.kept import Levels, binned
 from dask_crossed.levels.tables import Tables
 from dask_crossed.report.figures import draw_intervals, literal, panels
 from dask_crossed.report.summary import number
-from dask_crossed.solvers.symmetric import square_root
+from dask_crossed.symmetric import square_root
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

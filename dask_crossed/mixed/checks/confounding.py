@@ -18,7 +18,7 @@ from dask_crossed.mixed.preparing.reading import ModelRecords
 from dask_crossed.mixed.results.estimates import CoefficientEstimates, Confounding
 from dask_crossed.solvers.blocks import Woodbury, times
 from dask_crossed.solvers.shard import Padded, Shard
-from dask_crossed.solvers.symmetric import square_root
+from dask_crossed.symmetric import square_root
 
 # So many columns are screened, from the terms that have no more than that.
 _MOST_COLUMNS = 16

@@ -30,7 +30,7 @@ from dask_crossed.mixed.uncertainty.closing import Closing
 from dask_crossed.mixed.uncertainty.finite_differences import Curvature, measure_curvature
 from dask_crossed.mixed.uncertainty.sandwich import Sandwich, variance_breads
 from dask_crossed.mixed.uncertainty.shard_scores import FamilyScores
-from dask_crossed.solvers.symmetric import spectral, square_root
+from dask_crossed.symmetric import spectral, square_root
 
 # The relative error of the measured Cov(β | θ).
 _NOISE = 0.004

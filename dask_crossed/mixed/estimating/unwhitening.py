@@ -23,7 +23,7 @@ from dask_crossed.mixed.results.estimates import (
 from dask_crossed.mixed.uncertainty.sandwich import Sandwich
 from dask_crossed.records.column_estimates import ColumnEstimates
 from dask_crossed.report.content import distinct
-from dask_crossed.solvers.symmetric import inverse
+from dask_crossed.symmetric import inverse
 
 
 @dataclass(frozen=True)

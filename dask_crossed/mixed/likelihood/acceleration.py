@@ -7,7 +7,7 @@ import numpy as np
 
 from dask_crossed.arrays import Floats
 from dask_crossed.mixed.likelihood.newton import bfgs
-from dask_crossed.solvers.symmetric import spectral
+from dask_crossed.symmetric import spectral
 
 _MIXING_DEPTH, _PATH_DEPTH = 5, 4
 # Changes of a variance are relative to it, or to this if it is smaller.

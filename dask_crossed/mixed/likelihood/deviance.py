@@ -20,7 +20,7 @@ from dask_crossed.mixed.likelihood.parameters import Parameters
 from dask_crossed.solvers.blocks import Woodbury, combined, flat, outer_sums, times
 from dask_crossed.solvers.equations import Equations, System
 from dask_crossed.solvers.shard import Padded, Shard
-from dask_crossed.solvers.symmetric import square_root
+from dask_crossed.symmetric import square_root
 
 # Σ e eᵀ has no size to rescale in a direction where it is below this share of what it should be.
 _NO_SIZE = 1e-8

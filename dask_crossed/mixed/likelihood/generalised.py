@@ -20,7 +20,7 @@ from dask_crossed.mixed.likelihood.rounds import Round, Rounds
 from dask_crossed.mixed.likelihood.separation import is_ridge_in_the_way
 from dask_crossed.mixed.likelihood.tolerances import GENERALISED
 from dask_crossed.mixed.likelihood.working import Linearisation
-from dask_crossed.solvers.symmetric import inverse
+from dask_crossed.symmetric import inverse
 
 
 @dataclass

@@ -19,7 +19,7 @@ from dask_crossed.mixed.likelihood.deviance import Score
 from dask_crossed.mixed.likelihood.parameters import Parameters
 from dask_crossed.mixed.likelihood.tolerances import LINEAR, Tolerances
 from dask_crossed.solvers.equations import Solver
-from dask_crossed.solvers.symmetric import inverse
+from dask_crossed.symmetric import inverse
 
 UNSOLVED = "the equations were not solved within the limit on passes"
 MONTE_CARLO_LIMIT = LINEAR.monte_carlo_error

@@ -6,7 +6,7 @@ from itertools import chain, combinations_with_replacement
 import numpy as np
 
 from dask_crossed.arrays import Floats, slices
-from dask_crossed.solvers.symmetric import spectral
+from dask_crossed.symmetric import spectral
 
 _SINGULAR = 1e-11
 

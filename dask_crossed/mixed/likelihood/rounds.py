@@ -25,7 +25,7 @@ from dask_crossed.records.coding import CodedShards
 from dask_crossed.solvers.blocks import woodbury_by_group
 from dask_crossed.solvers.equations import Solver
 from dask_crossed.solvers.leverages import KnownLeverages, Leverages
-from dask_crossed.solvers.symmetric import square_root
+from dask_crossed.symmetric import square_root
 
 
 class Round(NamedTuple):

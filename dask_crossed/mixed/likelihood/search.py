@@ -14,7 +14,7 @@ from dask_crossed.mixed.likelihood.newton import NewtonSearch, Optimum, Point, S
 from dask_crossed.mixed.likelihood.parameters import Parameters
 from dask_crossed.mixed.likelihood.tolerances import LINEAR
 from dask_crossed.solvers.equations import Equations, Solver
-from dask_crossed.solvers.symmetric import inverse
+from dask_crossed.symmetric import inverse
 
 # Beyond this ratio of variances, rounding swamps the residual.
 _LARGEST_RATIO = 1e11

@@ -24,7 +24,7 @@ from dask_crossed.mixed.results.population import Population
 from dask_crossed.questions.regression import Regression
 from dask_crossed.records.column_estimates import ColumnEstimates
 from dask_crossed.report.content import distinct
-from dask_crossed.solvers.symmetric import positive_part
+from dask_crossed.symmetric import positive_part
 
 RESIDUAL = "residual"
 # What a generalised model shows in its place.

@@ -17,7 +17,7 @@ from scipy.linalg import block_diag
 from dask_crossed.arrays import Floats
 from dask_crossed.mixed.likelihood.parameters import Parameters
 from dask_crossed.mixed.likelihood.search import LinearPoint
-from dask_crossed.solvers.symmetric import inverse
+from dask_crossed.symmetric import inverse
 
 # The least step of the finite differences, as a share of the variance of a level's own estimate.
 _STEP = 1e-6

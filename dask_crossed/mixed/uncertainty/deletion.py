@@ -31,7 +31,7 @@ from dask_crossed.mixed.uncertainty.shard_scores import RecordScores, ResidualSc
 from dask_crossed.records.coding import RecordChunk
 from dask_crossed.solvers.blocks import Woodbury, flat, woodbury_by_group
 from dask_crossed.solvers.kernels.records import add_to_levels, take_from_records
-from dask_crossed.solvers.symmetric import square_root
+from dask_crossed.symmetric import square_root
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from dask_crossed.mixed.likelihood.newton import Optimum
 from dask_crossed.mixed.likelihood.rounds import Round, Rounds
 from dask_crossed.mixed.likelihood.separation import arbitrary_error, separated_directions
 from dask_crossed.mixed.uncertainty.curvature import tangent_space
-from dask_crossed.solvers.symmetric import inverse
+from dask_crossed.symmetric import inverse
 
 # A step is this share of its parameter, but between these numbers of standard errors,
 _RELATIVE_STEP, _STEP_SIZES = 0.005, (0.01, 1.0)

@@ -22,7 +22,7 @@ import numpy as np
 from dask_crossed.arrays import Floats
 from dask_crossed.mixed.likelihood.parameters import Parameters
 from dask_crossed.mixed.uncertainty.scores import LevelSums
-from dask_crossed.solvers.symmetric import inverse, positive_part, square_root
+from dask_crossed.symmetric import inverse, positive_part, square_root
 
 # The leverage correction is cut off here, as beyond it would mostly magnify noise.
 _MAX_LEVERAGE = 0.5

@@ -20,7 +20,7 @@ from dask_crossed.solvers.blocks import Woodbury, flat, times, woodbury_by_group
 from dask_crossed.solvers.equations import Propagation
 from dask_crossed.solvers.kernels.records import add_to_levels, take_from_records
 from dask_crossed.solvers.shard import Padded, Shard
-from dask_crossed.solvers.symmetric import square_root
+from dask_crossed.symmetric import square_root
 
 _MOST_COLUMNS = 64
 
