@@ -76,7 +76,7 @@ summary_options = _stack(
     click.option(
         "--exponentiate",
         is_flag=True,
-        help="Show a formula's coefficients, or the --differences, as ratios.",
+        help="Show a formula's coefficients, or any differences, as ratios.",
     ),
 )
 weights_option = click.option("--weights", help="The column of weights.")

@@ -35,10 +35,11 @@ def close(
     constants = [solution.constant * (k == raw.places[0]) for k in range(len(raw.order))]
     rows = solution.rows(records, slice(None), n_zeros=null_vectors.shape[1])
     effects = np.hstack([solution.effects, null_vectors])
+    influences = solution.whitener.T
     closer = _Closer(
         raw,
         Residualiser(rows, raw.is_weighted, effects),
-        p,
+        influences / (np.linalg.norm(influences, axis=0) * coded.n**0.5),
         ways,
         structure.sets,
         constants[0],
@@ -50,7 +51,7 @@ def close(
     with large_inputs():
         meats, tables = runner.run(
             "errors",
-            total_meat(complete, messages, runner, 8 * (p + 1) * coded.n),
+            total_meat(complete, messages, runner, 8 * (2 * p + 1) * coded.n),
             keep=own,
             watch=closed,
             bulky=not fits_in_one_shard(absorbed_bytes(coded, width), runner),
@@ -64,24 +65,34 @@ def close(
 
 @dataclass(frozen=True)
 class _Closer:
-    """Its residuals have the `p` whitened covariates, y − Xβ, and then the null vectors."""
+    """The pass over one shard.
+
+    Attributes
+    ----------
+    residuals
+        Those of the whitened covariates, of y − Xβ, and then of the null vectors.
+    influences
+        Turns the first into each record's weight in each coefficient, with a sum of squares of 1.
+    """
 
     raw: RawColumns
     residuals: Residualiser
-    p: int
+    influences: Floats
     ways: Sequence[Way]
     sets: Ints
     constant: float
     n_shards: int
 
     def __call__(self, shard: CodedShard) -> tuple[LevelTable, list[Meat], list[list[LevelTable]]]:
-        p, meat, own = self.p, ShardMeat(self.ways, self.p), []
+        p = len(self.influences)
+        meat, own = ShardMeat(self.ways, 2 * p), []
         for piece in shard.pieces():
             others = {k: grouping_words(self.raw, piece, k) for way in self.ways for k in way if k}
             for found in self.residuals(piece):
                 words = {k: some[found.chunk.records] for k, some in others.items()}
                 words[0] = found.chunk.codes[0].astype(np.int64)
-                meat.add(words, found.rows[:, :p] * found.rows[:, p : p + 1])
+                x, e = found.rows[:, :p], found.rows[:, p : p + 1]
+                meat.add(words, np.hstack([x * e, np.square(x @ self.influences)]))
                 own.append(found.own[:, p:])
         return self._table(shard, np.vstack(own)), meat.complete, meat.messages(self.n_shards)
 

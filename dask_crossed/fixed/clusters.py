@@ -35,6 +35,8 @@ def cluster_names(cluster: object, formula: Formula) -> list[str] | None:
     """The user's choice, checked. A group of the formula goes by its own name."""
     if cluster is None:
         return None
+    if isinstance(cluster, str):
+        cluster = [name.strip() for name in cluster.split("+")] if "+" in cluster else [cluster]
     given = cluster if isinstance(cluster, list | tuple) else [cluster]
     names = list(dict.fromkeys(name for name in given if isinstance(name, str)))
     if len(names) < len(given) or len(names) > 2:
@@ -66,14 +68,25 @@ def ways_of(groupings: Sequence[int]) -> list[Way]:
 
 
 class Meat(NamedTuple):
-    """The sum of each cluster's scores with themselves, and how many clusters there are."""
+    """Sums over some clusters.
+
+    Attributes
+    ----------
+    outer
+        Of each cluster's scores with themselves.
+    concentration
+        For each coefficient, of the squares of the clusters' shares in its information.
+    """
 
     outer: Floats
+    concentration: Floats
     n_clusters: int
 
     @classmethod
     def of(cls, sums: Floats) -> "Meat":
-        return cls(sums.T @ sums, len(sums))
+        """From a row for each cluster: its scores, and then its shares."""
+        scores, shares = np.hsplit(sums, 2)
+        return cls(scores.T @ scores, np.einsum("gc,gc->c", shares, shares), len(sums))
 
 
 class _Sums:
@@ -111,7 +124,7 @@ class ShardMeat:
         self._partial = {i: _Sums(self.width) for i, way in enumerate(self.ways) if _spans(way)}
 
     def add(self, words: dict[int, Ints], scores: Floats) -> None:
-        """A chunk's, with each grouping's words."""
+        """A chunk's scores and shares, with each grouping's words."""
         for i, way in enumerate(self.ways):
             sums = scores
             if way:

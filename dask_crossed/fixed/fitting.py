@@ -119,7 +119,7 @@ def decompose(
     Parameters
     ----------
     formula : str
-        As for `feols`: ``"wage ~ age | worker + firm + year"``. The first two groups are
+        As for `feols`: ``"wage ~ hours | worker + firm + year"``. The first two groups are
         decomposed. Covariates and further groups are taken out first.
     data : DataFrame, table, or path
         Whatever `fit` takes. Only the columns in the formula are read, usually twice.

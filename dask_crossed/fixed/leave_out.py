@@ -9,6 +9,7 @@ from dask_crossed.arrays import Floats, slices
 from dask_crossed.engine.graph import add_up
 from dask_crossed.engine.resident import Resident
 from dask_crossed.fixed import movers
+from dask_crossed.fixed.covariate_errors import covariance_by_coefficients
 from dask_crossed.fixed.least_squares import LeastSquares
 from dask_crossed.fixed.mover_cells import CELL_BYTES, N_BINS, CellMaker, CellSums
 from dask_crossed.fixed.probes import ColumnFigures, MoverSums, Probes
@@ -69,7 +70,9 @@ def leave_out(
         n_bytes = 2 * movers.ENTRY_BYTES * cells.n_mover_cells
         projection = movers.projection(coded, layout, parts, cells.of_movers, n_bytes)
 
-    columns = ColumnFigures(counts, effects, words, _gradients(projection, cells, counts, effects))
+    n_spare = cells.n_mover_cells - cells.n_movers - len(counts) + 1
+    gradients = _gradients(projection, cells, counts, effects)
+    columns = ColumnFigures(counts, effects, words, gradients, cells.n_mover_cells / n_spare)
     probes = Probes(Resident(coded.runner, parts), projection, columns, seed)
     room = int(coded.runner.memory // least_bytes(len(counts), n_columns=0, n_probes=2))
     most = max(min(room, _MOST_PROBES), FEWEST_PROBES)
@@ -78,14 +81,17 @@ def leave_out(
     forms = [cells.fitted_squares, cells.column_sums @ effects, counts @ effects**2]
     plug_in = _COMPONENTS @ [*forms, solution.residual_squares] / n
     sampling, monte_carlo = _sampling(cells, found, n), sum(_monte_carlo(found, n))
+    by_beta = covariance_by_coefficients(records, solution, place, regression._inference.estimates)
+    covariance = sampling + monte_carlo + by_beta
     meetings = cells.meetings.reshape(N_BINS, N_BINS) / n
     return Components(
         plug_in=plug_in[order],
         values=(plug_in - _CORRECTION @ (found.bias + np.array([cells.bias, 0, 0])) / n)[order],
-        covariance=(sampling + monte_carlo)[np.ix_(order, order)],
+        covariance=covariance[np.ix_(order, order)],
+        coefficients_share=float((np.diag(by_beta) / (np.diag(covariance) + 1e-300)).max()),
         larger=int(is_swapped),
         n_movers=cells.n_movers,
-        n_spare=cells.n_mover_cells - cells.n_movers - len(counts) + 1,
+        n_spare=n_spare,
         losses=losses,
         weakest_share=_weakest_share(probes, found.variances / cells.n_mover_cells, sampling, n),
         meetings=meetings.T if is_swapped else meetings,

@@ -59,12 +59,16 @@ class MoverSums(NamedTuple):
 
 
 class ColumnFigures(NamedTuple):
-    """Each column's d, its b, the hash of its label, and C⁻¹ times its Σ ny and its db."""
+    """Each column's d, its b, the hash of its label, and C⁻¹ times its Σ ny and its db.
+
+    `inflation` is 1 over the mean of 1 − P.
+    """
 
     counts: Floats
     effects: Floats
     words: Ints
     gradients: Floats
+    inflation: float
 
 
 class Probes:
@@ -161,7 +165,9 @@ class _Measure:
         of_sums, of_effects = chunk.fitted(self.columns.gradients).T
         b = self.columns.effects[chunk.columns]
         gradients = n * np.array([2 * (y - e), b + of_sums, 2 * of_effects])
-        squares = np.bincount(chunk.rows, chunk.within + n * v, len(chunk.sizes))
+        # Σ nbe is 0, so its terms would only add to the scatter of the rows' squares.
+        of_noise = chunk.within + n * (v - self.columns.inflation * b * e)
+        squares = np.bincount(chunk.rows, of_noise, len(chunk.sizes))
         return MoverSums(
             bias=diagonals @ v - [n @ (y * e), 0, 0],
             by_leverage=leverages.moves(diagonals * (y * e)),

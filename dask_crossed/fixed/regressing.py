@@ -57,6 +57,7 @@ def regress(
         meat=positive_part(meat) if is_repaired else meat,
         is_repaired=is_repaired,
         clusters=clusters.cluster_counts(meats, groupings),
+        effective_clusters=1 / np.max([some.concentration for some in meats[:2]], axis=0),
         freedoms={"robust": robust_freedom, "model": freedom},
         variances={
             "total": _per_weight(records, squares @ squares),

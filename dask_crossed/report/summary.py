@@ -43,6 +43,7 @@ def summarise(
             initial_indent="* ",
             subsequent_indent="  ",
             break_long_words=False,
+            break_on_hyphens=not _CALL.search(note),
         ).replace("\0", " ")
         for note in notes
     ]

@@ -28,6 +28,8 @@ from dask_crossed.symmetric import square_root
 _ROUNDING = 1e-30
 # So is a C_l below this share of its level's weight.
 _CANCELLED = 1e-11
+# And an eigenvalue of T below this.
+_FLAT = 1e-14
 # A batch of columns has at most so many numbers, but its rows fill whole cache lines of so many.
 _BATCH_NUMBERS, _LINE = 1 << 23, 8
 
@@ -191,12 +193,15 @@ class BlockJacobi:
         image += direction
         before, sizes = at.sizes[columns], at.sizes.copy()
         alpha, beta = np.full((2, len(at.sizes)), np.nan)
-        alpha[columns] = before / column_products(direction, image)
+        curvatures = column_products(direction, image)
+        # Where T is singular, rounding leaves a residual along which no step can gain.
+        is_flat = curvatures <= _FLAT * before
+        alpha[columns] = before / np.where(is_flat, np.inf, curvatures)
         add_scaled(at.solution, columns, alpha[columns], direction)
         add_scaled(at.off_diagonal, columns, alpha[columns], off_diagonal)
         add_scaled(at.residual, columns, -alpha[columns], image)
         following = at.residual.take(columns, axis=1, out=image, mode="clip")
-        at.sizes[columns] = column_products(following, following)
+        at.sizes[columns] = np.where(is_flat, 0, column_products(following, following))
         at.error_bounds[columns] = self._error_bounds(following)
         at.gains.append(np.nan_to_num(alpha * sizes))
         at.explained += at.gains[-1]

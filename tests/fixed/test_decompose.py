@@ -101,6 +101,39 @@ def test_probes_are_added_until_their_error_is_small(monkeypatch):
     assert "The Monte Carlo error is still" in quietly(FORMULA, data).summary()
 
 
+def test_the_errors_allow_for_those_of_the_coefficients():
+    data = market(2000, 50)
+    typos = np.isin(np.arange(len(data)), [5, 700, 3000])
+    data["schooling"] = data["row"] % 10 + typos
+    with pytest.warns(dc.CrossedWarning) as caught:
+        model = dc.decompose("y ~ schooling | row + col", data)
+    assert any("comes from that of the coefficients" in str(x.message) for x in caught)
+    beta, error = model.regression.tidy(method="model").loc[0, ["estimate", "std_error"]]
+    error = max(error, model.regression.std_errors()["schooling"])
+    below, known, above = (
+        quietly(FORMULA, data.eval(f"y = y - {beta + step} * schooling")) for step in (-0.5, 0, 0.5)
+    )
+    added = (above.plug_in - below.plug_in) * error
+    added["residual"] = 0
+    assert_allclose(model.std_errors(), np.hypot(known.std_errors(), added), rtol=1e-4)
+
+
+def test_the_residuals_error_on_a_complete_table_is_the_classical_one():
+    rng, (row, col) = np.random.default_rng(0), np.indices((300, 6)).reshape(2, -1)
+    data = pd.DataFrame({"row": row, "col": col, "y": col + rng.normal(size=len(row))})
+    assert quietly(FORMULA, data).std_errors()["residual"] == pytest.approx(
+        (2 / (299 * 5)) ** 0.5, rel=0.15
+    )
+
+
+@pytest.mark.parametrize("n_rows", [2, 3])
+def test_the_smallest_tables(n_rows):
+    row, col = np.indices((n_rows, 2)).reshape(2, -1)
+    data = pd.DataFrame({"row": row, "col": col, "y": [1, 2, 4, 3.5, 0, 7][: len(row)]})
+    effects = [data.groupby(name)["y"].mean().var(ddof=0) for name in ("row", "col")]
+    assert_allclose(quietly(FORMULA, data).plug_in[:3], [*effects, 0], atol=1e-12)
+
+
 def test_a_large_market_gives_its_truth_where_the_plug_in_does_not():
     a, b, y = (
         market(30_000, 3000, 3, 0.2, variances=v) for v in ((2, 0, 0), (0, 0.5, 0), (2, 0.5, 1))
@@ -115,9 +148,7 @@ def test_a_large_market_gives_its_truth_where_the_plug_in_does_not():
     assert both / (of_rows * of_cols) ** 0.5 == pytest.approx(0.4, abs=0.03)
     summary = " ".join(model.summary().split())
     assert "The variance of row is an upper bound" in summary
-    assert (
-        f"{model.design.n_unused:,} records ({1 - is_used.mean():.0%}) could not be used" in summary
-    )
+    assert f"Not usable: {model.design.n_unused:,} records ({1 - is_used.mean():.1%})" in summary
 
 
 def test_covariates_and_further_groups_are_taken_out_and_the_order_of_the_groups_is_kept():
@@ -131,7 +162,10 @@ def test_covariates_and_further_groups_are_taken_out_and_the_order_of_the_groups
         FORMULA, data.assign(y=data["y"] - model.regression.coefficients["x1"] * data["x1"] - days)
     )
     assert list(model.components.index) == ["col", "row", "covariance", "residual"]
-    assert_allclose(model.conf_int(), plain.conf_int().loc[model.components.index], rtol=1e-5)
+    assert_allclose(model.components, plain.components[model.components.index], rtol=1e-5)
+    # The coefficient's own error adds a little to theirs.
+    ratios = model.std_errors() / plain.std_errors()
+    assert ratios.between(1 - 1e-5, 1.002).all()
 
 
 def test_a_further_group_may_be_the_largest_but_must_not_hold_the_first_two():
@@ -147,8 +181,14 @@ def test_a_further_group_may_be_the_largest_but_must_not_hold_the_first_two():
 
 
 def test_what_it_warns_of():
-    with pytest.warns(dc.CrossedWarning, match="much of the error comes from one comparison"):
+    with pytest.warns(dc.CrossedWarning) as caught:
         dc.decompose("y ~ 1 | a + b", ring(100).eval("y = y - 3 * x"))
+    assert "the shares tell nothing" in str(caught[0].message)
+    assert "much of the error comes from one comparison" in str(caught[1].message)
+    with pytest.warns(dc.CrossedWarning, match="age. Their effects count as those of the groups"):
+        dc.decompose(
+            "y ~ age | row + col + period", market(3000, 150).eval("age = row % 40 + period")
+        )
     data = market(3000, 150, 3, 0.5)
     apart = market(4000, 500, 3, 0).eval("row = row + 5000\ncol = col + 500")
     with pytest.warns(dc.CrossedWarning, match=r"Only 4\d% of the records could be used"):

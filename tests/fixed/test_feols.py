@@ -97,6 +97,18 @@ def test_a_negative_variance_is_repaired_and_too_few_clusters_leave_no_joint_tes
     assert "only 4 clusters of c" in model.summary()
 
 
+@pytest.mark.parametrize(
+    ("cluster", "unit"), [("a", "clusters"), ("a + b", "clusters"), ([], "rec")]
+)
+def test_a_coefficient_that_rests_on_few_clusters_is_named(cluster, unit):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers(60, size=(2000, 2)), columns=["a", "b"])
+    data = data.assign(x=rng.normal(size=2000), y=rng.normal(size=2000))
+    data["rare"] = 1.0 * ((data["a"] == 3) & (data["x"] > 0) if cluster else data.index == 7)
+    with pytest.warns(dc.CrossedWarning, match=f"errors of rare may be .* than 4 {unit}"):
+        dc.feols("y ~ x + rare | a + b", data, cluster=cluster)
+
+
 def test_a_contrast_with_a_negative_variance_is_nan():
     def covariance(seed):
         kept = oracle.without_singletons(odd_design(seed), ["a"])

@@ -200,3 +200,8 @@ def test_values_are_taken_as_pandas_takes_them(tmp_path):
     assert kept("at", ">", np.datetime64("2024-01-02T12")) == [3]
     with pytest.raises(dc.CrossedError, match="takes a list"):
         kept("row", "in", "US")
+
+
+def test_a_factor_in_a_text_file_is_ordered_as_numbers(tmp_path):
+    (path := tmp_path / "years.csv").write_text("row,col,value\na,9,1\nb,10,2\nc,11,3\n")
+    assert dc.read(path, filters=[("col", ">=", 10)]).compute()["value"].tolist() == [2, 3]

@@ -87,6 +87,8 @@ class Components:
         Those of the estimated effects, and the leave-out estimates.
     covariance
         That of the `values`, with the Monte Carlo error.
+    coefficients_share
+        The largest share of a component's squared error that is due to those of the coefficients.
     larger
         Which of the two groups has the movers.
     n_spare
@@ -101,6 +103,7 @@ class Components:
     plug_in: Floats
     values: Floats
     covariance: Floats
+    coefficients_share: float
     larger: int
     n_movers: int
     n_spare: int

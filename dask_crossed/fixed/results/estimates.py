@@ -79,6 +79,8 @@ class FixedEstimates:
         had to be set to 0.
     clusters
         How many there are in each column that it is clustered by.
+    effective_clusters
+        For each coefficient, how many clusters of equal weight would be as good as those.
     freedoms
         The degrees of freedom by each method.
     variances
@@ -100,6 +102,7 @@ class FixedEstimates:
     meat: Floats
     is_repaired: bool
     clusters: dict[str, int]
+    effective_clusters: Floats
     freedoms: dict[str, float]
     variances: dict[str, float]
     convergence: Solving

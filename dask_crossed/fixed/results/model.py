@@ -215,7 +215,7 @@ class FixedFit(RegressionFit):
         Parameters
         ----------
         new : DataFrame, table, or path
-            With the formula's columns; the response is not needed.
+            With the formula's columns; the response is not needed. Aliased columns have no effect.
 
         Returns
         -------

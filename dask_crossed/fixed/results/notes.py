@@ -1,11 +1,16 @@
 """What a reader must know about a fit of fixed effects, and the summary that says it."""
 
 from collections.abc import Iterator
+from itertools import compress
 
+from dask_crossed.errors import first_names
 from dask_crossed.fixed.results.estimates import FixedRegression, Solving
 from dask_crossed.questions.coefficients import on_aliased, on_baselines, shown_coefficients
 from dask_crossed.report.content import FEW_LEVELS, on_incomplete
 from dask_crossed.report.summary import Summary, summarise
+
+# With fewer effective clusters than this, the robust errors of a coefficient are not to be trusted.
+_FEW_EFFECTIVE = 4
 
 
 def warnings(regression: FixedRegression) -> Iterator[str]:
@@ -19,6 +24,15 @@ def warnings(regression: FixedRegression) -> Iterator[str]:
             "Clustering both ways gave a coefficient a negative variance, as it can with few "
             "clusters. The covariance was repaired by setting its negative eigenvalues to 0, so "
             "the errors are rough. Try clustering by one column."
+        )
+    # Where there are few clusters in all, a note says just that.
+    is_thin = estimates.effective_clusters < _FEW_EFFECTIVE
+    if is_thin.any() and min(estimates.clusters.values(), default=estimates.n) >= FEW_LEVELS:
+        names = first_names(list(compress(regression.names, is_thin)), ", ")
+        unit = "clusters" if estimates.clusters else "records"
+        yield (
+            f"The robust errors of {names} may be far too small, as in effect each rests on fewer "
+            f"than {_FEW_EFFECTIVE} {unit}. Compare them with those of method='model'."
         )
 
 
@@ -84,7 +98,8 @@ def summary(regression: FixedRegression, method: str, exponentiate: bool = False
         ", ".join([f"{estimates.n:,} records", *levels, *weights]),
         [table] if table[1:] else [],
         [
-            *on_baselines(regression),
+            # A baseline's records may all be singletons, and then another level's column goes.
+            *(() if n and regression.aliased else on_baselines(regression)),
             *([f"Standard errors are {errors_kind(regression, method)}."] if table[1:] else []),
             f"R² {r_squared['conditional']:.3f}; within the groups, {r_squared['within']:.3f}.",
             *([singletons] if n else []),

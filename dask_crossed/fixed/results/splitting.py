@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -19,12 +20,14 @@ from dask_crossed.fixed.results.estimates import FixedRegression
 from dask_crossed.intervals import quantile
 from dask_crossed.questions.coefficients import on_aliased
 from dask_crossed.report.content import distinct, on_incomplete
-from dask_crossed.report.summary import Summary, interval, number, summarise
+from dask_crossed.report.summary import Summary, number, summarise
 
 # Kline, Saggio and Sølvsten's bound on the leading direction's share, for normal intervals to hold.
 _WEAK_SHARE = 0.1
 # Parameters that are taken out first may use up this share of what measures the noise.
 _FEW_PARAMETERS = 0.05
+# The coefficients may have this share of a squared error, which triples the error.
+_BY_COEFFICIENTS = 8 / 9
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,14 @@ class Splitting:
                 f"so the figures are those of the best connected levels of {self._smaller}, and "
                 "need not hold for the others. A longer time, or coarser levels, would link more."
             )
+        if found.errors_of(np.eye(4)).max() > found.total / 2:
+            yield "Some errors are over half of the whole variance, so the shares tell nothing."
+        if found.coefficients_share > _BY_COEFFICIENTS:
+            yield (
+                "Most of the error comes from that of the coefficients, as when a covariate hardly "
+                "varies within levels. See .regression. If you leave such a covariate out, its "
+                "effect counts as that of the levels."
+            )
         if found.weakest_share > _WEAK_SHARE:
             yield (
                 f"Parts of the data are tied together by few movers, or there are few levels of "
@@ -114,7 +125,11 @@ class Splitting:
                 "small. Use fewer."
             )
         yield from on_incomplete(estimates.n_dropped, None, estimates.incomplete)
-        yield from on_aliased(self.regression, "the groups and the earlier columns")
+        for dropped in on_aliased(self.regression, "the groups and the earlier columns"):
+            yield (
+                f"{dropped} Their effects count as those of the groups, so the shares can depend "
+                "on how the terms are written, as for age beside worker and year."
+            )
 
     def notes(self) -> list[str]:
         """Every note, the gravest first."""
@@ -123,22 +138,22 @@ class Splitting:
     def summary(self) -> Summary:
         found, design, (first, second, *_) = self.found, self.design, self.names
         rows = [["", "variance", "95% interval", "share", "95% interval", "uncorrected"]]
-        shares = self.shares(0.95) * 100
+        shares, show = self.shares(0.95) * 100, partial(_beside, found.total)
         for (name, own), (_, share), plain in zip(
             self.components(0.95).iterrows(),
             shares.iterrows(),
             found.shares(found.plug_in),
             strict=True,
         ):
-            ends = f"{share['lower']:.1f} to {share['upper']:.1f}"
+            ends = f"{share['lower']:z.1f} to {share['upper']:z.1f}"
             rows.append(
                 [
                     str(name),
-                    number(own["estimate"]),
-                    interval(own["lower"], own["upper"]),
-                    f"{share['estimate']:.1f}%",
+                    show(own["estimate"]),
+                    f"{show(own['lower'])} to {show(own['upper'])}",
+                    f"{share['estimate']:z.1f}%",
                     ends,
-                    f"{plain:.1%}",
+                    f"{plain:z.1%}",
                 ]
             )
         levels = (f"{n:,} levels of {name}" for name, n in design.n_levels.items())
@@ -154,7 +169,7 @@ class Splitting:
                 f"counts twice. It is positive if high levels of {first} tend to meet high levels "
                 f"of {second}.",
                 self._on_correlation(),
-                "The uncorrected figures take the noise in each level's estimated effect for real.",
+                "The uncorrected shares mistake the noise in the estimated effects for real.",
             ],
             self.notes(),
         )
@@ -174,12 +189,12 @@ class Splitting:
         return pd.DataFrame(figures | {"lower": values - margins, "upper": values + margins})
 
     def _on_correlation(self) -> str:
-        r, plain = self.correlation(0.95), f"{correlation(self.found.plug_in):.3f}"
+        r, plain = self.correlation(0.95), f"{correlation(self.found.plug_in):z.3f}"
         if math.isnan(r["estimate"]):
             return f"Their effects have no correlation to give; uncorrected, it is {plain}."
         return (
-            f"The correlation of their effects is {r['estimate']:.3f} ({r['lower']:.3f} to "
-            f"{r['upper']:.3f}); uncorrected, {plain}."
+            f"The correlation of their effects is {r['estimate']:z.3f} ({r['lower']:z.3f} to "
+            f"{r['upper']:z.3f}); uncorrected, {plain}."
         )
 
     def _on_limits(self) -> Iterator[str]:
@@ -207,10 +222,15 @@ class Splitting:
             "single": f"the only record of their {larger}",
         }
         if design.n_unused:
-            levels = " and ".join(f"{n:,} of {name}" for name, n in design.n_unused_levels.items())
+            lost = [f"{n:,} levels of {name}" for name, n in design.n_unused_levels.items() if n]
             why = "; ".join(f"{n:,} are {reasons[key]}" for key, n in design.unused.items() if n)
             share = design.n_unused / (design.n + design.n_unused)
-            yield (
-                f"{design.n_unused:,} records ({share:.0%}) could not be used, nor some levels: "
-                f"{levels}. Of those records, {why}."
-            )
+            records = f"{design.n_unused:,} records ({share:.1%})"
+            yield f"Not usable: {', '.join([records, *lost])}. Of those records, {why}."
+
+
+def _beside(total: float, value: float) -> str:
+    """To the fifth digit of the total, if that can be written without an exponent."""
+    if not 1e-3 < total < 1e12:
+        return number(value)
+    return f"{value:z,.{max(4 - math.floor(math.log10(total)), 0)}f}"

@@ -7,7 +7,6 @@ from typing import Any
 from dask_crossed.formula.terms import Formula
 from dask_crossed.mixed.results.inference import Inference
 from dask_crossed.report.sorting import call, on_sorting
-from dask_crossed.report.summary import number
 
 # A note on a coefficient needs so many standard errors: of Mundlak's statistic, and of the shift.
 # With the most pairs that are screened, the first is passed by chance in under 1% of fits.
@@ -27,13 +26,11 @@ def on_assumptions(inference: Inference) -> Iterator[str]:
     ]
     if clear:
         found = max(clear, key=lambda x: abs(x.shift) / robust[x.coefficient])
-        value = inference.coefficients.values[found.coefficient]
         fixed = call("feols", _with_bar(formula, range(len(names))), weights=estimates.weights)
         yield (
             f"{inference.names[found.coefficient]} goes with the effects of {names[found.group]}, "
-            f"which this model assumes that it does not. Within those levels its coefficient is "
-            f"about {number(value + found.shift, 3)}, and not {number(value, 3)}. {fixed} allows "
-            "for that."
+            "which this model assumes that it does not. So its coefficient may be off by far more "
+            f"than its error. {fixed} allows for that."
         )
     if groups := estimates.sorting_groups:
         first, second = (names[k] for k in groups[:2])

@@ -97,7 +97,8 @@ class _Comparison(NamedTuple):
 
     def expression(self, schema: pa.Schema) -> pc.Expression:
         field = schema.field(find(self.name, schema.names, " to filter on"))
-        if is_text(field.type) and isinstance(self.value, Digits) and self.op in ORDERS:
+        is_number = isinstance(self.value, Digits) or type(self.value) in (int, float)
+        if is_text(field.type) and is_number and self.op in ORDERS:
             column = pc.field(field.name).cast(pa.float64())
             return ORDERS[self.op](column, float(self.value))
         value = self.value
