@@ -112,7 +112,7 @@ def flip_a_byte(folder):
 @pytest.mark.parametrize(
     ("harm", "message"),
     [
-        (lambda folder: edit(folder, format_version=4), "newer format version 4.*Upgrade"),
+        (lambda folder: edit(folder, format_version=5), "newer format version 5.*Upgrade"),
         (lambda folder: edit(folder, origin=1.0), "damaged"),
         (lambda folder: (folder / "model.json").write_text('{"form'), "damaged"),
         (lambda folder: next(folder.rglob("cols-*")).unlink(), "damaged: cols-0000. ?.parquet"),

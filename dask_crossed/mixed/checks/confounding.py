@@ -60,7 +60,7 @@ def measure_confounding(
 
 def _means(grams: Floats, sums: Floats, covariates: Floats) -> Floats:
     """Each level's a, given its Z_lᵀZ_l and Z_lᵀY. Its intercept comes first."""
-    return np.asarray(sums[:, 0] @ covariates / grams[:, 0, :1])
+    return np.asarray(sums[:, 0] @ covariates / (grams[:, 0, :1] + 1e-300))
 
 
 def _screened(means: Floats, own: Woodbury, residuals: Floats) -> Floats:
