@@ -69,7 +69,7 @@ def test_the_notes_name_calls_that_run(monkeypatch):
         < 3 * fixed.std_errors()["skill"]
         < mixed.coefficients["skill"] / 5
     )
-    monkeypatch.setattr(sorting, "_SAMPLED_RECORDS", 6000)
+    monkeypatch.setattr(sorting, "_FEWEST_RECORDS", 6000)
     assert calls(dc.lmer(f"y ~ x{MIXED}", data)) == [
         'dc.decompose("y ~ x | worker + `the firm`", data)'
     ]

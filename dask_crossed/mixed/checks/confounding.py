@@ -23,7 +23,7 @@ from dask_crossed.symmetric import square_root
 # So many columns are screened, from the terms that have no more than that.
 _MOST_COLUMNS = 16
 # The pairs whose rough statistic is above the first are tested, but no more than the second.
-_SUSPECT, _MOST_TESTS = 2.0, 4
+_SUSPECT, _MOST_TESTS = 3.0, 4
 # A covariate with less than this share of its variance within the levels cannot be tested.
 _NOTHING_WITHIN = 1e-6
 

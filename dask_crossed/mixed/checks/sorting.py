@@ -18,9 +18,9 @@ from dask_crossed.report.sorting import Sorting
 from dask_crossed.solvers.blocks import EffectsLayout
 from dask_crossed.solvers.kernels.records import take_from_records
 
-# Beyond so many records a sample of the absorbed levels serves, which keeps the cost to a few
-# percent of the fit.
-_SAMPLED_RECORDS = 1_000_000
+# A sample of the absorbed levels serves, which keeps the cost to a few percent of the fit. It has
+# this share of the records, but no fewer or more than these.
+_SAMPLED_SHARE, _FEWEST_RECORDS, _MOST_RECORDS = 0.2, 100_000, 1_000_000
 
 # Where each row's cells start, and each cell's column, number of records and total.
 _Cells = tuple[np.ndarray, np.ndarray, Floats, Floats]
@@ -44,13 +44,12 @@ def crossed_groups(records: ModelRecords) -> list[int]:
 def measure_sorting(records: ModelRecords, profile: Profile, k: int) -> Sorting | None:
     """Between the absorbed group and group k. It takes two passes over a sample."""
     coded, residual = records.coded, profile.combinations[:, -1:]
-    share = min(_SAMPLED_RECORDS / coded.n, 1)
+    n_sampled = int(np.clip(_SAMPLED_SHARE * coded.n, _FEWEST_RECORDS, _MOST_RECORDS))
+    share = min(n_sampled / coded.n, 1)
     sample = _Sample(
         records.columns, coded.layout, k, residual, profile.system.effects @ residual, share
     )
-    parts, (counts, totals, squares) = coded.derive(
-        "sorting", sample, _CELL_BYTES * _SAMPLED_RECORDS
-    )
+    parts, (counts, totals, squares) = coded.derive("sorting", sample, _CELL_BYTES * n_sampled)
     if not (n := counts.sum()):
         return None
     mean = totals.sum() / n
