@@ -98,7 +98,7 @@ def false_notes(name, frame, replicates, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=300)
+    parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--only", choices=["coverage", "notes"])
     given = parser.parse_args()
