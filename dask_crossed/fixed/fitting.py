@@ -46,9 +46,9 @@ def feols(
     weights : str, optional
         A column of weights, for weighted least squares.
     cluster : str or list of str, optional
-        One or two columns, groups or not, within whose levels the noise may be correlated. By
-        default the first two groups that have 50 levels or more. With none, as by ``cluster=[]``,
-        the errors allow for uneven noise alone.
+        One or two columns, groups or not, within whose levels the noise may be correlated. Two may
+        be written ``"a + b"``. By default the first two groups that have 50 levels or more. With
+        none, as by ``cluster=[]``, the errors allow for uneven noise alone.
     missing : {"drop", "error"}
         What to do with records that lack one of those columns.
     progress : bool, optional
@@ -69,7 +69,8 @@ def feols(
     Warns
     -----
     CrossedWarning
-        If incomplete records or absorbed covariates are dropped, or the solver does not converge.
+        If incomplete records or absorbed covariates are dropped, a coefficient rests on very few
+        clusters, or the solver does not converge.
 
     References
     ----------
