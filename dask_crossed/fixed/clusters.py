@@ -35,8 +35,8 @@ def cluster_names(cluster: object, formula: Formula) -> list[str] | None:
     """The user's choice, checked. A group of the formula goes by its own name."""
     if cluster is None:
         return None
-    if isinstance(cluster, str):
-        cluster = [name.strip() for name in cluster.split("+")] if "+" in cluster else [cluster]
+    if isinstance(cluster, str) and "+" in cluster:
+        cluster = [name.strip() for name in cluster.split("+")]
     given = cluster if isinstance(cluster, list | tuple) else [cluster]
     names = list(dict.fromkeys(name for name in given if isinstance(name, str)))
     if len(names) < len(given) or len(names) > 2:
@@ -95,11 +95,10 @@ class _Sums:
     def __init__(self, width: int, expected: int = 0) -> None:
         self._index, self._sums = LabelIndex(expected), np.zeros((0, width))
 
-    def add(self, words: pa.Array, scores: Floats) -> "_Sums":
+    def add(self, words: pa.Array, scores: Floats) -> None:
         codes = self._index.add(Keys(words))
         self._sums = grown(self._sums, len(self._index))
         add_to_levels(frozen(codes), None, scores, self._sums)
-        return self
 
     @property
     def table(self) -> LevelTable:
@@ -126,12 +125,14 @@ class ShardMeat:
     def add(self, words: dict[int, Ints], scores: Floats) -> None:
         """A chunk's scores and shares, with each grouping's words."""
         for i, way in enumerate(self.ways):
+            if i in self._partial:
+                self._partial[i].add(_cluster_words(words, way), scores)
+                continue
             sums = scores
             if way:
-                joint = joint_words([words[k] for k in way]) if way[1:] else words[way[0]]
-                gathered = self._partial.get(i) or _Sums(self.width, len(scores))
-                gathered.add(pa.array(joint), scores)
-                sums = scores[:0] if i in self._partial else gathered.table.values
+                own = _Sums(self.width, len(scores))
+                own.add(_cluster_words(words, way), scores)
+                sums = own.table.values
             self.complete[i] = add_up([self.complete[i], Meat.of(sums)])
 
     def messages(self, count: int) -> list[list[LevelTable]]:
@@ -177,6 +178,10 @@ def corrected(
 def cluster_counts(meats: Sequence[Meat], groupings: dict[str, int]) -> dict[str, int]:
     """How many clusters each grouping has."""
     return {name: meats[i].n_clusters for i, name in enumerate(groupings)}
+
+
+def _cluster_words(words: dict[int, Ints], way: Way) -> pa.Array:
+    return pa.array(joint_words([words[k] for k in way]) if way[1:] else words[way[0]])
 
 
 def _spans(way: Way) -> bool:

@@ -18,7 +18,7 @@ def warnings(regression: FixedRegression) -> Iterator[str]:
     estimates = regression.estimates
     yield from on_solving(estimates.convergence)
     yield from on_incomplete(estimates.n_dropped, estimates.weights, estimates.incomplete)
-    yield from on_aliased(regression, "the groups and the earlier columns")
+    yield from on_absorbed(regression)
     if estimates.is_repaired:
         yield (
             "Clustering both ways gave a coefficient a negative variance, as it can with few "
@@ -53,6 +53,11 @@ def on_solving(convergence: Solving) -> Iterator[str]:
             f"The fit did not converge: {convergence.reason}. Its figures are those of the last "
             "step, and the effects may be far off. Use coarser groups, or leave one out."
         )
+
+
+def on_absorbed(regression: FixedRegression) -> Iterator[str]:
+    """If columns were dropped."""
+    return on_aliased(regression, "the groups and the earlier columns")
 
 
 def on_arbitrary_effects(regression: FixedRegression) -> Iterator[str]:

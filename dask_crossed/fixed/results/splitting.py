@@ -18,7 +18,6 @@ from dask_crossed.fixed.results.components import (
 )
 from dask_crossed.fixed.results.estimates import FixedRegression
 from dask_crossed.intervals import quantile
-from dask_crossed.questions.coefficients import on_aliased
 from dask_crossed.report.content import distinct, on_incomplete
 from dask_crossed.report.summary import Summary, number, summarise
 
@@ -125,7 +124,7 @@ class Splitting:
                 "small. Use fewer."
             )
         yield from on_incomplete(estimates.n_dropped, None, estimates.incomplete)
-        for dropped in on_aliased(self.regression, "the groups and the earlier columns"):
+        for dropped in of_regression.on_absorbed(self.regression):
             yield (
                 f"{dropped} Their effects count as those of the groups, so the shares can depend "
                 "on how the terms are written, as for age beside worker and year."

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -84,9 +85,9 @@ class _Sample:
         further = [j for j in range(1, len(self.layout) + 1) if j != self.k]
         for piece in shard.pieces():
             rows = writable(make(piece.values))
-            z = columns.z(piece.values) if columns.has_z else None
-            for chunk in piece.chunks(columns.widths, 1, z):
-                for j in further:
+            if further:
+                z = columns.z(piece.values) if columns.has_z else None
+                for chunk, j in product(piece.chunks(columns.widths, 1, z), further):
                     take_from_records(chunk.codes[j], chunk.z[j], effects, rows[chunk.records])
             found.append(rows[:, 0] / (piece.values[:, -1] if columns.raw.is_weighted else 1))
         return np.concatenate(found)
