@@ -20,7 +20,7 @@ from dask_crossed.errors import CrossedError
 from dask_crossed.fixed.selection import FitRecords
 from dask_crossed.fixed.structure import GroupStructure
 from dask_crossed.formula.terms import Formula
-from dask_crossed.levels.index import Keys, LabelIndex, joint_words, route
+from dask_crossed.levels.index import Keys, LabelIndex, joint_words
 from dask_crossed.levels.tables import LevelTable
 from dask_crossed.solvers.kernels.records import add_to_levels
 
@@ -139,7 +139,7 @@ class ShardMeat:
         """For each of so many receivers, a table for each way."""
         empty = _Sums(self.width)
         tables = [self._partial.get(i, empty).table for i in range(len(self.ways))]
-        shares = [[t.take(at) for at in route(Keys(t.labels).words, count)] for t in tables]
+        shares = [table.routed(count) for table in tables]
         return list(map(list, zip(*shares, strict=True)))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from dask_crossed.arrays import Codes, Floats, Ints, grown, writable, zeros
-from dask_crossed.levels.index import Keys, LabelIndex
+from dask_crossed.levels.index import Keys, LabelIndex, route
 from dask_crossed.levels.kernels import sums
 from dask_crossed.levels.kernels.sums import COUNT, MEAN, N_MOMENTS
 
@@ -26,6 +26,10 @@ class LevelTable:
 
     def __sizeof__(self) -> int:
         return int(self.labels.nbytes + self.values.nbytes)
+
+    def routed(self, count: int) -> list["LevelTable"]:
+        """Cut by the hash of the label, for so many receivers."""
+        return [self.take(at) for at in route(Keys(self.labels).words, count)]
 
     def take(self, positions: Ints | Codes) -> Self:
         return type(self)(self.labels.take(positions), self.values.take(positions, 0), self.origin)

@@ -7,7 +7,6 @@ from dask.delayed import Delayed
 
 from dask_crossed.engine.cluster import large_inputs
 from dask_crossed.engine.graph import constant, task
-from dask_crossed.levels.index import Keys, route
 from dask_crossed.levels.kept import Levels
 from dask_crossed.levels.places import fits_in_one_shard
 from dask_crossed.levels.tables import LevelTable, Tables
@@ -43,7 +42,7 @@ def _tables(
     """Unless the tables stay whole, the other groups' levels join the shards that they hash to."""
     if whole:
         return [task("level-tables", partial(_beside, others, order), own)]
-    shares = [[t.take(at) for at in route(Keys(t.labels).words, len(own))] for t in others]
+    shares = [table.routed(len(own)) for table in others]
     return [
         task("level-tables", partial(_beside, [share[i] for share in shares], order), [part])
         for i, part in enumerate(own)

@@ -12,7 +12,6 @@ from dask_crossed.arrays import Codes
 from dask_crossed.engine.exchange import exchange
 from dask_crossed.engine.graph import add_up, constant, running_merge, task, tree
 from dask_crossed.engine.runner import Runner
-from dask_crossed.levels.index import Keys, route
 from dask_crossed.levels.kernels.sums import CELL_SQUARES, COUNT, MEAN, SUM_SQUARES
 from dask_crossed.levels.places import table_limit
 from dask_crossed.levels.tables import LevelTable, Responses, TableBuilder, Tables
@@ -145,7 +144,7 @@ def _fold_and_split(
     """A partition's tables, cut by label. A level sends one entry however many records it has."""
     whole = _fold(names, sketch, batches)
     assert isinstance(whole, MomentShard)
-    rows, cols = ([t.take(at) for at in route(Keys(t.labels).words, count)] for t in whole.tables)
+    rows, cols = (table.routed(count) for table in whole.tables)
     return list(
         map(MomentShard, whole.tally.shared_out(partition, count), zip(rows, cols, strict=True))
     )
