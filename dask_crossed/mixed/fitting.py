@@ -10,13 +10,15 @@ from dask_crossed.formula.columns.responses import never_varies
 from dask_crossed.formula.terms import Formula
 from dask_crossed.mixed.estimating.generalised import generalised_estimates
 from dask_crossed.mixed.estimating.linear import linear_estimates
+from dask_crossed.mixed.likelihood.beliefs import OtherLevels
 from dask_crossed.mixed.likelihood.deviance import Score
 from dask_crossed.mixed.likelihood.families import Family, family_named
 from dask_crossed.mixed.likelihood.generalised import GeneralisedSearch
+from dask_crossed.mixed.likelihood.integration import Quadrature
 from dask_crossed.mixed.likelihood.parameters import Parameters
 from dask_crossed.mixed.likelihood.rounds import Rounds
 from dask_crossed.mixed.likelihood.search import Search
-from dask_crossed.mixed.likelihood.working import RENEWALS
+from dask_crossed.mixed.likelihood.working import Laplace
 from dask_crossed.mixed.preparing import identification
 from dask_crossed.mixed.preparing.reading import ModelRecords, read
 from dask_crossed.mixed.preparing.reweighting import Reweigher
@@ -198,10 +200,11 @@ def glmer(
         rounds = Rounds(
             reweigher=reweigher,
             solver=records.solver(solver, int(seed)),
-            approximation=RENEWALS[approximation],
+            approximation=Laplace if approximation == Laplace.name else Quadrature,
             family=chosen,
             parameters=parameters,
             centre=records.nearest_coefficients(eta),
+            others=OtherLevels(records.coded.layout, records.structure.nested),
             announce=found.runner.announce,
         )
         try:

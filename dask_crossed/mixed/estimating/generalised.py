@@ -41,7 +41,7 @@ def generalised_estimates(
 ) -> tuple[Estimates, Levels]:
     """Those of `glmer`, and its level tables."""
     rounds, curvature = search.rounds, measure_curvature(search, optimum)
-    renewal, profile, totals, working, *_ = curvature.final
+    renewal, profile, totals, corrections, working, *_ = curvature.final
     assert working is not None
     fit = Unwhitening(records, profile, curvature.score, sigma=1.0)
     errors = _Errors(fit, curvature, renewal.family, rounds.reweigher.summary)
@@ -64,7 +64,7 @@ def generalised_estimates(
     # To first order in their gap, beforeᵀΓ⁻¹before = (2 before − after)ᵀΓ⁻¹after.
     before, after = renewal.about.effects[:, -1], curvature.final.solution.effects[:, -1]
     prior = (2 * before - after) @ (profile.system.sums @ profile.combinations[:, -1])
-    deviances = totals.deviance + prior + profile.system.log_determinants()
+    deviances = totals.deviance + corrections.deviance + prior + profile.system.log_determinants()
     estimates = fit.estimates(
         deviances=deviances,
         coefficients=errors.coefficients(sandwich, excess),

@@ -11,10 +11,13 @@ from dask_crossed.arrays import Floats, Ints
 from dask_crossed.engine import elementary
 from dask_crossed.engine.jit import fusing_kernel, inline, kernel
 
-# The rows of the array that describes each record to the quadrature. Last come its loadings.
-Y, PRIOR_WEIGHT, ETA, NOISE, SLOPE, WEIGHT, LOADINGS = range(7)
+# The rows of the array that describes each record to the quadrature. FIRST is 1 for the first
+# record of a cell, and last come the loadings.
+Y, PRIOR_WEIGHT, ETA, NOISE, SLOPE, WEIGHT, FIRST, LOADINGS = range(8)
 # A product of likelihood ratios is rescaled after so many factors.
 _FACTORS = 8
+# So many records' sums stay in the nearest cache.
+_TILE = 128
 # The working model divides by the root of a weight.
 _LEAST_WEIGHT = 1e-14
 
@@ -133,95 +136,138 @@ def place_nodes(rows: Floats, nodes: Floats, noise_nodes: Floats) -> Floats:
 
 
 @fusing_kernel
-def over_sites(rows: Floats, eta: Floats, noise_weights: Floats, values: Floats) -> float:
-    """Turn `values` from log p into p over the site, times the weight of ε's node.
+def over_sites(
+    rows: Floats, eta: Floats, noise_weights: Floats, values: Floats
+) -> tuple[Floats, Floats]:
+    """Turn `values` from log p into Π p / site over each record's cell, times ε's weight.
 
     To stay in range, each record's are divided by their largest at the middle node of ξ. Returns
-    the sum of the logarithms of those divisors.
+    their sums over the nodes of ε, and the logarithms of those divisors.
     """
     n_noise, n_nodes, n = eta.shape
-    peaks, middle = np.empty(n), n_nodes // 2
-    for e in range(n_noise):
-        for r in range(n):
-            ratio = _log_ratio(rows, r, eta[e, middle, r], values[e, middle, r])
-            peaks[r] = max(peaks[r], ratio) if e else ratio
+    has_repeats = False
+    for r in range(n):
+        has_repeats |= rows[FIRST, r] == 0
     for e in range(n_noise):
         for u in range(n_nodes):
-            weight, own, at = noise_weights[e], values[e, u], eta[e, u]
+            own, at = values[e, u], eta[e, u]
             for r in range(n):
-                own[r] = weight * elementary.exp(_log_ratio(rows, r, at[r], own[r]) - peaks[r])
-    return float(peaks.sum())
+                move = at[r] - rows[ETA, r]
+                site = move * (rows[SLOPE, r] - 0.5 * rows[WEIGHT, r] * move)
+                own[r] = rows[PRIOR_WEIGHT, r] * own[r] - site
+            if has_repeats:
+                _share_in_cells(rows[FIRST], own)
+    peaks, factors = np.empty(n), np.zeros((n_nodes, n))
+    for e in range(n_noise):
+        own = values[e, n_nodes // 2]
+        for r in range(n):
+            peaks[r] = max(peaks[r], own[r]) if e else own[r]
+    for e in range(n_noise):
+        for u in range(n_nodes):
+            weight, own, total = noise_weights[e], values[e, u], factors[u]
+            for r in range(n):
+                own[r] = weight * elementary.exp(own[r] - peaks[r])
+                total[r] += own[r]
+    return factors, peaks
 
 
 @inline
-def _log_ratio(rows: Floats, r: int, eta: float, log_density: float) -> float:
-    move = eta - rows[ETA, r]
-    site = move * (rows[SLOPE, r] - 0.5 * rows[WEIGHT, r] * move)
-    return float(rows[PRIOR_WEIGHT, r] * log_density - site)
+def _share_in_cells(firsts: Floats, values: Floats) -> None:
+    """Give each record the sum over its cell."""
+    for r in range(1, len(values)):
+        values[r] += 0.0 if firsts[r] else values[r - 1]
+    for r in range(len(values) - 1, 0, -1):
+        values[r - 1] = values[r - 1] if firsts[r] else values[r]
 
 
 @kernel
-def tilt(starts: Ints, weights: Floats, ratios: Floats) -> tuple[Floats, float]:
-    """Turn `ratios` into each record's probabilities under π, given the weights of ξ's nodes.
+def tilt(starts: Ints, weights: Floats, factors: Floats) -> tuple[Floats, float]:
+    """Each level's probabilities of the nodes, given their weights and its cells' `factors`.
 
-    Returns each level's probabilities of those nodes, and Σ log of the normalising constants. A
-    level's likelihood is a product over its records, which takes no logarithm for each node.
+    Returns those, and Σ log of the normalising constants. A level's likelihood is a product, which
+    takes no logarithm for each node.
     """
-    n_noise, n_nodes, n = ratios.shape
-    factors = np.zeros((n_nodes, n))
-    for e in range(n_noise):
-        for u in range(n_nodes):
-            for r in range(n):
-                factors[u, r] += ratios[e, u, r]
-    probabilities, log_constant = np.empty((len(starts) - 1, n_nodes)), 0.0
+    probabilities, log_constant = np.empty((len(starts) - 1, len(weights))), 0.0
     for i in range(len(probabilities)):
         first, last = starts[i], starts[i + 1]
         for start in range(first, last, _FACTORS):
             total = 0.0
-            for u in range(n_nodes):
+            for u in range(len(weights)):
                 product = weights[u] if start == first else probabilities[i, u]
                 for r in range(np.uint64(start), np.uint64(min(start + _FACTORS, last))):
                     product *= factors[u, r]
                 probabilities[i, u] = product
                 total += product
             log_constant += np.log(total)
-            for u in range(n_nodes):
+            for u in range(len(weights)):
                 probabilities[i, u] *= 1 / total
-    levels = np.empty(n, np.int64)
-    for i in range(len(probabilities)):
-        levels[starts[i] : starts[i + 1]] = i
-    shares = np.empty(n)
-    for u in range(n_nodes):
-        for r in range(n):
-            shares[r] = probabilities[np.uint64(levels[r]), u]
-        for r in range(n):
-            shares[r] /= factors[u, r] + 1e-300
-        for e in range(n_noise):
-            for r in range(n):
-                ratios[e, u, r] *= shares[r]
     return probabilities, log_constant
 
 
-@kernel
+@fusing_kernel
 def regress(
-    rows: Floats, eta: Floats, slopes: Floats, probabilities: Floats, records: Ints, out: Floats
+    rows: Floats,
+    eta: Floats,
+    slopes: Floats,
+    ratios: Floats,
+    nodes: Floats,
+    shares: Floats,
+    records: Ints,
+    out: Floats,
 ) -> None:
-    """Write E η, Var η, E g and −Cov(g, η) / Var η to these records' columns of `out`."""
+    """Write the `Moments` but for the scores to these records' columns of `out`.
+
+    There is a set for each (nodes of ξ, records) of `shares`. A node's probability is its share
+    times its ratio, up to a constant for each record.
+    """
     n_noise, n_nodes, n = eta.shape
-    moves, squares, means, products = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
-    for e in range(n_noise):
+    # Sums of 1, η's move, g, the move's square and g times the move; and of ξ times the first 3.
+    given, sums = np.empty((5, _TILE)), np.empty((len(shares), 5 + 3 * nodes.shape[1], _TILE))
+    for first in range(0, n, _TILE):
+        some, size = slice(first, first + _TILE), min(_TILE, n - first)
+        centres, sums[:] = rows[ETA, some], 0.0
         for u in range(n_nodes):
-            at, slope, probability = eta[e, u], slopes[e, u], probabilities[e, u]
-            for r in range(n):
-                move = at[r] - rows[ETA, r]
-                moves[r] += probability[r] * move
-                squares[r] += probability[r] * move * move
-            for r in range(n):
-                means[r] += probability[r] * slope[r]
-                products[r] += probability[r] * slope[r] * (at[r] - rows[ETA, r])
-    for r in range(n):
-        record, weight = np.uint64(records[r]), rows[PRIOR_WEIGHT, r]
-        variance = max(squares[r] - moves[r] ** 2, 1e-300)
-        out[0, record], out[1, record] = rows[ETA, r] + moves[r], variance
-        out[2, record] = weight * means[r]
-        out[3, record] = weight * (means[r] * moves[r] - products[r]) / variance
+            given[:] = 0.0
+            for e in range(n_noise):
+                at, slope, ratio = eta[e, u, some], slopes[e, u, some], ratios[e, u, some]
+                for r in range(size):
+                    move = at[r] - centres[r]
+                    given[0, r] += ratio[r]
+                    given[1, r] += ratio[r] * move
+                    given[2, r] += ratio[r] * slope[r]
+                    given[3, r] += ratio[r] * move * move
+                    given[4, r] += ratio[r] * move * slope[r]
+            for v in range(len(shares)):
+                share = shares[v, u, some]
+                for j in range(sums.shape[1]):
+                    node, part = (1.0, j) if j < 5 else (nodes[u, (j - 5) // 3], (j - 5) % 3)
+                    for r in range(size):
+                        sums[v, j, r] += node * share[r] * given[part, r]
+        for v in range(len(shares)):
+            own, found = sums[v], out[v]
+            for r in range(size):
+                record, copies = np.uint64(records[first + r]), rows[PRIOR_WEIGHT, first + r]
+                scale = 1 / own[0, r]
+                move, mean = scale * own[1, r], scale * own[2, r]
+                variance = max(scale * own[3, r] - move * move, 1e-300)
+                weight = (mean * move - scale * own[4, r]) / variance
+                found[0, record], found[1, record] = centres[r] + move, variance
+                found[2, record], found[3, record] = copies * mean, copies * weight
+                for k in range(nodes.shape[1]):
+                    with_node = own[7 + 3 * k, r] + weight * own[6 + 3 * k, r]
+                    centred = with_node - own[5 + 3 * k, r] * (mean + weight * move)
+                    found[4 + k, record] = copies * scale * centred
+
+
+@kernel
+def node_shares(starts: Ints, probabilities: Floats, factors: Floats, out: Floats) -> None:
+    """Each record's unit's probabilities of the nodes, over the record's factors."""
+    units = np.empty(starts[-1], np.uint64)
+    for i in range(len(probabilities)):
+        for r in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            units[r] = i
+    for u in range(len(factors)):
+        for r in range(len(units)):
+            out[u, r] = probabilities[units[r], u]
+        for r in range(len(units)):
+            out[u, r] /= factors[u, r] + 1e-300

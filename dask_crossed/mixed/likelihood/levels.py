@@ -80,6 +80,11 @@ class LevelRecords:
         return np.diff(self.starts)
 
     @cached_property
+    def owners(self) -> Codes:
+        """Each record's level."""
+        return np.repeat(np.arange(len(self), dtype=np.int32), self.sizes)
+
+    @cached_property
     def own_z(self) -> Floats | None:
         """The absorbed group's columns."""
         return None if self.z is None else np.ascontiguousarray(self.z[:, : self.widths[0]])
@@ -174,5 +179,4 @@ class LevelRecords:
 
     @cached_property
     def _own_codes(self) -> Codes:
-        firsts = np.arange(len(self), dtype=np.int32) * np.int32(self.widths[0])
-        return frozen(np.repeat(firsts, self.sizes))
+        return frozen(self.owners * np.int32(self.widths[0]))

@@ -1,20 +1,22 @@
-"""Adaptive Gauss–Hermite quadrature over each absorbed level's effects.
+"""Adaptive Gauss–Hermite quadrature over the effects of some levels of one group.
 
-Under the working model, η_r = m_r + a_rᵀξ + ε_r. The standard normal ξ is shared by a level's
-records. ε_r, of variance s_r, comes from the other groups' effects, and is taken as independent
-from record to record. The *tilted* distribution has the level's true likelihood for its sites:
+Under the working model, η_r = m_r + a_rᵀξ + √s_r ε_c. The standard normal ξ is the level's own.
+The standard normal ε_c comes from the other groups' effects. It is shared by the records of a
+*cell*, and taken as independent from cell to cell. The *tilted* distribution has the true
+likelihood in place of the sites:
 
-    π(ξ, ε) ∝ N(ξ) Π_r N(ε_r) p(y_r | η_r) / site_r(η_r)
+    π(ξ, ε) ∝ N(ξ) Π_c N(ε_c) Π_{r in c} p(y_r | η_r) / site_r(η_r)
 
-With g = ∂ log p / ∂η, the new sites are the regression of g on η under π:
+The product is over all the level's cells, or over one cell *alone*, which is expectation
+propagation. With g = ∂ log p / ∂η, new sites are the regression of g on η under π:
 
     w_r = −Cov(g_r, η_r) / Var(η_r)        h_r = E g_r + w_r E η_r
 
-By Stein's identity the working model then has the level's true mean and variance, and so the true
-gradient. See Pinheiro and Chao (2006), and Cseke and Heskes (2011).
+See Pinheiro and Chao (2006), and Cseke and Heskes (2011).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cache
 from itertools import product
 from typing import NamedTuple
@@ -25,18 +27,17 @@ from scipy import special
 from dask_crossed.arrays import Floats, Ints
 from dask_crossed.mixed.likelihood import kernels
 from dask_crossed.mixed.likelihood.families import Family
-from dask_crossed.mixed.likelihood.levels import LevelRecords, Posterior, Sites
+from dask_crossed.mixed.likelihood.levels import Sites
 from dask_crossed.records.coding import level_slices
 
 # The numbers of nodes that a rule may have, each odd so that the mean is among them.
 _COUNTS = np.array([3, 5, 7, 9, 13, 17, 23, 31, 43, 61, 91, 141])
-# ε has so many nodes up to each of these standard deviations, in units of the logit's.
-_NOISE_COUNTS, _NOISE_LIMITS = np.array([2, 3, 5, 7, 11]), np.array([0.25, 0.7, 1.3, 2.2])
-# ξ has a grid in this many directions, those in which η varies most. The rest is left to ε.
-MAX_DIRECTIONS = 2
-# A regression needs η to vary, even where a variance is 0. This is a share of the variance that
-# a level's own records would leave, or of 1 if that is less.
-_LEAST_VARIANCE = 1e-8
+# ε needs fewer, as the levels' likelihood does not narrow it: 2 up to the first of these standard
+# deviations, in units of the logit's, and 3 up to the second.
+_NARROW_NOISE = (0.25, 0.6)
+_NOISE_REFINEMENT = 0.6
+# The refinement for integrals that need only two digits.
+COARSE = 0.6
 # How many values of η are worked on at once.
 _BATCH_NUMBERS = 1 << 16
 
@@ -46,6 +47,13 @@ class Rule(NamedTuple):
 
     nodes: Floats
     weights: Floats
+
+    def spread(self, probabilities: Floats) -> tuple[Floats, Floats]:
+        """The means and the covariance, for each row of the nodes' probabilities."""
+        nodes, (count, d) = self.nodes, self.nodes.shape
+        means = probabilities @ nodes
+        squares = probabilities @ (nodes[:, :, None] * nodes[:, None]).reshape(count, d * d)
+        return means, squares.reshape(-1, d, d) - means[:, :, None] * means[:, None]
 
 
 @cache
@@ -68,26 +76,59 @@ def node_counts(deviations: Floats, family: Family, refinement: float = 1.0) -> 
     return _COUNTS.take(np.searchsorted(_COUNTS, wanted), mode="clip")
 
 
-class Tilted(NamedTuple):
-    """The moments of π for each record.
+def noise_counts(deviations: Floats, family: Family, refinement: float = 1.0) -> Ints:
+    """The same for ε, which takes one node where it is 0."""
+    counts = np.searchsorted([0, *_NARROW_NOISE], deviations * family.sharpness * refinement) + 1
+    wide = np.flatnonzero(counts > len(_NARROW_NOISE) + 1)
+    counts[wide] = node_counts(deviations[wide], family, refinement * _NOISE_REFINEMENT)
+    return counts
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Those of π, with a column for each record.
 
     Attributes
     ----------
     eta, eta_variance, slope, weights
         E η, Var η, E g and the new w.
-    scores
-        E ∂ log p / ∂φ for a weight of 1: (records, parameters).
     unmatched
-        With several effects, the coefficients of g + wη in its regression on them: (records, d).
-        One weight for each record cannot match these.
+        (directions, records): Cov(g + wη, ξ), which one weight for each record cannot match.
+    scores
+        (parameters, records): E ∂ log p / ∂φ for a weight of 1.
     """
 
-    eta: Floats
-    eta_variance: Floats
-    slope: Floats
-    weights: Floats
-    scores: Floats
-    unmatched: Floats
+    rows: Floats
+    n_directions: int
+
+    @staticmethod
+    def room(n_sets: int, n: int, n_directions: int, family: Family) -> Floats:
+        """For the rows of so many sets."""
+        return np.empty((n_sets, 4 + n_directions + len(family.parameters), n))
+
+    @property
+    def eta(self) -> Floats:
+        return np.asarray(self.rows[0])
+
+    @property
+    def eta_variance(self) -> Floats:
+        return np.asarray(self.rows[1])
+
+    @property
+    def slope(self) -> Floats:
+        return np.asarray(self.rows[2])
+
+    @property
+    def weights(self) -> Floats:
+        return np.asarray(self.rows[3])
+
+    @property
+    def unmatched(self) -> Floats:
+        return self.rows[4 : 4 + self.n_directions]
+
+    @property
+    def scores(self) -> Floats:
+        return self.rows[4 + self.n_directions :]
 
     @property
     def sites(self) -> Sites:
@@ -95,87 +136,72 @@ class Tilted(NamedTuple):
         return Sites(*kernels.tangent_sites(self.eta, self.slope, self.weights, copies))
 
 
-def integrate(
-    levels: LevelRecords,
-    family: Family,
-    *,
-    sites: Sites,
-    posterior: Posterior,
-    noise_variances: Floats,
-    refinement: float,
-) -> tuple[Tilted, float]:
-    """The tilted moments, and Σ log of π's normalising constants, with sites scaled to 1 at m."""
-    axes = _principal_axes(levels, posterior)
-    loadings, left_over = np.split(levels.by_record(axes).T, [MAX_DIRECTIONS])
-    if len(left_over):
-        noise_variances = noise_variances + (left_over**2).sum(axis=0)
-    given = levels.y, levels.prior_weights, posterior.eta, np.sqrt(noise_variances)
-    rows = np.vstack([*given, sites.slope(posterior.eta), sites.weights, loadings])
+class Grid:
+    """The nodes of some *units*, which are whole levels or single cells, all with the same rules.
 
-    n, log_constant = len(levels.y), 0.0
-    moments, scores = np.empty((4, n)), np.empty((n, len(family.parameters)))
-    unmatched = np.zeros((n, len(loadings)))
-    for some, rule, noise_rule in _batches(levels, family, rows, refinement):
-        starts, records, own = kernels.gather_levels(levels.starts, some, rows)
-        eta = kernels.place_nodes(own, rule.nodes, noise_rule.nodes[:, 0])
-        probabilities, slopes = family.log_density(own[kernels.Y], eta)
-        log_constant += kernels.over_sites(own, eta, noise_rule.weights, probabilities)
-        of_levels, more = kernels.tilt(starts, rule.weights, probabilities)
-        kernels.regress(own, eta, slopes, probabilities, records, moments)
-        log_constant += more
-        if len(family.parameters):
-            by_node = (array.reshape(-1, len(records)) for array in (eta, probabilities))
-            scores[records] = family.scores(own[kernels.Y], *by_node)
-        if len(loadings) > 1:
-            moves = eta - own[kernels.ETA]
-            residuals = own[kernels.PRIOR_WEIGHT] * slopes + moments[3, records] * moves
-            weighted = np.einsum("eur,eur->ur", probabilities, residuals)
-            unmatched[records] = _regression(weighted, rule.nodes, of_levels, np.diff(starts))
-    if len(loadings) > 1:  # from coefficients of ξ to those of the effects
-        to_effects = np.repeat(np.linalg.inv(axes)[:, : len(loadings)], levels.sizes, axis=0)
-        unmatched = np.einsum("rk,rka->ra", unmatched, to_effects)
-    means, variances, slopes, weights = moments
-    return Tilted(means, variances, slopes, weights, scores, unmatched), log_constant
+    Attributes
+    ----------
+    units, records
+        Which they are, of those given to `grids`.
+    factors
+        (nodes of ξ, records): the mean over ε of Π p / site in the record's cell, up to a constant.
+    """
+
+    def __init__(
+        self, family: Family, rows: Floats, starts: Ints, units: Ints, counts: Sequence[int]
+    ) -> None:
+        self.units, self.rule, self._family = units, gauss_hermite(*counts[:-1]), family
+        noise = gauss_hermite(counts[-1])
+        self._starts, self.records, self._rows = kernels.gather_levels(starts, units, rows)
+        self._eta = kernels.place_nodes(self._rows, self.rule.nodes, noise.nodes[:, 0])
+        self._ratios, self._slopes = family.log_density(self._rows[kernels.Y], self._eta)
+        self.factors, self._peaks = kernels.over_sites(
+            self._rows, self._eta, noise.weights, self._ratios
+        )
+
+    def tilt(self) -> tuple[Floats, float]:
+        """Each unit's probabilities of ξ's nodes; and Σ log of π's normalising constants.
+
+        In those the sites are scaled to 1 at m.
+        """
+        starts, factors, firsts = self._starts, self.factors, self._rows[kernels.FIRST]
+        if not firsts.all():
+            cells = np.flatnonzero(firsts)
+            starts, factors = np.searchsorted(cells, starts), factors.take(cells, axis=1)
+        probabilities, log_constant = kernels.tilt(starts, self.rule.weights, factors)
+        return probabilities, log_constant + float(self._peaks @ firsts)
+
+    def regress(self, probabilities: Floats, out: Floats) -> None:
+        """Write the rows of `Moments` where the units' ξ have these probabilities.
+
+        If `out` has room for a second set, that is for the cells alone.
+        """
+        shares, given = np.empty((len(out), *self.factors.shape)), (self._eta, self._slopes)
+        kernels.node_shares(self._starts, probabilities, self.factors, shares[0])
+        shares[1:] = self.rule.weights[:, None]
+        kernels.regress(
+            self._rows, *given, self._ratios, self.rule.nodes, shares, self.records, out
+        )
+        if count := len(self._family.parameters):
+            out[:, -count:, self.records] = [self._scores(share).T for share in shares]
+
+    def _scores(self, shares: Floats) -> Floats:
+        probabilities = self._ratios * (shares / (shares * self.factors).sum(axis=0))
+        by_node = (array.reshape(-1, len(self.records)) for array in (self._eta, probabilities))
+        return self._family.scores(self._rows[kernels.Y], *by_node)
 
 
-def _principal_axes(levels: LevelRecords, posterior: Posterior) -> Floats:
-    """A root of each level's A, with the directions that move its records' η most coming first."""
-    variances, grams = posterior.woodbury.variances, posterior.woodbury.grams
-    if variances.shape[1] == 1:
-        return np.sqrt(variances + _LEAST_VARIANCE / (1 + grams))
-    rounding = 1e-14 * np.einsum("laa->l", variances)
-    least = _LEAST_VARIANCE / (1 + np.einsum("laa->l", grams)) + rounding
-    roots = np.linalg.cholesky(variances + least[:, None, None] * np.eye(variances.shape[1]))
-    _, vectors = np.linalg.eigh(roots.mT @ levels.grams(np.ones(len(levels.y))) @ roots)
-    return np.asarray(roots @ vectors[:, :, ::-1])
+def grids(family: Family, rows: Floats, starts: Ints, counts: Sequence[Ints]) -> Iterator[Grid]:
+    """All the units, as many at a time as stay in cache.
 
-
-def _batches(
-    levels: LevelRecords, family: Family, rows: Floats, refinement: float
-) -> Iterator[tuple[Ints, Rule, Rule]]:
-    """Levels that take the same rules for ξ and for ε, as many at a time as stay in cache."""
-    counts = [
-        node_counts(levels.largest(row), family, refinement) for row in rows[kernels.LOADINGS :]
-    ]
-    noise = levels.largest(rows[kernels.NOISE]) * family.sharpness
-    counts.append(np.where(noise > 0, _NOISE_COUNTS[np.searchsorted(_NOISE_LIMITS, noise)], 1))
-    shape = [_COUNTS[-1] + 1] * len(counts)
+    `rows` describe the records as in `kernels`, with each cell's together. `counts` has each unit's
+    number of nodes for each direction of ξ, and last for ε.
+    """
+    shape, sizes = [_COUNTS[-1] + 1] * len(counts), np.diff(starts)
     kinds = np.ravel_multi_index(counts, shape)
-    for kind in np.unique(kinds):
-        *shared, own = map(int, np.unravel_index(kind, shape))
-        rule, noise_rule = gauss_hermite(*shared), gauss_hermite(own)
+    for kind in np.flatnonzero(np.bincount(kinds)):
+        own = list(map(int, np.unravel_index(kind, shape)))
         alike = np.flatnonzero(kinds == kind)
-        starts = np.append(0, np.cumsum(levels.sizes[alike]))
-        for some in level_slices(starts, max(_BATCH_NUMBERS // (own * len(rule.nodes)), 1)):
-            yield alike[some], rule, noise_rule
-
-
-def _regression(weighted: Floats, nodes: Floats, probabilities: Floats, sizes: Ints) -> Floats:
-    """Each record's coefficients on ξ, given its values times their nodes' probabilities."""
-    means = probabilities @ nodes
-    squares = np.tensordot(probabilities, nodes[:, :, None] * nodes[:, None], 1)
-    covariances = squares - means[:, :, None] * means[:, None] + 1e-12 * np.eye(nodes.shape[1])
-    record_means = np.repeat(means, sizes, axis=0)
-    with_nodes = weighted.T @ nodes - weighted.sum(axis=0)[:, None] * record_means
-    precisions = np.repeat(np.linalg.inv(covariances), sizes, axis=0)
-    return np.asarray(np.einsum("rab,rb->ra", precisions, with_nodes))
+        ends = np.append(0, np.cumsum(sizes[alike]))
+        for some in level_slices(ends, max(_BATCH_NUMBERS // int(np.prod(own)), 1)):
+            yield Grid(family, rows, starts, alike[some], own)

@@ -15,6 +15,7 @@ from scipy.linalg import block_diag
 
 from dask_crossed.arrays import Floats, slices
 from dask_crossed.mixed.likelihood.acceleration import Anderson, CoefficientHessian, Continuation
+from dask_crossed.mixed.likelihood.beliefs import Corrections, OtherLevels
 from dask_crossed.mixed.likelihood.deviance import Profile, Score
 from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.parameters import Parameters
@@ -22,9 +23,8 @@ from dask_crossed.mixed.likelihood.tolerances import GENERALISED
 from dask_crossed.mixed.likelihood.working import Linearisation, Renewal, Totals, fixed_score
 from dask_crossed.mixed.preparing.reweighting import Reweigher
 from dask_crossed.records.coding import CodedShards
-from dask_crossed.solvers.blocks import woodbury_by_group
 from dask_crossed.solvers.equations import Solver
-from dask_crossed.solvers.leverages import KnownLeverages, Leverages
+from dask_crossed.solvers.leverages import Leverages
 from dask_crossed.symmetric import square_root
 
 
@@ -33,6 +33,8 @@ class Round(NamedTuple):
 
     Attributes
     ----------
+    corrections
+        What the integrals over the other groups' levels add.
     records
         The working model's, which only a final round keeps.
     solution
@@ -45,6 +47,7 @@ class Round(NamedTuple):
     renewal: Renewal
     profile: Profile
     totals: Totals
+    corrections: Corrections
     records: CodedShards | None
     solution: Linearisation
     residual: Floats
@@ -72,6 +75,7 @@ class Rounds:
     family: Family
     parameters: Parameters
     centre: Floats
+    others: OtherLevels
     announce: Callable[[str], None]
     ridge: float = GENERALISED.ridges[0]
     n_taken: int = 0
@@ -165,45 +169,47 @@ class Rounds:
         covariance = theta[:size, :size]
         self.family = replace(self.family, parameters=np.diag(theta)[size:])
         absorbed_root, *roots = map(square_root, self.parameters.by_group(covariance))
-        rough = KnownLeverages(about.variances, layout.positions()) if layout.size else None
+        is_rough = self.n_taken <= GENERALISED.rough_rounds
         renewal = self.approximation(
             columns=self.reweigher.columns,
             family=self.family,
+            layout=layout,
             root=absorbed_root,
             about=about,
-            leverages=self._leverages or rough,
-            is_rough=self.n_taken <= GENERALISED.rough_rounds,
+            is_rough=is_rough,
             is_final=is_final,
         )
-        equations, totals, records = self.reweigher.reweigh(
-            renewal, renewal.working_columns, keeps_records=is_final
-        )
+        if renewal.integrates and not is_rough:
+            beliefs = self.others.beliefs(about.variances, roots, self.family, is_final)
+            renewal = replace(renewal, beliefs=beliefs)
+        elif not renewal.integrates:
+            renewal = replace(renewal, leverages=self._leverages)
+        equations, totals, messages, records = self.reweigher.reweigh(renewal, is_final)
         system = self.solver.solve(equations, self.parameters.by_group(covariance), accuracy)
         penalised = self._penalised(system.gram, about, perturbation)
         profile = Profile(equations, self.parameters, False, covariance, system, penalised)
-        if renewal.needs_true_leverages and layout.size:
+        if not renewal.integrates and layout.size:
             self._leverages = system.leverages()
 
         p = equations.n_fixed
         root, step = profile.combinations[:p, :p], -profile.combinations[:p, -1]
-        variances = _noise_variances(profile, roots)
-        residual = _residual(profile, about, variances)
-        distance = _distance(residual, p, layout.size)
+        corrections = self.others.corrections(profile, renewal.beliefs, messages)
+        residual = _residual(profile, about, corrections.variances)
+        distance = _distance(residual, corrections.moves, p, layout.size)
         is_telling = np.linalg.norm(residual[:p]) > distance / 2 and not renewal.is_rough
         if self._hessian.learn(about.coefficients, step, root, bool(is_telling)):
             self._mixer = Anderson()
         step = self._hessian.shortened(step, root)
         effects = system.effects[:, p:].copy()
         effects[:, -1] -= system.effects[:, :p] @ step
-        solution = Linearisation(about.coefficients + step, effects, variances)
-        return Round(renewal, profile, totals, records, solution, residual, distance)
+        solution = Linearisation(about.coefficients + step, effects, corrections.variances)
+        return Round(renewal, profile, totals, corrections, records, solution, residual, distance)
 
     def derivatives(self, done: Round) -> tuple[Score, Floats]:
         """The working model's score, and the deviance's gradient by each probe or just once."""
         profile, totals = done.profile, done.totals
         slopes, extra = self.approximation.score(profile)
-        absorbed = self.parameters.groups[0]
-        extra[absorbed, absorbed] += totals.absorbed_gradient
+        extra += block_diag(totals.absorbed_gradient, *done.corrections.gradients)
         of_covariance = slopes.gradients + self.parameters.vector(extra)
         of_family = np.tile(totals.gradient, (len(of_covariance), 1))
         return slopes, np.hstack([of_covariance, of_family])
@@ -256,22 +262,6 @@ class Rounds:
         return Linearisation(coefficients, about.effects + effects, target.variances)
 
 
-def _noise_variances(profile: Profile, roots: list[Floats]) -> Floats:
-    """The `Linearisation.variances`.
-
-    Levels that overlap, as teachers and their school do, would each claim the same information. So
-    their variances alone are scaled to give the true total of their leverages.
-    """
-    system = profile.system
-    alone = woodbury_by_group(system.schur_diagonal, roots)
-    covariances = profile.parameters.by_group(profile.covariance)[1:]
-    claimed = sum(float(np.vdot(group.variances, group.grams)) for group in alone)
-    traces = (of_group.mean(axis=0) for of_group in system.traces())
-    true = sum(float(np.vdot(*pair)) for pair in zip(covariances, traces, strict=True))
-    scale = min(max(true, 0) / claimed, 1) if claimed > 0 else 1
-    return scale * profile.equations.layout.banded([group.variances for group in alone])
-
-
 def _has_stalled(distances: list[float]) -> bool:
     is_stuck = len(distances) - 1 - int(np.argmin(distances)) >= GENERALISED.stalled_rounds
     is_noise = is_stuck and distances[-1] < GENERALISED.stalled_distance
@@ -306,11 +296,11 @@ def _residual(profile: Profile, about: Linearisation, variances: Floats) -> Floa
     return np.append(np.linalg.solve(profile.combinations[:p, :p], step), scaled)
 
 
-def _distance(residual: Floats, p: int, q: int) -> float:
+def _distance(residual: Floats, of_beliefs: float, p: int, q: int) -> float:
     """What a residual could do to an estimate, in standard errors.
 
     An estimate sums over the levels, so a move of only a few counts for little. Such moves never
     quite end, since a level's integral jumps where its number of nodes changes.
     """
-    of_levels = abs(residual[p:]).sum() / math.sqrt(max(q, 1))
+    of_levels = (abs(residual[p:]).sum() + of_beliefs) / math.sqrt(max(q, 1))
     return math.hypot(float(np.linalg.norm(residual[:p])), of_levels)

@@ -48,7 +48,5 @@ def _are_separated(rounds: Rounds, done: Round, directions: Floats) -> Mask:
         return np.zeros(0, bool)
     steps = abs(fixed_score(done.profile.system.gram, len(rounds.centre)) @ directions)
     limits = np.maximum(GENERALISED.separated_error, GENERALISED.separated_move / (steps + 1e-300))
-    beyond, whole = rounds.reweigher.information_along(
-        done.renewal, done.renewal.working_columns, directions, limits
-    )
+    beyond, whole = rounds.reweigher.information_along(done.renewal, directions, limits)
     return np.asarray(beyond > whole / 2)

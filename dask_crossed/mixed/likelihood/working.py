@@ -7,6 +7,7 @@ shard that is lost is made again from its coded records alone.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple
@@ -14,26 +15,20 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from dask_crossed.arrays import Floats, frozen, slices
+from dask_crossed.mixed.likelihood.beliefs import Beliefs, Messages
 from dask_crossed.mixed.likelihood.deviance import Profile, Score, score
 from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.levels import LevelRecords, Posterior, Sites
-from dask_crossed.mixed.likelihood.quadrature import MAX_DIRECTIONS, Tilted, integrate
 from dask_crossed.mixed.preparing.working_columns import WorkingColumns
 from dask_crossed.records.coding import CodedShard
 from dask_crossed.records.columns import WhiteColumns
 from dask_crossed.records.cross_products import RowMaker
-from dask_crossed.solvers.blocks import Woodbury, times
+from dask_crossed.solvers.blocks import EffectsLayout, Woodbury, times
 from dask_crossed.solvers.kernels.records import take_from_records
 from dask_crossed.solvers.leverages import Leverages
 
 # Steps in η for the central differences that give third derivatives.
 _STEP = 1e-3
-# Where the other groups give a level's records more than each of these mean leverages, its sites
-# shape its own tilted distribution, and it is integrated once more.
-_COUPLED = (0.03, 0.2)
-# A record of more than this weight makes its level's posterior so narrow that nodes placed about a
-# rough mode could miss it.
-_HEAVY = 1e4
 
 
 class Linearisation(NamedTuple):
@@ -76,7 +71,7 @@ class Totals(NamedTuple):
     pearson: Floats
 
 
-class _Renewed(NamedTuple):
+class Renewed(NamedTuple):
     """What a rule gives for some levels.
 
     Attributes
@@ -86,7 +81,8 @@ class _Renewed(NamedTuple):
     extra
         Further working responses, times the weights.
     deviance
-        −2 log p(y), where the other groups' effects are known, but for the family's constant.
+        −2 log p(y), where the other groups' effects are known, but for the family's constant. Only
+        the final round needs it.
     """
 
     sites: Sites
@@ -106,7 +102,9 @@ class Renewal(ABC):
     root
         That of Γ_a.
     leverages
-        Gives what the other groups add to each record's variance of η; None if there are none.
+        For Laplace's rule, what the other groups add to each record's variance of η, if known.
+    beliefs
+        For quadrature, those of the other groups' levels that are integrated.
     is_rough, is_final
         Whether the fixed point is too far for more than tangent sites to pay; and whether it has
         been found, so that the deviance is wanted.
@@ -114,16 +112,18 @@ class Renewal(ABC):
 
     name: ClassVar[str]
     n_responses: ClassVar[int] = 1
-    # Whether the rough leverages of a `Linearisation` will not do.
-    needs_true_leverages: ClassVar[bool] = False
+    # Whether it takes `beliefs`, and not `leverages`.
+    integrates: ClassVar[bool]
     # A variance of η beyond this is taken to have no bound.
     largest_variance: ClassVar[float]
 
     columns: WhiteColumns
     family: Family
+    layout: EffectsLayout
     root: Floats
     about: Linearisation
-    leverages: Leverages | None
+    leverages: Leverages | None = None
+    beliefs: Sequence[Beliefs] = ()
     is_rough: bool = False
     is_final: bool = False
 
@@ -131,8 +131,11 @@ class Renewal(ABC):
     def working_columns(self) -> WorkingColumns:
         return WorkingColumns(self.columns, self.n_responses, len(self.family.parameters))
 
-    def __call__(self, coded: CodedShard) -> tuple[CodedShard, Totals]:
-        """For a piece of a shard."""
+    def no_messages(self) -> Messages:
+        return Messages.zeros(self.layout, self.beliefs)
+
+    def __call__(self, coded: CodedShard, messages: Messages) -> tuple[CodedShard, Totals]:
+        """For a piece of a shard. Its messages are added to those given."""
         columns, values = self.columns, coded.values
         fixed = self._fixed_part(values)[:, 0] + columns.raw.offsets(values)
         y, prior_weights = columns.raw.observations(values)
@@ -146,7 +149,7 @@ class Renewal(ABC):
             offset=fixed,
         )
         levels = replace(levels, offset=fixed + _of_other_groups(levels, self.about.effects[:, -1]))
-        renewed = self._renew(levels)
+        renewed = self._renew(levels, messages)
         working = self.working_columns.values(
             values,
             weights=renewed.sites.weights,
@@ -165,20 +168,10 @@ class Renewal(ABC):
         return self.columns.y.times(self.about.coefficients[:, None])
 
     @abstractmethod
-    def _renew(self, levels: LevelRecords) -> _Renewed:
+    def _renew(self, levels: LevelRecords, messages: Messages) -> Renewed:
         """The rule."""
 
-    def _noise_variances(self, levels: LevelRecords, sites: Sites, posterior: Posterior) -> Floats:
-        """s_r: what the other groups add to the variance of each record's η."""
-        if self.leverages is None:
-            return np.zeros(len(levels.y))
-        woodbury = posterior.woodbury
-        variances = self.leverages(
-            levels.as_shard(woodbury.grams), sites.weights, woodbury.variances
-        )
-        return np.clip(variances, 0, 1 / sites.weights)  # as no leverage is above 1
-
-    def _totals(self, levels: LevelRecords, renewed: _Renewed) -> Totals:
+    def _totals(self, levels: LevelRecords, renewed: Renewed) -> Totals:
         family, weights, sites = self.family, levels.prior_weights, renewed.sites
         deviance, pearson = 0.0, np.zeros(3)
         if self.is_final:
@@ -208,7 +201,7 @@ class Laplace(Renewal):
     """
 
     name = "laplace"
-    n_responses, needs_true_leverages = 2, True
+    n_responses, integrates = 2, False
     largest_variance = 1e4  # as its error alone can take a variance into the hundreds
 
     @staticmethod
@@ -219,7 +212,7 @@ class Laplace(Renewal):
         slopes = score(profile, np.column_stack([residual + half, residual - half, residual]))
         return slopes, (slopes.squares[0] - slopes.squares[1]) / 2
 
-    def _renew(self, levels: LevelRecords) -> _Renewed:
+    def _renew(self, levels: LevelRecords, messages: Messages) -> Renewed:
         family, y = self.family, levels.y
         eta = levels.mode(family, self.root, tolerance=1e-6)
         sites = levels.tangent_sites(family, eta)
@@ -238,7 +231,7 @@ class Laplace(Renewal):
         taylor += np.outer([1, -2, 1], variances / (2 * _STEP**2))
         taylor[1] += 1
         log_density = levels.prior_weights @ family.log_density(y, eta)[0]
-        return _Renewed(
+        return Renewed(
             sites=sites,
             eta=eta,
             scores=family.scores(y, around, taylor),
@@ -247,88 +240,15 @@ class Laplace(Renewal):
             deviance=posterior.deviance - 2 * float(log_density),
         )
 
-
-class Quadrature(Renewal):
-    """Each absorbed level is integrated over, starting from Laplace's sites. See `quadrature`."""
-
-    name = "quadrature"
-    largest_variance = 150.0
-
-    def _renew(self, levels: LevelRecords) -> _Renewed:
-        eta = levels.mode(self.family, self.root, tolerance=0.15)
-        sites = levels.tangent_sites(self.family, eta)
-        if self.is_rough:
-            scores = np.zeros((len(eta), len(self.family.parameters)))
-            return _Renewed(
-                sites, eta, scores, extra=[], absorbed_gradient=0 * self.root, deviance=0
-            )
-        if sites.weights.max(initial=0) > _HEAVY:
-            heavy, records = levels.subset(levels.largest(sites.weights) > _HEAVY)
-            eta[records] = heavy.mode(self.family, self.root, tolerance=1e-3, eta=eta[records])
-            sites = levels.tangent_sites(self.family, eta)
-        posterior, noise = self._gaussian(levels, sites)
-        coupling = levels.means(sites.weights * noise)
-        coupling += len(self.root) > MAX_DIRECTIONS  # as ε then has some of the level's own effects
-        for limit in _COUPLED:
-            if (coupling > limit).any():
-                coupled, records = levels.subset(coupling > limit)
-                own = Sites(sites.weights[records], sites.linear[records])
-                tilted, _ = self._integrate(coupled, own, *self._gaussian(coupled, own))
-                sites.weights[records], sites.linear[records] = tilted.sites
-                posterior, noise = self._gaussian(levels, sites)
-        tilted, log_constant = self._integrate(levels, sites, posterior, noise)
-        renewed = tilted.sites
-        # The constants are for the old sites, and log |V| will be for the new. This is the
-        # difference, to first order in the noise.
-        heavier = renewed.weights - sites.weights
-        steeper = tilted.slope - sites.slope(tilted.eta)
-        mismatch = noise @ (steeper**2 + heavier**2 * tilted.eta_variance - heavier)
-        return _Renewed(
-            sites=renewed,
-            eta=tilted.eta,
-            scores=tilted.scores,
-            extra=[],
-            absorbed_gradient=self._unmatched_gradient(levels, tilted),
-            deviance=posterior.deviance - 2 * log_constant + float(mismatch),
+    def _noise_variances(self, levels: LevelRecords, sites: Sites, posterior: Posterior) -> Floats:
+        """s_r: what the other groups add to the variance of each record's η."""
+        if self.leverages is None:
+            return np.zeros(len(levels.y))
+        woodbury = posterior.woodbury
+        variances = self.leverages(
+            levels.as_shard(woodbury.grams), sites.weights, woodbury.variances
         )
-
-    def _gaussian(self, levels: LevelRecords, sites: Sites) -> tuple[Posterior, Floats]:
-        posterior = levels.posterior(sites, self.root)
-        return posterior, self._noise_variances(levels, sites, posterior)
-
-    def _integrate(
-        self, levels: LevelRecords, sites: Sites, posterior: Posterior, noise: Floats
-    ) -> tuple[Tilted, float]:
-        # With one group the nodes make the only error, so more of them are worth their time.
-        is_alone = len(levels.widths) == 1
-        refinement = 1.0 if not is_alone else 2.5 if len(self.root) == 1 else 1.5
-        return integrate(
-            levels,
-            self.family,
-            sites=sites,
-            posterior=posterior,
-            noise_variances=noise,
-            refinement=refinement,
-        )
-
-    def _unmatched_gradient(self, levels: LevelRecords, tilted: Tilted) -> Floats:
-        """With several effects, the weights do not give a level its whole covariance under π.
-
-        That has the precision Γ⁻¹ + N − Σ z_r unmatched_rᵀ, so the gradient's term N (I + ΓN)⁻¹
-        is taken with that matrix for N.
-        """
-        if len(self.root) == 1:
-            return 0 * self.root
-        grams, unmatched = levels.grams(tilted.sites.weights), levels.sums(tilted.unmatched)
-        covariance, identity = self.root @ self.root.T, np.eye(len(self.root))
-        true, working = (
-            np.linalg.solve(identity + n @ covariance, n).sum(axis=0)
-            for n in (grams - (unmatched + unmatched.mT) / 2, grams)
-        )
-        return np.asarray(true - working)
-
-
-RENEWALS: dict[str, type[Renewal]] = {kind.name: kind for kind in (Quadrature, Laplace)}
+        return np.clip(variances, 0, 1 / sites.weights)  # as no leverage is above 1
 
 
 def fixed_score(gram: Floats, p: int) -> Floats:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import itemgetter
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -21,11 +21,22 @@ from dask_crossed.solvers.blocks import EffectsLayout
 from dask_crossed.solvers.equations import Equations
 from dask_crossed.solvers.shard import CHUNK_NUMBERS, Shard
 
-_T = TypeVar("_T")
-# Gives a piece of a shard as the working model's records, and totals that are added up.
-Renew = Callable[[CodedShard], tuple[CodedShard, _T]]
+_Totals = TypeVar("_Totals", covariant=True)
+_Messages = TypeVar("_Messages")
 # Gives η for each y, cut off where it no longer matters.
 Clip = Callable[[Floats, Floats], Floats]
+
+
+class Renew(Protocol[_Totals, _Messages]):
+    """Makes the working model's records. The totals and the messages of all pieces are added up."""
+
+    @property
+    def working_columns(self) -> WorkingColumns: ...
+
+    def no_messages(self) -> _Messages:
+        """They are as large as the other groups, so a shard's pieces all add to the same."""
+
+    def __call__(self, coded: CodedShard, messages: _Messages) -> tuple[CodedShard, _Totals]: ...
 
 
 @dataclass(frozen=True)
@@ -96,11 +107,11 @@ class Reweigher:
         return self._records.n_passes
 
     def reweigh(
-        self, renew: Renew[_T], columns: WorkingColumns, keeps_records: bool
-    ) -> tuple[Equations, _T, CodedShards | None]:
-        """One pass: the working model's equations, the totals, and if asked its records too."""
-        coded, runner = self._coded, self._records.quiet_runner
-        function = partial(_reweighed, self.layout, columns, renew, keeps_records)
+        self, renew: Renew[_Totals, _Messages], keeps_records: bool
+    ) -> tuple[Equations, _Totals, _Messages, CodedShards | None]:
+        """One pass: the working model's equations, the sums, and if asked its records too."""
+        coded, runner, columns = self._coded, self._records.quiet_runner, renew.working_columns
+        function = partial(_reweighed, self.layout, renew, keeps_records)
         made, sums = self._records.tasks("renew", function, term=itemgetter(2))
         keep = [task("shard", itemgetter(0), part) for part in made]
         n_bytes = shard_bytes(coded, columns)
@@ -109,12 +120,13 @@ class Reweigher:
             n_bytes += coded.n * 8 * (columns.n_values + len(self.layout))
         self._records.count_pass()
         with large_inputs():
-            (products, totals), kept = runner.run(
+            (products, totals, messages), kept = runner.run(
                 "", sums, keep=keep, bulky=runner.is_bulky(n_bytes)
             )
         shards, records = self._records.beside(kept[: len(made)]), kept[len(made) :]
         equations = products.equations(coded, shards, self.columns.width, is_scale_known=True)
-        return equations, totals, coded._replace(parts=records) if keeps_records else None
+        working = coded._replace(parts=records) if keeps_records else None
+        return equations, totals, messages, working
 
     def bound_on_moves(self, steps: Floats) -> Floats:
         """No η moves further with this step of β, or with each of these columns. No pass."""
@@ -127,27 +139,27 @@ class Reweigher:
         return self._records.total("moves", of_shard).value
 
     def information_along(
-        self, renew: Renew[object], columns: WorkingColumns, directions: Floats, limits: Floats
+        self, renew: Renew[object, Any], directions: Floats, limits: Floats
     ) -> Floats:
         """Σ w Δη² along each direction of β: of records that move beyond its limit, and of all."""
-        of_shard = partial(_information_along, renew, columns, directions, limits)
+        of_shard = partial(_information_along, renew, directions, limits)
         return self._records.total("separation", of_shard)
 
 
 def _reweighed(
     layout: EffectsLayout,
-    columns: WorkingColumns,
-    renew: Renew[object],
+    renew: Renew[object, Any],
     keeps_records: bool,
     coded: CodedShard,
 ) -> tuple[Shard, CodedShard | None, object]:
     """A shard of the working model, its records if they are kept, and the sums for the client."""
+    columns, messages = renew.working_columns, renew.no_messages()
     totals, values = [], np.empty((columns.n_values, len(coded.values) * keeps_records)).T
 
     def renewed() -> Iterator[CodedShard]:
         start = 0
         for piece in coded.pieces():
-            working, more = renew(piece)
+            working, more = renew(piece, messages)
             totals.append(more)
             if keeps_records:
                 values[start:][: len(piece.values)] = working.values
@@ -156,7 +168,7 @@ def _reweighed(
 
     shard, products = weighted_shard(layout, columns, coded, renewed())
     records = replace(coded, values=values) if keeps_records else None
-    return shard, records, (products, add_up(totals))
+    return shard, records, (products, add_up(totals), messages)
 
 
 def _sums(columns: WhiteColumns, coded: CodedShard) -> _Sums:
@@ -190,15 +202,15 @@ def _largest_move(
 
 
 def _information_along(
-    renew: Renew[object],
-    columns: WorkingColumns,
+    renew: Renew[object, Any],
     directions: Floats,
     limits: Floats,
     coded: CodedShard,
 ) -> Floats:
+    columns, messages = renew.working_columns, renew.no_messages()
     sums, make = np.zeros((2, len(limits))), columns.given.y.times(directions)
     for piece in coded.pieces():
-        for values in _chunks(renew(piece)[0], len(limits)):
+        for values in _chunks(renew(piece, messages)[0], len(limits)):
             squares = make(values) ** 2
             sums += columns.weights(values) @ np.array([squares * (squares > limits**2), squares])
     return sums
