@@ -8,7 +8,7 @@ import numpy as np
 from dask_crossed.arrays import Floats, Mask
 from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.levels import Sites
-from dask_crossed.mixed.likelihood.quadrature import Moments, grids, node_counts, noise_counts
+from dask_crossed.mixed.likelihood.quadrature import Moments, grids, level_counts, noise_counts
 from dask_crossed.mixed.likelihood.surroundings import (
     LEAST_VARIANCE,
     Cells,
@@ -80,10 +80,10 @@ class AbsorbedIntegrals:
             rows = rows.take(order, axis=1)
             rows[len(given)] = firsts
         counts = [
-            node_counts(levels.largest(column.copy()), self.family, refinement)
+            level_counts(levels.largest(column.copy()), self.family, refinement)
             for column in self.loadings.T
         ]
-        counts.append(noise_counts(levels.largest(self.noise), self.family))
+        counts.append(noise_counts(levels.starts, self.noise, self._weights, self.family))
 
         found = Moments.room(1 + with_alone, n, n_directions, self.family)
         covariances, log_constant = np.empty((len(levels), n_directions, n_directions)), 0.0

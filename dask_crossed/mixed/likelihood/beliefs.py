@@ -21,7 +21,7 @@ from scipy import interpolate
 from dask_crossed.arrays import Codes, Floats, Ints, Mask
 from dask_crossed.mixed.likelihood.deviance import Profile
 from dask_crossed.mixed.likelihood.families import Family
-from dask_crossed.mixed.likelihood.quadrature import gauss_hermite, node_counts
+from dask_crossed.mixed.likelihood.quadrature import gauss_hermite, level_counts
 from dask_crossed.solvers.blocks import (
     EffectsLayout,
     Woodbury,
@@ -33,12 +33,8 @@ from dask_crossed.symmetric import inverse, square_root
 
 # Taking a level of posterior variance v as Gaussian biases its group's variance Γ by up to v² / 2Γ
 # of itself. The level is *wide*, and integrated, if that is above the first share; or above the
-# second, if its group is the only other one and the absorbed group is nested in it.
+# second, with two nested groups.
 _BIAS, _NESTED_BIAS = 5e-3, 1e-5
-# The deviance has the narrow levels' terms too, down to this variance.
-_LEAST_VARIANCE = 1e-4
-# Fewer nodes cannot tell a skewed belief from a Gaussian.
-_FEWEST_NODES = 5
 _MEAN_TOLERANCE, _MAX_STEPS = 1e-7, 50
 
 
@@ -161,22 +157,27 @@ class OtherLevels:
     _grams: list[Floats] = field(default_factory=list)
     _settled: dict[int, _Settled] = field(default_factory=dict)
 
+    @property
+    def is_nested(self) -> bool:
+        """Whether there is one other group, and the absorbed one is nested in it."""
+        return len(self.layout) == 1 and (0, 1) in self.nested
+
     def beliefs(
         self, variances: Floats, roots: Sequence[Floats], family: Family, is_final: bool
     ) -> list[Beliefs]:
         """Those of the wide levels, given the banded V. A final round has the narrow ones too."""
-        found, is_nested = [], len(self.layout) == 1 and (0, 1) in self.nested
+        found = []
         groups = zip(self.layout.blocks(variances), self._grams, roots, strict=True)
         for k, (blocks, grams, root) in enumerate(groups):
             axes, duals = self._directions(k, blocks, grams)
             widths, pulls = (axes**2).sum(axis=1), _pulls(Woodbury(grams, root), duals)
             bias = widths * (pulls * axes).sum(axis=1) * family.sharpness**2 / 2
-            counts = np.maximum(node_counts(np.sqrt(widths), family), _FEWEST_NODES)
-            is_wide: Mask = bias > (_NESTED_BIAS if is_nested else _BIAS)
+            counts = level_counts(np.sqrt(widths), family)
+            is_wide: Mask = (bias > (_NESTED_BIAS if self.is_nested else _BIAS)) & (counts > 3)
             if is_wide.any():
                 wide = Beliefs(k, counts * is_wide, axes, duals)
                 found.append(wide.resumed(self._settled.get(k)))
-            if is_final and (is_narrow := ~is_wide & (widths > _LEAST_VARIANCE)).any():
+            if is_final and (is_narrow := ~is_wide & (counts > 3)).any():
                 found.append(Beliefs(k, counts * is_narrow, axes, duals))
         return found
 

@@ -54,8 +54,7 @@ class Quadrature(Renewal):
 
         integrals = self._consistent(levels, sites)
         around = integrals.around
-        # With one group the nodes make the only error, so more of them are worth their time.
-        refinement = 0.8 if around.groups else 2.5 if len(self.root) == 1 else 1.5
+        refinement = self._refinement
         tilted = integrals.tilted(refinement, with_alone=bool(around.groups))
         moments, sites = tilted.moments, tilted.moments.sites
         deviance = integrals.deviance(tilted, sites) if self.is_final else 0.0
@@ -63,7 +62,8 @@ class Quadrature(Renewal):
 
         changes: dict[int, Changes] = {}
         for beliefs, out in zip(self.beliefs, messages.shapes, strict=True):
-            if change := send_messages(around, family, beliefs, out):
+            own = COARSE if beliefs.probabilities is None else refinement  # narrow ones add little
+            if change := send_messages(around, family, beliefs, own, out):
                 changes[beliefs.group] = change
                 gradient += (change.own_columns.T * change.curvature) @ change.own_columns
         if around.groups:
@@ -71,6 +71,13 @@ class Quadrature(Renewal):
         if changes:
             sites = self._corrected(levels, moments, list(changes.values()))
         return Renewed(sites, moments.eta, moments.scores.T, [], gradient, deviance)
+
+    @property
+    def _refinement(self) -> float:
+        """With one group, or two nested, the nodes make the only error, so more are worth while."""
+        if len(self.layout):
+            return 1.5 if self.is_nested else 0.8
+        return 2.5 if len(self.root) == 1 else 1.5
 
     @property
     def _wide(self) -> dict[int, Beliefs]:

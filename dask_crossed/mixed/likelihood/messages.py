@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_crossed.arrays import Floats, Ints, frozen
-from dask_crossed.mixed.likelihood import kernels
 from dask_crossed.mixed.likelihood.beliefs import Beliefs
 from dask_crossed.mixed.likelihood.families import Family
-from dask_crossed.mixed.likelihood.quadrature import COARSE, Grid, Moments, grids, noise_counts
+from dask_crossed.mixed.likelihood.quadrature import Grid, Moments, grids, noise_counts
 from dask_crossed.mixed.likelihood.surroundings import LEAST_VARIANCE, Cells, Surroundings
 from dask_crossed.solvers.blocks import Woodbury, times
 from dask_crossed.solvers.kernels.records import add_to_levels
@@ -35,7 +34,7 @@ class Changes(NamedTuple):
 
 
 def send_messages(
-    around: Surroundings, family: Family, beliefs: Beliefs, out: Floats
+    around: Surroundings, family: Family, beliefs: Beliefs, refinement: float, out: Floats
 ) -> Changes | None:
     """Add the cells' messages to `out`. Without probabilities there are no changes."""
     levels, group = around.levels, around.groups[beliefs.group]
@@ -56,9 +55,7 @@ def send_messages(
     noise = np.sqrt(np.clip(left, LEAST_VARIANCE / (1 + whole), 1 / whole))
     rows = np.vstack([y, copies, eta, noise, linear - weights * eta, weights, firsts, loadings])
     owners = owners.take(starts[:-1])
-    refinement = COARSE if beliefs.probabilities is None else 1.0  # as narrow levels add so little
-    widest = kernels.largest(starts, noise)
-    counts = [beliefs.counts.take(owners), noise_counts(widest, family, refinement)]
+    counts = [beliefs.counts.take(owners), noise_counts(starts, noise, whole, family, refinement)]
 
     found = Moments.room(2, len(records), 1, family)
     for grid in grids(family, rows, starts, counts):

@@ -36,6 +36,8 @@ _COUNTS = np.array([3, 5, 7, 9, 13, 17, 23, 31, 43, 61, 91, 141])
 # deviations, in units of the logit's, and 3 up to the second.
 _NARROW_NOISE = (0.25, 0.6)
 _NOISE_REFINEMENT = 0.6
+# Below this standard deviation, a level's skew adds under 10⁻⁴ to the deviance.
+_NO_SKEW = 0.025
 # The refinement for integrals that need only two digits.
 COARSE = 0.6
 # How many values of η are worked on at once.
@@ -76,11 +78,23 @@ def node_counts(deviations: Floats, family: Family, refinement: float = 1.0) -> 
     return _COUNTS.take(np.searchsorted(_COUNTS, wanted), mode="clip")
 
 
-def noise_counts(deviations: Floats, family: Family, refinement: float = 1.0) -> Ints:
-    """The same for ε, which takes one node where it is 0."""
+def level_counts(deviations: Floats, family: Family, refinement: float = 1.0) -> Ints:
+    """The same for a level's ξ, whose skew three nodes would miss."""
+    fewest = np.where(deviations * family.sharpness > _NO_SKEW, 5, 3)
+    return np.maximum(node_counts(deviations, family, refinement), fewest)
+
+
+def noise_counts(
+    starts: Ints, noise: Floats, weights: Floats, family: Family, refinement: float = 1.0
+) -> Ints:
+    """The same for the ε of each unit's cells, given their weights. One node serves where it is 0.
+
+    Few nodes miss the likelihood's fourth derivative, which grows with the weight from a click's ¼.
+    """
+    deviations = kernels.largest(starts, noise * np.sqrt(np.sqrt(np.maximum(4 * weights, 1))))
     counts = np.searchsorted([0, *_NARROW_NOISE], deviations * family.sharpness * refinement) + 1
     wide = np.flatnonzero(counts > len(_NARROW_NOISE) + 1)
-    counts[wide] = node_counts(deviations[wide], family, refinement * _NOISE_REFINEMENT)
+    counts[wide] = level_counts(deviations[wide], family, refinement * _NOISE_REFINEMENT)
     return counts
 
 

@@ -181,7 +181,7 @@ class Rounds:
         )
         if renewal.integrates and not is_rough:
             beliefs = self.others.beliefs(about.variances, roots, self.family, is_final)
-            renewal = replace(renewal, beliefs=beliefs)
+            renewal = replace(renewal, beliefs=beliefs, is_nested=self.others.is_nested)
         elif not renewal.integrates:
             renewal = replace(renewal, leverages=self._leverages)
         equations, totals, messages, records = self.reweigher.reweigh(renewal, is_final)

@@ -188,7 +188,7 @@ class Surroundings:
         if variances.shape[1] == 1:
             return np.sqrt(variances)
         values, vectors = np.linalg.eigh(variances)
-        roots = vectors * np.sqrt(np.maximum(values, 1e-14 * values[:, -1:]))[:, None]
+        roots = vectors * np.sqrt(np.maximum(values, 1e-10 * values[:, -1:]))[:, None]
         _, vectors = np.linalg.eigh(roots.mT @ self.levels.grams(np.ones(len(self.z))) @ roots)
         return np.asarray(roots @ vectors[:, :, ::-1])
 
@@ -199,8 +199,8 @@ def inverses(blocks: Floats) -> Floats:
 
 
 def _regularised_inverse(grams: Floats) -> Floats:
-    """A level can have fewer records than effects."""
-    ridge = 1e-8 * np.einsum("laa->l", grams) + 1e-300
+    """A level can have fewer records than effects. Any G gives a true factor, if not the best."""
+    ridge = 1e-4 * (grams.shape[1] - 1) * np.einsum("laa->l", grams) + 1e-300
     return inverses(grams + ridge[:, None, None] * np.eye(grams.shape[1]))
 
 

@@ -103,8 +103,9 @@ class Renewal(ABC):
         That of Γ_a.
     leverages
         For Laplace's rule, what the other groups add to each record's variance of η, if known.
-    beliefs
-        For quadrature, those of the other groups' levels that are integrated.
+    beliefs, is_nested
+        For quadrature: those of the other groups' levels that are integrated; and as in
+        `OtherLevels`.
     is_rough, is_final
         Whether the fixed point is too far for more than tangent sites to pay; and whether it has
         been found, so that the deviance is wanted.
@@ -124,6 +125,7 @@ class Renewal(ABC):
     about: Linearisation
     leverages: Leverages | None = None
     beliefs: Sequence[Beliefs] = ()
+    is_nested: bool = False
     is_rough: bool = False
     is_final: bool = False
 
