@@ -45,6 +45,9 @@ CASES = {
     "overdispersed counts": Case("sparse", 40_000, 6, "negative_binomial", mean=1),
     "amounts": Case("sparse", 40_000, 4, "gamma", mean=10),
     "ratings": Case("sparse", 40_000, 4, "ordinal"),
+    "two sparse groups": Case("thin", 30_000, 8, variances=(1, 9)),
+    "long tails, clicks at 0.5%": Case("tails", 200_000, 6, mean=0.005, variances=(1, 2)),
+    "large nested variances": Case("nested", 15_000, 12, mean=0.4, variances=(20, 10)),
 }
 
 
@@ -52,6 +55,10 @@ def groups_of(pattern, n, rng):
     """Each record's level of each group, from the group with the most levels down."""
     if pattern == "sparse":  # 4 records for each user, and 200 for each item
         return [rng.permutation(n) % (n // 4), rng.integers(max(n // 200, 20), size=n)]
+    if pattern == "tails":  # some levels have hundreds of records, and most have a few
+        shares = (1 / np.arange(10, n // k) for k in (5, 10))
+        drawn = (rng.choice(len(p), n, p=p / p.sum()) for p in shares)
+        return [np.unique(levels, return_inverse=True)[1] for levels in drawn]
     first = np.arange(n) // 3
     if pattern == "thin":
         return [first, rng.permutation(n) % (n // 5)]

@@ -152,8 +152,8 @@ def glmer(
         A column that says how many times each record counts. For a proportion that is its number
         of trials.
     approximation : {"quadrature", "laplace"}
-        Quadrature integrates over the effects of the group with the most levels. Laplace's
-        approximation gives lme4's default answer, which is biased where levels have few records.
+        Quadrature integrates numerically over the levels of every group. Laplace's approximation
+        gives lme4's default answer, which is biased where levels have few records.
     missing, solver, seed, progress
         As for `lmer`.
 

@@ -4,6 +4,7 @@ The sandwich is the working model's, with the true Hessian for its bread. It is 
 working model's Cov(β | θ) is the identity, and the scores of θ are those with β profiled out.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -26,6 +27,7 @@ from dask_crossed.mixed.results.estimates import (
     FamilyEstimates,
     VarianceEstimates,
 )
+from dask_crossed.mixed.uncertainty.approximation import approximation_errors
 from dask_crossed.mixed.uncertainty.closing import Closing
 from dask_crossed.mixed.uncertainty.finite_differences import Curvature, measure_curvature
 from dask_crossed.mixed.uncertainty.sandwich import Sandwich, variance_breads
@@ -81,7 +83,10 @@ def generalised_estimates(
         ),
     )
     family = errors.family_estimates(renewal.name, totals, excess)
-    return replace(estimates, residual=errors.latent_variance, family=family), levels
+    whole_error = math.hypot(estimates.convergence.deviance_error, family.deviance_error or 0)
+    convergence = replace(estimates.convergence, deviance_error=whole_error)
+    residual = errors.latent_variance
+    return replace(estimates, residual=residual, family=family, convergence=convergence), levels
 
 
 @dataclass(frozen=True)
@@ -210,6 +215,7 @@ class _Errors:
         total, of_records, of_copies = totals.pearson
         count, of_squares = (self.summary.weight, of_copies) if self.has_copies else (n, of_records)
         freedom = max(count - n * fit.leverages.sum() - len(self._root), 1.0)
+        left = approximation_errors(curvature.final)
         return FamilyEstimates(
             name=self.family.name,
             link=self.family.link,
@@ -224,6 +230,8 @@ class _Errors:
             separated=(separated := self._separated()),
             separation=self._separation() if separated else None,
             n_records=count if count != n else None,
+            variance_errors=[left.variances[k] for k in fit.records.columns.raw.places],
+            deviance_error=left.deviance,
         )
 
     def _joint(self, covariance: Floats) -> Floats:

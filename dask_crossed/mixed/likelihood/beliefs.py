@@ -169,7 +169,7 @@ class OtherLevels:
         found = []
         groups = zip(self.layout.blocks(variances), self._grams, roots, strict=True)
         for k, (blocks, grams, root) in enumerate(groups):
-            axes, duals = self._directions(k, blocks, grams)
+            axes, duals = self._axes(k, blocks, grams)
             widths, pulls = (axes**2).sum(axis=1), _pulls(Woodbury(grams, root), duals)
             bias = widths * (pulls * axes).sum(axis=1) * family.sharpness**2 / 2
             counts = level_counts(np.sqrt(widths), family)
@@ -181,18 +181,16 @@ class OtherLevels:
                 found.append(Beliefs(k, counts * is_narrow, axes, duals))
         return found
 
-    def _directions(self, k: int, variances: Floats, grams: Floats) -> tuple[Floats, Floats]:
+    def _axes(self, k: int, variances: Floats, grams: Floats) -> tuple[Floats, Floats]:
         """The axis along which each level's records tell most, and its dual."""
         if variances.shape[1] == 1:
             axes = np.sqrt(np.maximum(variances[:, 0], 0))
             return axes, np.divide(1, axes, out=np.zeros(axes.shape), where=axes > 0)
-        values, vectors = np.linalg.eigh(variances)
-        roots = vectors * np.sqrt(np.maximum(values, 0))[:, None]
-        values, vectors = np.linalg.eigh(roots.mT @ grams @ roots)
-        axes = (roots @ vectors[:, :, -1:])[:, :, 0] * (values[:, -1:] > 1e-12)
+        axes, told = (array[..., -1] for array in directions(variances, grams))
+        axes, told = axes * (told[:, None] > 1e-12), np.maximum(told[:, None], 1e-12)
         if earlier := self._settled.get(k):  # whose skew must keep its sign
             axes *= np.where((axes * earlier.beliefs.duals).sum(axis=1, keepdims=True) < 0, -1, 1)
-        return axes, (grams @ axes[:, :, None])[:, :, 0] / np.maximum(values[:, -1:], 1e-12)
+        return axes, (grams @ axes[:, :, None])[:, :, 0] / told
 
     def corrections(
         self, profile: Profile, beliefs: Sequence[Beliefs], messages: Messages
@@ -231,6 +229,14 @@ class OtherLevels:
         deviance = sum(some.deviance for some in settled)
         moves = sum(some.moves for some in settled)
         return Corrections(gradients, deviance, self.layout.banded(variances), moves)
+
+
+def directions(variances: Floats, grams: Floats) -> tuple[Floats, Floats]:
+    """For each level, a root of V; and the share that the data tell along each column, rising."""
+    values, vectors = np.linalg.eigh(variances)
+    roots = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+    told, vectors = np.linalg.eigh(roots.mT @ grams @ roots)
+    return roots @ vectors, np.clip(told, 0, 1)
 
 
 def _pulls(alone: Woodbury, duals: Floats) -> Floats:

@@ -104,6 +104,10 @@ def _p_value(smaller: Inference, larger: Inference, places: tuple[int, int], err
     if not df:
         return math.nan
     if statistic < -_ROUNDING:
+        # Where quadrature is rough in both fits, its errors cancel.
+        rough = abs(_quadrature_error(larger) - _quadrature_error(smaller))
+        cause = "The quadrature's" if rough > error else "The Monte Carlo"
+        error = math.hypot(error, rough)
         worse = f"With more parameters, {second} has a deviance {-statistic:.3g} above {first}'s."
         if statistic < -3 * error:
             warn(
@@ -111,7 +115,7 @@ def _p_value(smaller: Inference, larger: Inference, places: tuple[int, int], err
                 "short, or the approximation to a likelihood is poor."
             )
             return math.nan
-        warn(f"{worse} The Monte Carlo error of {error:.2g} explains that, so it is tested as 0.")
+        warn(f"{worse} {cause} error of {error:.2g} explains that, so it is tested as 0.")
     statistic = max(statistic, 0)
     if not lacking and (effect := _design_effect(larger, submodel.constraints())) > 1:
         terms = [term for term in dict.fromkeys(larger.terms) if term not in smaller.terms]
@@ -123,6 +127,11 @@ def _p_value(smaller: Inference, larger: Inference, places: tuple[int, int], err
             "or add any slope that the formulas leave out."
         )
     return float(special.chdtrc(df, statistic))
+
+
+def _quadrature_error(fit: Inference) -> float:
+    family = fit.estimates.family
+    return (family.deviance_error or 0.0) if family else 0.0
 
 
 def _design_effect(larger: Inference, lines: Floats) -> float:

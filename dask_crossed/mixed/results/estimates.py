@@ -28,7 +28,8 @@ class Convergence:
     monte_carlo_error : float
         The largest error that the probes give to a variance, as a share of its standard error.
     deviance_error : float
-        The standard error of the iterative solver's deviance.
+        The standard error of the iterative solver's deviance, together with what `glmer`'s
+        quadrature may leave where it is not exact.
     """
 
     solver: str
@@ -125,6 +126,9 @@ class FamilyEstimates:
         of its standard error. None if there are none, or if release 0.3.0 fitted the model.
     n_records
         How many records the rows stand for, if weights count copies of them.
+    variance_errors, deviance_error
+        How far off quadrature may leave each group's variances, in standard errors, and the
+        deviance. None if release 0.3.0 fitted the model.
     """
 
     name: str
@@ -140,6 +144,8 @@ class FamilyEstimates:
     separated: list[int]
     separation: Floats | None = None
     n_records: float | None = None
+    variance_errors: list[float] | None = None
+    deviance_error: float | None = None
 
 
 @dataclass(frozen=True)

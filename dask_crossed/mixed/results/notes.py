@@ -75,6 +75,13 @@ def _on_family(inference: Inference) -> Iterator[str]:
             "this family allows. The robust errors allow for that, but the variances may be too "
             f"large. {other} a group with a level for each record."
         )
+    errors = zip(saved.variance_errors or (), estimates.groups, strict=False)
+    if rough := [(error, group.name) for error, group in errors if error >= 1]:
+        yield (
+            f"The levels of {max(rough)[1]} hold little information, and quadrature is not exact "
+            f"for this model. That could move an estimate by up to {max(rough)[0]:.0f} standard "
+            f"error{'s' * (max(rough)[0] >= 1.5)}, and the deviance by {saved.deviance_error:.0f}."
+        )
     if saved.approximation == "laplace":
         variance, name = max(
             zip(saved.level_variances, (g.name for g in estimates.groups), strict=True)
