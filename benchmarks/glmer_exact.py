@@ -24,7 +24,7 @@ CASES = {
     "two sparse groups": ("thin", "(1 | a) + (1 | b)", 0.3, (1, 4), 0),
     "two nested groups": ("nested", "(1 | a) + (1 | b)", 0.3, (1.5, 1), 0),
 }
-# A search ends this near its optimum, in standard errors and in the deviance.
+# The search and its probes add up to this, in standard errors and in the deviance.
 SEARCH_ERROR = 0.1
 
 
@@ -43,9 +43,9 @@ def study(name, n, seed):
     eta += effects(a.max() + 1, variances[0], rng)[a] + effects(b.max() + 1, variances[1], rng)[b]
     eta += effects(b.max() + 1, slope, rng)[b] * x
     frame = pd.DataFrame({"a": a, "b": b, "x": x, "y": responses("binomial", eta, rng)})
-    alone = dc.glmer(f"y ~ x + {terms}", frame)
+    alone = dc.glmer(f"y ~ x + {terms}", frame, solver="iterative")
     frame["idle"] = idle_pairs((frame["y"] - alone.predict(frame)).to_numpy())
-    beside = dc.glmer(f"y ~ x + {terms} + (1 | idle)", frame)
+    beside = dc.glmer(f"y ~ x + {terms} + (1 | idle)", frame, solver="iterative")
     assert beside.variances["idle"] == 0
     errors = alone.std_errors("model", of="variances")
     gap = abs((beside.variances - alone.variances) / errors).max()

@@ -8,9 +8,9 @@ from dask_crossed.arrays import Floats
 
 
 def spectral(matrix: Floats, function: Callable[[Floats], Floats]) -> Floats:
-    """A function of a symmetric matrix, by way of its eigenvalues."""
+    """A function of a symmetric matrix, or of each of several, by way of its eigenvalues."""
     values, vectors = np.linalg.eigh(matrix)
-    return np.asarray((vectors * function(values)) @ vectors.T)
+    return np.asarray((vectors * function(values)[..., None, :]) @ vectors.mT)
 
 
 def square_root(matrix: Floats) -> Floats:

@@ -23,9 +23,10 @@ from dask_crossed.mixed.likelihood.tolerances import GENERALISED
 from dask_crossed.mixed.likelihood.working import Linearisation, Renewal, Totals, fixed_score
 from dask_crossed.mixed.preparing.reweighting import Reweigher
 from dask_crossed.records.coding import CodedShards
+from dask_crossed.solvers.blocks import EffectsLayout
 from dask_crossed.solvers.equations import Solver
 from dask_crossed.solvers.leverages import Leverages
-from dask_crossed.symmetric import square_root
+from dask_crossed.symmetric import positive_part, square_root
 
 
 class Round(NamedTuple):
@@ -169,6 +170,7 @@ class Rounds:
         covariance = theta[:size, :size]
         self.family = replace(self.family, parameters=np.diag(theta)[size:])
         absorbed_root, *roots = map(square_root, self.parameters.by_group(covariance))
+        about = about._replace(variances=_feasible(layout, about.variances))
         is_rough = self.n_taken <= GENERALISED.rough_rounds
         renewal = self.approximation(
             columns=self.reweigher.columns,
@@ -260,6 +262,13 @@ class Rounds:
             return None
         coefficients = about.coefficients + fixed_share * step
         return Linearisation(coefficients, about.effects + effects, target.variances)
+
+
+def _feasible(layout: EffectsLayout, variances: Floats) -> Floats:
+    """Mixing and continuation extrapolate, which can take a variance below 0."""
+    if variances.shape[1] == 1:
+        return np.maximum(variances, 0)
+    return layout.banded([positive_part(blocks) for blocks in layout.blocks(variances)])
 
 
 def _has_stalled(distances: list[float]) -> bool:
