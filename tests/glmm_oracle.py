@@ -128,3 +128,38 @@ def variance_errors(family, frame, x, start):
     best = start + bread @ gradient(start)
     influences = bread[-1] @ slopes(by_level, best)
     return bread[-1, -1] ** 0.5, np.linalg.norm(influences)
+
+
+def nested_deviance(family, frame, beta, variances, own=None):
+    """Of y ~ x + (1 | a) + (1 | b) with a nested in b, on even grids over b and over a plus b."""
+    sums, outer = np.linspace(-6, 6, 161) * sum(variances) ** 0.5, grid(1, 61)
+    eta = (beta[0] + beta[1] * frame["x"].to_numpy()) + sums[:, None]
+    members = sparse.csr_array(pd.get_dummies(frame["a"], dtype=float))
+    given_sum = np.exp(log_density(family, frame["y"].to_numpy(), eta, own) @ members)
+    gaps = sums - outer[0] * variances[1] ** 0.5
+    given_b = special.softmax(-(gaps**2) / (2 * variances[0]), axis=1) @ given_sum
+    parents = pd.get_dummies(frame.groupby("a")["b"].first(), dtype=float).to_numpy()
+    return -2 * special.logsumexp(np.log(given_b + 1e-300) @ parents + outer[1][:, None], 0).sum()
+
+
+def propagated_deviance(family, frame, beta, variances):
+    """Of y ~ x + (1 | a) + (1 | b) by belief propagation, which is exact if the cells form a tree.
+
+    No cell may have two records.
+    """
+    nodes, log_prior = grid(1, 23)
+    codes = [pd.factorize(frame[name])[0] for name in "ab"]
+    members = [sparse.csr_array((np.ones(len(c)), (c, np.arange(len(c))))) for c in codes]
+    effects = nodes * variances[0] ** 0.5 + nodes.T * variances[1] ** 0.5
+    eta = (beta[0] + beta[1] * frame["x"].to_numpy())[:, None, None] + effects
+    table = np.exp(log_density(family, frame["y"].to_numpy()[:, None, None], eta))
+    to_a = to_b = np.zeros(table.shape[:2])
+    for _ in range(15):
+        from_b = special.softmax((members[1] @ to_b)[codes[1]] - to_b + log_prior, axis=1)
+        to_a = np.log((table @ from_b[:, :, None])[:, :, 0])
+        from_a = special.softmax((members[0] @ to_a)[codes[0]] - to_a + log_prior, axis=1)
+        to_b = np.log((from_a[:, None] @ table)[:, 0])
+    from_b = special.softmax((members[1] @ to_b)[codes[1]] - to_b + log_prior, axis=1)
+    pairs = zip(members, (to_a, to_b), strict=True)
+    of_levels = sum(special.logsumexp(m @ sent + log_prior, axis=1).sum() for m, sent in pairs)
+    return -2 * (of_levels - np.log((from_b * np.exp(to_b)).sum(axis=1)).sum())

@@ -35,6 +35,7 @@ from dask_crossed.symmetric import inverse, square_root
 # of itself. The level is *wide*, and integrated, if that is above the first share; or above the
 # second, with two nested groups.
 _BIAS, _NESTED_BIAS = 5e-3, 1e-5
+_LOGISTIC = np.pi / np.sqrt(3)
 _MEAN_TOLERANCE, _MAX_STEPS = 1e-7, 50
 
 
@@ -165,14 +166,21 @@ class OtherLevels:
     def beliefs(
         self, variances: Floats, roots: Sequence[Floats], family: Family, is_final: bool
     ) -> list[Beliefs]:
-        """Those of the wide levels, given the banded V. A final round has the narrow ones too."""
-        found = []
+        """Those of the wide levels, given the banded V, and the roots of all the groups' Γ.
+
+        A final round has the narrow ones too.
+        """
+        found, (absorbed_root, *roots) = [], roots
+        # Nested levels blur the likelihood as its own noise does, so parents need fewer nodes.
+        blur = self.is_nested * np.linalg.eigvalsh(absorbed_root)[0] * family.sharpness / _LOGISTIC
         groups = zip(self.layout.blocks(variances), self._grams, roots, strict=True)
         for k, (blocks, grams, root) in enumerate(groups):
             axes, duals = self._axes(k, blocks, grams)
             widths, pulls = (axes**2).sum(axis=1), _pulls(Woodbury(grams, root), duals)
             bias = widths * (pulls * axes).sum(axis=1) * family.sharpness**2 / 2
-            counts = level_counts(np.sqrt(widths), family)
+            counts = level_counts(
+                np.sqrt(widths / (1 + blur**2)), family, 1.5 if self.is_nested else 1
+            )
             is_wide: Mask = (bias > (_NESTED_BIAS if self.is_nested else _BIAS)) & (counts > 3)
             if is_wide.any():
                 wide = Beliefs(k, counts * is_wide, axes, duals)

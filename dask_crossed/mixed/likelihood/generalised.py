@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from dask_crossed.arrays import Floats
+from dask_crossed.arrays import Floats, Mask
 from dask_crossed.mixed.likelihood import newton
 from dask_crossed.mixed.likelihood.deviance import Score, information, score
 from dask_crossed.mixed.likelihood.newton import UNSOLVED, NewtonSearch, Optimum, Point, Step
@@ -35,10 +35,11 @@ class GeneralisedPoint(Point):
 
     about: Linearisation
 
-    @property
-    def scoring_step(self) -> Floats:
+    def scoring_step(self, is_free: Mask) -> Floats:
         """Minus Fisher's step. Unlike the gradient, it stays nearly linear in θ far from here."""
-        return np.asarray(inverse(self.information) @ self.gradient)
+        step, information = np.zeros(len(is_free)), self.information[np.ix_(is_free, is_free)]
+        step[is_free] = inverse(information) @ self.gradient[is_free]
+        return step
 
 
 class GeneralisedSearch(NewtonSearch[GeneralisedPoint]):
@@ -58,7 +59,11 @@ class GeneralisedSearch(NewtonSearch[GeneralisedPoint]):
         return optimum._replace(failure=optimum.failure or self._unsolved(optimum.point))
 
     def monte_carlo_error(self, point: GeneralisedPoint, hessian: Floats) -> float:
-        return newton.monte_carlo_error(point.gradients, hessian, np.eye(len(hessian)))
+        free = np.flatnonzero(self._are_free(point))
+        if not len(free):
+            return 0.0
+        gradients, hessian = point.gradients[:, free], hessian[np.ix_(free, free)]
+        return newton.monte_carlo_error(gradients, hessian, np.eye(len(free)))
 
     def _start(self, inspect: Callable[[Score], None]) -> GeneralisedPoint:
         """Γ = I is some √levels standard errors from the optimum."""
@@ -115,7 +120,7 @@ class GeneralisedSearch(NewtonSearch[GeneralisedPoint]):
         target, size = step.target, self._working_size(start, step)
         for _ in range(self.tolerances.max_halvings):
             reached = self._at(target, start, self.tolerances.settled_share * size)
-            slopes = start.information @ (start.scoring_step + reached.scoring_step)
+            slopes = start.information @ np.add(*self._scoring_steps(start, reached))
             is_noise = size < start.error + reached.error
             if is_noise or slopes @ self.parameters.vector(target - start.theta) <= 0:
                 break
@@ -135,7 +140,15 @@ class GeneralisedSearch(NewtonSearch[GeneralisedPoint]):
     def _scoring_change(
         self, before: GeneralisedPoint, after: GeneralisedPoint, size: float
     ) -> Floats:
-        return after.scoring_step - before.scoring_step
+        return np.asarray(np.subtract(*self._scoring_steps(after, before)))
+
+    def _scoring_steps(self, *points: GeneralisedPoint) -> list[Floats]:
+        return [point.scoring_step(self._are_free(*points)) for point in points]
+
+    def _are_free(self, *points: GeneralisedPoint) -> Mask:
+        """All parameters but those of a variance held at 0, whose gradient can dwarf the rest."""
+        is_held = np.all([np.diag(point.theta) == 0 for point in points], axis=0)
+        return np.asarray(~self.parameters.basis[:, is_held].any(axis=(1, 2)))
 
     def _arrival(
         self, point: GeneralisedPoint, step: Step, size_before: float

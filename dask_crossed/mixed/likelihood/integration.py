@@ -25,8 +25,9 @@ from dask_crossed.solvers.blocks import times
 from dask_crossed.solvers.kernels.records import add_to_levels
 
 # Where the other groups give a level's records more than each of these mean leverages, its sites
-# shape its own tilted distribution, and it is integrated once more, on a coarser grid.
-_COUPLED = (0.03, 0.1)
+# shape its own tilted distribution, and it is integrated once more, on a coarser grid. Two
+# nested groups, which can be exact and whose grid has one direction, go on for longer.
+_COUPLED, _COUPLED_IF_NESTED = (0.03, 0.1), (0.003, 0.01, 0.03, 0.03)
 # A record of more than this weight makes its level's posterior so narrow that nodes placed about a
 # rough mode could miss it.
 _HEAVY = 1e4
@@ -96,13 +97,14 @@ class Quadrature(Renewal):
         integrals = self._integrals(levels, sites)
         # Beyond the grid's directions, ε has some of the level's own effects.
         coupling = integrals.coupling + (len(self.root) > MAX_DIRECTIONS)
-        for limit in _COUPLED:
+        limits = _COUPLED_IF_NESTED if self.is_nested else _COUPLED
+        for limit in limits:
             if (coupling > limit).any():
                 coupled, records = levels.subset(coupling > limit)
                 own = Sites(sites.weights[records], sites.linear[records])
                 found = self._integrals(coupled, own).tilted(COARSE).moments
                 sites.weights[records], sites.linear[records] = found.sites
-        if (coupling > _COUPLED[0]).any():
+        if (coupling > limits[0]).any():
             return self._integrals(levels, sites, list(integrals.around.groups))
         return integrals
 

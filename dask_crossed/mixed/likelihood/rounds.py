@@ -169,14 +169,14 @@ class Rounds:
         size, layout = self.parameters.size, self.reweigher.layout
         covariance = theta[:size, :size]
         self.family = replace(self.family, parameters=np.diag(theta)[size:])
-        absorbed_root, *roots = map(square_root, self.parameters.by_group(covariance))
+        roots = list(map(square_root, self.parameters.by_group(covariance)))
         about = about._replace(variances=_feasible(layout, about.variances))
         is_rough = self.n_taken <= GENERALISED.rough_rounds
         renewal = self.approximation(
             columns=self.reweigher.columns,
             family=self.family,
             layout=layout,
-            root=absorbed_root,
+            root=roots[0],
             about=about,
             is_rough=is_rough,
             is_final=is_final,
