@@ -63,7 +63,12 @@ def unpickle(files: packing.PackedFiles, address: folders.Address | None = None)
 
 def assemble(found: folders.Saved, where: str) -> Model:
     """The model of a manifest and its tables."""
-    saved, levels = found
+    model = _model(*found, where)
+    model.metadata = found.manifest.get("metadata", {})
+    return model
+
+
+def _model(saved: Manifest, levels: Levels, where: str) -> Model:
     if saved["kind"] == "mixed":
         estimates = decode(Estimates, saved["estimates"])
         matrices = saved_matrices(estimates.formula, estimates.state, response_kind(estimates))

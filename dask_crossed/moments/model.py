@@ -13,6 +13,7 @@ from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError, check_choice, warn
 from dask_crossed.intervals import check_level, quantile
 from dask_crossed.levels.kept import Levels
+from dask_crossed.levels.reliability import records_needed
 from dask_crossed.moments import predictions
 from dask_crossed.moments.blup import blup
 from dask_crossed.moments.effects import Effects
@@ -27,6 +28,7 @@ from dask_crossed.moments.level_tables import (
 )
 from dask_crossed.moments.report import notes, plots, summary
 from dask_crossed.moments.sums import Sums
+from dask_crossed.report.content import available, plain
 from dask_crossed.report.figures import draw_components
 from dask_crossed.scoring.frames import Series, as_series
 from dask_crossed.scoring.lookup import score
@@ -241,7 +243,38 @@ class CrossedFit(Storable):
         dict
             With None where the fit cannot give a figure.
         """
-        return summary.to_dict(self._inference)
+        intervals = available(self._share_intervals, None)
+        return summary.to_dict(self._inference) | {"share_intervals": plain(intervals)}
+
+    def _share_intervals(self) -> dict[str, dict[str, float]]:
+        pairs = zip(COMPONENTS, self._inference.share_intervals(0.95), strict=True)
+        return {name: {"lower": lower, "upper": upper} for name, (_, lower, upper) in pairs}
+
+    def records_needed(self, group: str, reliability: float = 0.8) -> float:
+        """Say how many records, each with another level of the other factor, make a mean reliable.
+
+        Parameters
+        ----------
+        group : str
+            "row" or "col", or the name of either column.
+        reliability : float
+            The share of the variance of the levels' means that is to be real, between 0 and 1.
+
+        Returns
+        -------
+        int or float
+            By the Spearman–Brown formula, rounded up. Infinite if the factor's variance is 0.
+
+        Examples
+        --------
+        >>> dc.fit(dc.simulate(300, 200, 6000, seed=0)).records_needed("row", 0.9)
+        8
+        """
+        names = [*self.names[:2], *COMPONENTS[:2]]
+        check_choice("group", group, list(dict.fromkeys(names)))
+        variances = self._inference.variances
+        own = variances[names.index(group) % 2]
+        return records_needed(own, variances.sum() - own, reliability)
 
     def predict(self, pairs: object) -> Series:
         """Predict a new response for each pair, by shrinking the row and column means.

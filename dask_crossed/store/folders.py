@@ -51,8 +51,11 @@ def save(path: Path, storage_options: Options, contents: Contents) -> None:
     root = Target.at(path, storage_options)
     with reaching(f"Cannot save to {path}", "Any earlier model there is intact."):
         earlier = _earlier_subfolders(root)
-        if levels.folder in earlier and _holds(root, levels):
-            return  # it is this very model, whose lazy tables need those files
+        if levels.folder and levels.folder in earlier and _holds(root, levels):
+            # It is this very model, whose lazy tables need those files.
+            if text := manifests.with_metadata(root, model.get("metadata")):
+                (root / manifests.NAME).replace(text, root / levels.folder / manifests.NAME)
+            return
         subfolder = root / f"levels-{uuid.uuid4().hex}"
         files = ShardFiles(subfolder, levels.types, formats)
         try:

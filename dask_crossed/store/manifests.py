@@ -30,8 +30,20 @@ def encoded(model: Manifest, files: ShardFiles, shards: Sequence[Sequence[Entry]
         "folder": files.folder.name,
         "shards": shards,
     }
-    manifest["sha256"] = _checksum(manifest)
-    return json.dumps(manifest, indent=1, allow_nan=False).encode()
+    return _signed(manifest)
+
+
+def with_metadata(root: Location, metadata: Manifest | None) -> bytes | None:
+    """A folder's manifest with this metadata in place of its own, unless they are the same."""
+    manifest = verified(root)
+    if json.dumps(manifest.pop("metadata", None)) == json.dumps(metadata):
+        return None
+    return _signed(manifest | ({"metadata": metadata} if metadata else {}))
+
+
+def _signed(manifest: Manifest) -> bytes:
+    signed = manifest | {"sha256": _checksum(manifest)}
+    return json.dumps(signed, indent=1, allow_nan=False).encode()
 
 
 def verified(root: Location) -> Manifest:

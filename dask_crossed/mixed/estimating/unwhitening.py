@@ -21,6 +21,7 @@ from dask_crossed.mixed.results.estimates import (
     correlated_pairs,
 )
 from dask_crossed.mixed.uncertainty.sandwich import Sandwich
+from dask_crossed.mixed.updating.fingerprints import file_marks
 from dask_crossed.records.column_estimates import ColumnEstimates
 from dask_crossed.report.content import distinct
 from dask_crossed.symmetric import inverse
@@ -144,7 +145,17 @@ class Unwhitening:
                 self.records.counted, survey.covariates, coefficients.kept, coefficients.values
             ),
             incomplete=sorted(survey.tally.incomplete) or None,
+            has_counts=True,
+            fingerprints=list(file_marks(survey.files)) or None,
+            information=self._information(),
         )
+
+    def _information(self) -> float | None:
+        """The first whitened column has a mean square of 1, and is usually constant."""
+        equations = self.profile.equations
+        if not (equations.is_scale_known and equations.n_fixed):
+            return None
+        return float(equations.products.gram[0, 0] / (self.records.counted.n_records or 1))
 
 
 def variance_estimates(

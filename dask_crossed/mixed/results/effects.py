@@ -11,7 +11,7 @@ from dask_crossed.arrays import Floats
 from dask_crossed.errors import CrossedError
 from dask_crossed.levels.kept import Columns, Levels, binned
 from dask_crossed.levels.tables import LevelTable, Tables
-from dask_crossed.mixed.results.estimates import Estimates
+from dask_crossed.mixed.results.estimates import Estimates, GroupEstimates
 from dask_crossed.mixed.uncertainty.level_table import TableLayout
 
 _MOST_DRAWN = 200
@@ -23,10 +23,22 @@ def layouts(estimates: Estimates) -> list[TableLayout]:
     """That of each group's table."""
     groups = estimates.groups
     p = len(estimates.coefficients.kept)
+    has_counts = bool(estimates.has_counts)
     return [
-        TableLayout(len(group.effects), p, sum(len(groups[k].effects) for k in group.parents))
+        TableLayout(
+            width=len(group.effects),
+            n_fixed=p,
+            n_parent_effects=sum(len(groups[k].effects) for k in group.parents),
+            n_parents=len(group.parents) * has_counts,
+            has_counts=has_counts,
+        )
         for group in groups
     ]
+
+
+def effect_variance(group: GroupEstimates, term: int) -> float:
+    """That of one of a group's effects, over its levels."""
+    return float(group.whitener[term] @ group.covariance @ group.whitener[term])
 
 
 def effect_columns(
@@ -47,7 +59,7 @@ def ranked_effects(estimates: Estimates, levels: Levels, k: int, term: int) -> p
     """`rank, count, effect, std_error`: for each level with its `label`, or for each bin."""
     group = estimates.groups[k]
     columns = partial(effect_columns, estimates, k, True)
-    if group.n_levels <= _MOST_DRAWN:
+    if estimates.n_levels(k) <= _MOST_DRAWN:
         frame = levels.frame(k, columns).compute()
         ranked = frame[frame["term"] == group.effects[term]].sort_values("effect")
         return ranked.assign(rank=np.arange(1, len(ranked) + 1), count=1)
@@ -63,14 +75,14 @@ def standardised_effects(estimates: Estimates, levels: Levels, k: int, term: int
     ones are normal. Var(b̂) is the group's variance less the level's conditional one.
     """
     group = estimates.groups[k]
-    variance = float(group.whitener[term] @ group.covariance @ group.whitener[term])
+    variance = effect_variance(group, term)
     if variance <= 0:
         raise CrossedError(
             f"The variance of that effect of {group.name} is 0, so there is nothing to set against "
             "a normal. Try plot('components')."
         )
     scores = partial(_standardised, partial(effect_columns, estimates, k, True), variance, k, term)
-    if group.n_levels <= _MOST_DRAWN:
+    if estimates.n_levels(k) <= _MOST_DRAWN:
         effects = np.sort(levels.reduce("plot-scores", scores, partial(np.append, axis=1))[0])
         counts = np.ones(len(effects))
     else:

@@ -160,6 +160,32 @@ class Confounding:
 
 
 @dataclass(frozen=True)
+class Update:
+    """What one call of `MixedFit.update` brought.
+
+    Attributes
+    ----------
+    n_new_levels
+        For each group.
+    fingerprints
+        The marks of its records, whole and file by file.
+    shift
+        How far fitting the coefficients to its records would move their η, in root mean square.
+        It is 0 if chance may explain that.
+    dispersion
+        How many times as much as expected they vary. It is 1 if chance may explain that.
+    """
+
+    n: int
+    n_dropped: int
+    n_new_levels: list[int]
+    fingerprints: list[str]
+    converged: bool
+    shift: float
+    dispersion: float
+
+
+@dataclass(frozen=True)
 class Estimates:
     """A whole fit. Groups are in the formula's order.
 
@@ -187,6 +213,14 @@ class Estimates:
         two, followed by the others that a decomposition should take out.
     confounding
         For a linear model: the tests of those covariates that looked suspect.
+    has_counts
+        True if the level tables have `counts` and `parents`.
+    fingerprints
+        The marks of the files that were fitted.
+    information
+        For a generalised model, a record's mean working weight: what it tells of its η.
+    updates
+        All the other fields, such as `n` and the groups' `n_levels`, stay those of the fit.
     """
 
     formula: str
@@ -209,6 +243,14 @@ class Estimates:
     sorting: Sorting | None = None
     sorting_groups: list[int] | None = None
     confounding: list[Confounding] | None = None
+    has_counts: bool | None = None
+    fingerprints: list[str] | None = None
+    information: float | None = None
+    updates: list[Update] | None = None
+
+    def n_levels(self, k: int) -> int:
+        """How many levels group k has now."""
+        return self.groups[k].n_levels + sum(x.n_new_levels[k] for x in self.updates or ())
 
 
 def correlated_pairs(term_widths: Sequence[int]) -> Iterator[tuple[int, int]]:

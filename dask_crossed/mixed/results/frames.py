@@ -13,6 +13,7 @@ from dask_crossed.mixed.likelihood.families import Ordinal
 from dask_crossed.mixed.results import assumptions
 from dask_crossed.mixed.results.inference import RESIDUAL, Inference
 from dask_crossed.mixed.results.notes import notes
+from dask_crossed.mixed.results.updates import update_figures, update_notes
 from dask_crossed.questions.coefficients import WITH_TEST, coefficient_table
 from dask_crossed.report.content import plain
 
@@ -102,7 +103,8 @@ def to_dict(inference: Inference) -> dict[str, Any]:
         "coefficients": fixed["model"]["estimate"].to_dict(),
         "variances": random["model"]["estimate"].to_dict(),
         "covariances": {name: table.to_dict() for name, table in covariances(inference).items()},
-        "shares": shares(inference, 0.95)["estimate"].to_dict(),
+        "shares": (split := shares(inference, 0.95))["estimate"].to_dict(),
+        "share_intervals": split[["lower", "upper"]].to_dict("index"),
         **{
             method: {
                 "coefficients": fixed[method].to_dict("index"),
@@ -117,7 +119,8 @@ def to_dict(inference: Inference) -> dict[str, Any]:
         "design": asdict(inference.design),
         "convergence": asdict(estimates.convergence),
         **assumptions.figures(inference),
-        "notes": notes(inference),
+        "updates": update_figures(estimates),
+        "notes": [*update_notes(estimates), *notes(inference)],
     }
     return {name: plain(value) for name, value in values.items()}
 

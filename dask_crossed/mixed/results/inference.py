@@ -55,17 +55,22 @@ class MixedDesign:
     Attributes
     ----------
     n, n_dropped : int
-        How many records were fitted, and how many left out as incomplete or of weight 0.
+        How many records it has learnt from, and how many were left out as incomplete or of
+        weight 0.
     n_levels : dict
         The number of levels of each group.
     aliased : list of str
         The fixed columns that were dropped, since earlier ones determine them.
+    n_updated : int
+        How many of the `n` came by `MixedFit.update`. The others gave the coefficients and the
+        variances.
     """
 
     n: int
     n_dropped: int
     n_levels: dict[str, int]
     aliased: list[str]
+    n_updated: int = 0
 
 
 def response_kind(estimates: Estimates) -> ResponseKind:
@@ -112,8 +117,15 @@ class Inference(Regression):
     @property
     def design(self) -> MixedDesign:
         estimates = self.estimates
-        n_levels = {group.name: group.n_levels for group in estimates.groups}
-        return MixedDesign(estimates.n, estimates.n_dropped, n_levels, self.aliased)
+        updates = estimates.updates or []
+        n_updated = sum(update.n for update in updates)
+        return MixedDesign(
+            n=estimates.n + n_updated,
+            n_dropped=estimates.n_dropped + sum(update.n_dropped for update in updates),
+            n_levels={g.name: estimates.n_levels(k) for k, g in enumerate(estimates.groups)},
+            aliased=self.aliased,
+            n_updated=n_updated,
+        )
 
     @property
     def n_records(self) -> float:
@@ -262,9 +274,14 @@ class Inference(Regression):
         return np.array([r, error, lower, upper])
 
     @property
+    def total_variances(self) -> Floats:
+        """Each group's mean variance over the records, and last the residual's."""
+        return self.estimates.variances.values[self._totals]
+
+    @property
     def shares(self) -> Floats:
         """Each group's share of the variance, and last the residual's."""
-        totals = self.estimates.variances.values[self._totals]
+        totals = self.total_variances
         return np.asarray(totals / totals.sum())
 
     @property
@@ -279,7 +296,7 @@ class Inference(Regression):
             )
         if self.estimates.family and self.estimates.family.separated:
             return math.nan, math.nan
-        totals = self.estimates.variances.values[self._totals]
+        totals = self.total_variances
         whole = columns.fixed_variance + totals.sum()
         noise = totals[self._counts == self.n_records].sum()
         return columns.fixed_variance / whole, 1 - noise / whole

@@ -1,6 +1,7 @@
 """The fitted mixed model."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -14,7 +15,7 @@ from dask_crossed.formula.matrix import Matrices
 from dask_crossed.formula.saved import saved_names
 from dask_crossed.intervals import check_level
 from dask_crossed.levels.kept import Levels
-from dask_crossed.mixed.results import frames, plots
+from dask_crossed.mixed.results import frames, plots, rankings, updates
 from dask_crossed.mixed.results.effects import (
     effect_columns,
     extreme_effects,
@@ -470,6 +471,118 @@ class MixedFit(RegressionFit):
         """
         k = self._number(group)
         return self._levels.frame(k, partial(effect_columns, self._estimates, k, std_errors))
+
+    def ranking(
+        self,
+        group: str,
+        n: int | None = 20,
+        *,
+        ascending: bool = False,
+        term: str = "Intercept",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Give the levels of a group whose effects are highest, or lowest. No record is read.
+
+        Parameters
+        ----------
+        group : str
+            As named in `design.n_levels`.
+        n : int or None
+            How many levels. None gives them all.
+        ascending : bool
+            Whether to start from the lowest.
+        term : str
+            Which of the group's effects, if it has slopes.
+        level : float
+            The coverage of the intervals, which rest on the `std_error` of `effects`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `label`; its `count` of rows, null if release 0.3.0 or an earlier one fitted the model;
+            `effect, lower, upper`; and `reliability`, the share of the effect's variance that the
+            records have explained, from 0 to 1.
+
+        Examples
+        --------
+        >>> data = dc.simulate(200, 50, 3000, seed=0)
+        >>> model = dc.lmer("value ~ (1 | row) + (1 | col)", data)
+        >>> model.ranking("col", 2).round(1)
+        XX
+        """
+        k = self._number(group)
+        return rankings.ranking(
+            self._estimates, self._levels, k, n, ascending=ascending, term=term, level=level
+        )
+
+    def records_needed(self, group: str, reliability: float = 0.8) -> float:
+        """Say how many records, each with other levels, make a level's effect that reliable.
+
+        The other groups' effects count as noise, but for those of groups in which this one is
+        nested. A record has the weight 1, or one trial. For `glmer` it tells as much as the mean
+        one of the fit did, so a rare response needs many.
+
+        Parameters
+        ----------
+        group : str
+            As named in `design.n_levels`.
+        reliability : float
+            The share of the effect's variance that the records are to explain, between 0 and 1.
+
+        Returns
+        -------
+        int or float
+            By the Spearman–Brown formula, rounded up. Infinite if the group's variance is 0.
+
+        Examples
+        --------
+        >>> data = dc.simulate(200, 50, 3000, seed=0)
+        >>> dc.lmer("value ~ (1 | row) + (1 | col)", data).records_needed("col")
+        XX
+        """
+        return rankings.records_for(self._inference, self._number(group), reliability)
+
+    def update(self, data: object, *, progress: bool | None = None) -> "MixedFit":
+        """Let the levels' effects learn from new records, without reading the old ones.
+
+        The coefficients and the variances stay as they are. New levels of the groups join.
+
+        Parameters
+        ----------
+        data : DataFrame, table, or path
+            Only the new records, with the fit's columns. They are read twice. Labels of another
+            type are matched as in `predict`.
+        progress : bool, optional
+            As for `lmer`.
+
+        Returns
+        -------
+        MixedFit
+            A new model, with this one's `metadata`. This one is left as it was.
+
+        Raises
+        ------
+        CrossedError
+            If the model has been given these same records, or one of these files, before; or if a
+            fixed factor has a new level.
+
+        Warns
+        -----
+        CrossedWarning
+            If incomplete records are dropped, if none is left, or if the records stray so far from
+            the model that it should be fitted again.
+
+        Examples
+        --------
+        >>> data = dc.simulate(200, 50, 3000, seed=0).compute()
+        >>> model = dc.lmer("value ~ (1 | row) + (1 | col)", data[:2000])
+        >>> model.update(data[2000:]).design.n
+        3000
+        """
+        estimates, levels = updates.updated(self._inference, self._levels, data, progress)
+        model = MixedFit(estimates, levels, self._inference.matrices)
+        model.metadata = deepcopy(self.metadata)
+        return model
 
     def predict(
         self, new: object, *, groups: Sequence[str] | str | None = None, scale: str = "response"

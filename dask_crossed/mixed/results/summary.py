@@ -8,27 +8,29 @@ from dask_crossed.mixed.likelihood.families import Ordinal
 from dask_crossed.mixed.results import frames
 from dask_crossed.mixed.results.inference import LATENT_NOISE, Inference
 from dask_crossed.mixed.results.notes import notes
+from dask_crossed.mixed.results.updates import on_updates, update_notes
 from dask_crossed.questions.coefficients import on_baselines, shown_coefficients
 from dask_crossed.report.summary import Summary, Table, number, summarise
 
 
 def summary(inference: Inference, method: str, exponentiate: bool = False) -> Summary:
     """The fit, for people."""
-    estimates = inference.estimates
-    levels = (f"{group.n_levels:,} levels of {group.name}" for group in estimates.groups)
+    estimates, design = inference.estimates, inference.design
+    levels = (f"{count:,} levels of {name}" for name, count in design.n_levels.items())
     weights = [f"weighted by {estimates.weights}"] if estimates.weights else []
     fixed = shown_coefficients(inference, "Fixed effects", method, exponentiate)
     tables = [_random(inference, method), fixed, *_of_family(inference, method)]
     return summarise(
         f"{_kind(inference)}: {' '.join(estimates.formula.split())}",
-        ", ".join([f"{estimates.n:,} records", *levels, *weights]),
+        ", ".join([f"{design.n:,} records", *levels, *weights]),
         [table for table in tables if len(table) > 1],
         [
+            *on_updates(estimates),
             *on_baselines(inference),
             *_on_scale(inference, exponentiate),
             *_on_fit(inference, method),
         ],
-        notes(inference),
+        [*update_notes(estimates), *notes(inference)],
     )
 
 

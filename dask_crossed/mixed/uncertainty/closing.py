@@ -7,15 +7,16 @@ from operator import itemgetter
 import numpy as np
 from dask.delayed import Delayed
 
-from dask_crossed.arrays import Floats
+from dask_crossed.arrays import Floats, Ints
 from dask_crossed.engine.cluster import large_inputs
 from dask_crossed.engine.graph import add_up, constant, running_merge, task
+from dask_crossed.levels.index import Keys
 from dask_crossed.levels.kept import Levels
 from dask_crossed.levels.places import fits_in_one_shard
 from dask_crossed.levels.tables import LevelTable
 from dask_crossed.mixed.likelihood.deviance import Profile
 from dask_crossed.mixed.preparing.reading import ModelRecords
-from dask_crossed.mixed.uncertainty.level_table import TableLayout, Tabulator
+from dask_crossed.mixed.uncertainty.level_table import Tabulator
 from dask_crossed.mixed.uncertainty.sandwich import Sandwich
 from dask_crossed.mixed.uncertainty.scores import LevelScorer, LevelSums, with_records
 from dask_crossed.mixed.uncertainty.shard_scores import RecordScores, ScoreSums, ShardScorer
@@ -61,8 +62,9 @@ class Closing:
             records=self._profiled(found.records),
             nested=self.records.structure.nested,
         )
+        counts = found.counts
         del found  # to make room for the tables
-        order, others = self.records.columns.raw.places, self._other_tables()
+        order, others = self.records.columns.raw.places, self._other_tables(counts)
         types = self.records.label_types
         return sandwich, keep_tables(self.coded, own, width, others, order, types)
 
@@ -72,9 +74,7 @@ class Closing:
         The scorer's vectors are let go at its end, before the other groups need the room.
         """
         equations, runner, scorer = self.profile.equations, self.coded.runner, self._shard_scorer()
-        n_parent_effects = scorer.parent_columns.n_columns
-        width = len(TableLayout(self.columns.widths[0], equations.n_fixed, n_parent_effects).names)
-        shared = constant("closing", scorer)
+        width, shared = scorer.table_width, constant("closing", scorer)
         pairs = zip(self.coded.parts, equations.shards.parts, strict=True)
         closed = [task("close", ShardScorer.__call__, shared, *pair) for pair in pairs]
         scores = [task("scores", itemgetter(1), part) for part in closed]
@@ -115,7 +115,10 @@ class Closing:
         profile, layout = self.profile, self.coded.layout
         parents = sorted(outer for inner, outer in self.records.structure.nested if inner == 0)
         vectors = [np.zeros((layout.size, layout.widths[k - 1])) for k in parents]
+        words = np.zeros(layout.size * bool(parents), np.int64)
         for k, some in zip(parents, vectors, strict=True):
+            first_rows = slice(layout.starts[k - 1], layout.starts[k], layout.widths[k - 1])
+            words[first_rows] = Keys(self.records.labels[k - 1]).words
             layout.split(some)[k - 1][:] = np.eye(some.shape[1])
         return ShardScorer(
             columns=self.columns,
@@ -129,6 +132,7 @@ class Closing:
             parents=parents,
             effects_jacobian=self.effects_jacobian,
             parent_columns=Padded(np.hstack([np.empty((layout.size, 0)), *vectors])),
+            parent_words=words,
         )
 
     def _profiled(self, records: Floats) -> Floats:
@@ -149,12 +153,15 @@ class Closing:
     def _variances(self) -> list[LevelVariances]:
         return self.profile.system.level_variances()
 
-    def _other_tables(self) -> list[LevelTable]:
+    def _other_tables(self, counts: Ints) -> list[LevelTable]:
+        layout, tables = self.coded.layout, []
         groups = zip(self.records.labels, self._sums, self._variances, strict=True)
-        return [
-            LevelTable(labels, self._tabulator(k).table(sums, variances, sums[:, :, :0]))
-            for k, (labels, sums, variances) in enumerate(groups, 1)
-        ]
+        for k, (labels, sums, variances) in enumerate(groups):
+            own = counts[layout.starts[k] : layout.starts[k + 1] : layout.widths[k]]
+            no_parents = sums[:, :, :0], own[:, None][:, :0]
+            table = self._tabulator(k + 1).table(sums, variances, own, *no_parents)
+            tables.append(LevelTable(labels, table))
+        return tables
 
     def _other_sums(self, found: ScoreSums) -> list[LevelSums]:
         layout, scorers = self.coded.layout, self._scorers[1:]

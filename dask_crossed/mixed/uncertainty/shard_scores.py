@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from dask_crossed.arrays import Floats, writable
+from dask_crossed.arrays import Floats, Ints, writable
 from dask_crossed.engine.graph import add_up
 from dask_crossed.levels.tables import LevelTable
 from dask_crossed.mixed.likelihood.deviance import Profile, Score
@@ -35,12 +35,15 @@ class ScoreSums(NamedTuple):
     of_records, of_children
         In each other level's first row, the summed scores of its records, and of the absorbed
         levels that are nested in it.
+    counts
+        In that row, its number of records.
     """
 
     absorbed: LevelSums
     records: Floats
     of_records: Floats
     of_children: Floats
+    counts: Ints
 
 
 class RecordScores(Protocol):
@@ -149,6 +152,8 @@ class ShardScorer:
         The other groups' effects for each of the combinations.
     parents, parent_columns
         The groups that the absorbed one is nested in, and vectors that give their columns.
+    parent_words
+        If there are any, the word of each level's label in the level's first row.
     effects_jacobian
         In a generalised model, how the other groups' effects move with each of the absorbed
         group's parameters while β stays. They are profiled out of a level's t, as β is.
@@ -164,7 +169,13 @@ class ShardScorer:
     propagation: Propagation
     parents: Sequence[int]
     parent_columns: Padded
+    parent_words: Ints
     effects_jacobian: Floats | None
+
+    @property
+    def table_width(self) -> int:
+        sizes = self.combinations.shape[1] - 1, self.parent_columns.n_columns, len(self.parents)
+        return len(TableLayout(len(self.root), *sizes).names)
 
     @cached_property
     def _rows(self) -> RowMaker:
@@ -175,8 +186,7 @@ class ShardScorer:
         width = n_fixed + self.record_scores.width
         of_records = np.zeros((size, width))
         of_children = np.zeros((size * bool(self.parents), n_fixed + self.scorer.n_parameters))
-        layout = TableLayout(len(self.root), n_fixed, self.parent_columns.n_columns)
-        records, table = np.zeros((width, width)), np.empty((len(shard), len(layout.names)))
+        records, table = np.zeros((width, width)), np.empty((len(shard), self.table_width))
         level_sums: list[LevelSums] = []
         effects = np.ascontiguousarray(self.effects.vectors)
         # Every chunk adds to several p × p sums, so it must be long however wide it is.
@@ -188,7 +198,10 @@ class ShardScorer:
             sums = times(woodbury.residual_makers, net_sums)
             variances = woodbury.level_variances(self.propagation.by_level(levels))
             parent_loadings = times(woodbury.variances, levels.gather(self.parent_columns))
-            table[chunk.levels] = self.tabulator.table(sums, variances, parent_loadings)
+            parents = levels.codes[levels.starts[:-1]][:, [k - 1 for k in self.parents]]
+            table[chunk.levels] = self.tabulator.table(
+                sums, variances, np.diff(levels.starts), parent_loadings, self.parent_words[parents]
+            )
 
             scores, residuals = self._record_scores(
                 coded, chunk, woodbury, net_sums=net_sums, effects=effects
@@ -199,8 +212,8 @@ class ShardScorer:
                 add_to_levels(codes, None, scores, of_records if k else flat(by_level))
 
             own = self.scorer.own_scores(sums, variances.precision)
-            for k in self.parents:
-                np.add.at(of_children, levels.codes[levels.starts[:-1], k - 1], own)
+            for codes in parents.T:
+                np.add.at(of_children, codes, own)
             vectors = with_records(own, by_level[:, 0], n_fixed)
             if self.effects_jacobian is not None:
                 vectors[:, n_fixed + self.scorer.places] += 2 * _through_effects(
@@ -208,7 +221,10 @@ class ShardScorer:
                 )
             more = self.scorer.level_sums(vectors, sums, variances.precision)
             level_sums = [add_up([*level_sums, more])]
-        score_sums = ScoreSums(level_sums[0], records, of_records, of_children)
+        counts = np.zeros(size, np.int64)
+        for codes in coded.codes.T:
+            counts += np.bincount(codes, minlength=size)
+        score_sums = ScoreSums(level_sums[0], records, of_records, of_children, counts)
         return LevelTable(coded.labels, table), score_sums
 
     def _record_scores(

@@ -1,0 +1,170 @@
+"""An update from end to end: read the new records, look their levels up, solve, and merge."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from operator import call, itemgetter
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from dask.delayed import Delayed
+
+from dask_crossed.arrays import Mask
+from dask_crossed.engine import blas
+from dask_crossed.engine.cluster import large_inputs
+from dask_crossed.engine.exchange import exchange
+from dask_crossed.engine.graph import add_up, constant, task, tree
+from dask_crossed.engine.resident import Resident
+from dask_crossed.engine.runner import Runner
+from dask_crossed.levels.index import Keys
+from dask_crossed.levels.kept import Levels
+from dask_crossed.levels.tables import LevelTable, Tables, join
+from dask_crossed.mixed.updating.held import Held, HeldGroup
+from dask_crossed.mixed.updating.reading import Arrivals, NewRecords, open_records, raw_columns
+from dask_crossed.mixed.updating.shard import Learner, NewShard, Others, Posterior, learnt, roots_of
+from dask_crossed.mixed.updating.solving import Solved, other_counts, solve
+from dask_crossed.mixed.updating.tables import Merger, ParentMoves, answers, known_entries
+from dask_crossed.records.coding import CodedShard, CodedShards
+from dask_crossed.report.progress import progress_bar
+from dask_crossed.solvers.blocks import EffectsLayout
+
+
+class Learning(NamedTuple):
+    """What an update gives. Without records there is no `solved`, and the tables are the same."""
+
+    arrivals: Arrivals
+    levels: Levels
+    n_new_levels: list[int]
+    solved: Solved | None
+
+
+def learn(
+    held: Held,
+    levels: Levels,
+    data: object,
+    check: Callable[[Arrivals], object],
+    progress: bool | None,
+) -> Learning:
+    """`check` may refuse the records after their first reading."""
+    raw = raw_columns(held)
+    source = open_records(data, raw)
+    with progress_bar(progress) as show, blas.single_threaded():
+        runner = Runner.current(show, source.needs)
+        if levels.futures:
+            runner = replace(levels.runner(), progress=show)
+        records = NewRecords.of(raw, levels)
+        found = records.survey(source, runner)
+        if not found.n:
+            return Learning(found, levels, [], None)
+        check(found)
+        coded = records.code(source, runner, found)
+        others, is_known = _others(held, levels, found.labels, coded.layout)
+        learner, tables = Learner(held, raw, others), levels.parts()
+        width = raw.n_values + 3 * sum(held.widths) + 2 * len(held.groups) + 4
+        n_bytes = 8 * (coded.n * width + 2 * coded.n_absorbed * levels.widths[raw.order[0]])
+        solved = solve(learner, _prepared(learner, coded, tables, n_bytes), n_bytes)
+
+        changed, moves = _other_changes(learner, solved, runner, found.labels, is_known)
+        shared = constant("closing", partial(_closed, learner, solved.posterior, len(tables)))
+        sent = [task("close", call, shared, shard) for shard in solved.shards]
+        inboxes = exchange("entries", sent, len(tables), runner, runner.is_bulky(n_bytes))
+        shards, joined, size = _merged(Merger(held, moves), tables, inboxes, changed, runner)
+        types = raw.inputs.group_types(found.tally)
+        levels = Levels.kept(types, levels.widths, shards, runner, size)
+    return Learning(found, levels, joined, solved)
+
+
+def _others(
+    held: Held, levels: Levels, labels: list[pa.Array], layout: EffectsLayout
+) -> tuple[Others, list[Mask]]:
+    """Their entries, brought to the client, and which of them the model has."""
+    groups, keys = held.groups[1:], list(map(Keys, labels))
+    look_up = partial(known_entries, [group.number for group in groups], labels)
+    with large_inputs():
+        known = levels.reduce("look-up", look_up, _joined) if groups else ()
+    pairs = list(map(HeldGroup.entries, groups, keys, known))
+    entries, is_known = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+    roots = [roots_of(g.layout.unpacked(x).alone) for g, x in zip(groups, entries, strict=True)]
+    if not held.knows_parents:  # then a parent must stay where it is, as its children cannot follow
+        for k in held.parents:
+            roots[k - 1][is_known[k - 1]] = 0
+    return Others(layout, entries, roots, [some.words for some in keys]), is_known
+
+
+def _joined(one: Tables, other: Tables) -> Tables:
+    return join([one, other])
+
+
+def _prepared(
+    learner: Learner, coded: CodedShards, tables: list[Delayed], n_bytes: int
+) -> CodedShards:
+    """Each shard asks those of the tables for its absorbed levels, and becomes a `NewShard`."""
+    runner, number = coded.runner, learner.held.groups[0].number
+    bulky = runner.is_bulky(n_bytes)
+    requests = [task("labels", partial(_requests, len(tables)), part) for part in coded.parts]
+    asked = exchange("labels", requests, len(tables), runner, bulky)
+    pairs = zip(asked, tables, strict=True)
+    replies = [task("look-up", partial(answers, number), *pair) for pair in pairs]
+    inboxes = exchange("priors", replies, len(coded.parts), runner, bulky)
+    shared = constant("learner", learner)
+    both = zip(coded.parts, inboxes, strict=True)
+    made = [task("priors", Learner.prepared, shared, *pair) for pair in both]
+    with large_inputs():
+        found = runner.run("levels", constant("nothing", None), keep=made, watch=made, bulky=bulky)
+    return coded._replace(parts=found.kept)
+
+
+def _requests(count: int, coded: CodedShard) -> list[LevelTable]:
+    return LevelTable(coded.labels, np.empty((len(coded.labels), 0))).routed(count)
+
+
+def _other_changes(
+    learner: Learner,
+    solved: Solved,
+    runner: Runner,
+    labels: list[pa.Array],
+    is_known: list[Mask],
+) -> tuple[list[LevelTable], list[ParentMoves]]:
+    """The new entries of the levels beyond the absorbed ones, and how the parents have moved."""
+    held, others, layout = learner.held, learner.others, learner.others.layout
+    counts = other_counts(Resident(runner, solved.shards), layout.size).astype(float)
+    tables, moves = [], {}
+    for j, group in enumerate(held.groups[1:]):
+        before = group.layout.unpacked(others.entries[j])
+        after = learnt(
+            before,
+            roots=others.roots[j],
+            effects=layout.split(solved.posterior.effects)[j],
+            variances=solved.posterior.variances[j],
+            counts=layout.split(counts[:, None])[j][:, 0, 0],
+        )
+        if j + 1 in held.parents and not held.knows_parents:
+            after.alone[is_known[j]] = before.alone[is_known[j]]
+        tables.append(LevelTable(labels[j], after.packed()))
+        moves[j + 1] = ParentMoves(others.words[j], before, after)
+    return tables, [moves[k] for k in held.parents if held.knows_parents]
+
+
+def _closed(learner: Learner, posterior: Posterior, count: int, new: NewShard) -> list[LevelTable]:
+    return learner.closed(new, posterior).routed(count)
+
+
+def _merged(
+    merger: Merger,
+    tables: list[Delayed],
+    inboxes: list[Delayed],
+    changed: list[LevelTable],
+    runner: Runner,
+) -> tuple[list[Delayed], list[int], int]:
+    """The new shards of the tables, how many levels of each group have joined, and the size."""
+    shared, shares = constant("merger", merger), [table.routed(len(tables)) for table in changed]
+    made = [
+        task("merge", call, shared, shard, inbox, constant("changes", [x[i] for x in shares]))
+        for i, (shard, inbox) in enumerate(zip(tables, inboxes, strict=True))
+    ]
+    totals = tree("merge", add_up, [task("merge", itemgetter(1), part) for part in made])
+    keep = [task("level-tables", itemgetter(0), part) for part in made]
+    with large_inputs():
+        (joined, size), kept = runner.run("effects", totals, keep=keep, watch=made, bulky=True)
+    return kept, joined.tolist(), size
