@@ -199,3 +199,14 @@ def test_the_files_of_a_delta_table(delta_table, options):
     for read in (dc.read, dd.read_parquet):
         with pytest.raises(dc.CrossedError, match="Delta's format"):
             dc.fit(read(everything, storage_options=options))
+
+
+def test_updating_a_model_in_its_own_folder(small, options):
+    path, day = "s3://lake/models/nightly", "s3://lake/day.csv"
+    model = dc.lmer("value ~ (1 | row) + (1 | col)", small[::2])
+    model.save(path, storage_options=options)
+    small[1::2].to_csv(day, index=False, storage_options=options)
+    later = dc.read(day, storage_options=options)
+    dc.load(path, storage_options=options).update(later).save(path, storage_options=options)
+    saved = dc.load(path, storage_options=options)
+    assert_allclose(saved.predict(small), model.update(small[1::2]).predict(small))

@@ -19,6 +19,7 @@ from dask_crossed.engine.resident import Resident
 from dask_crossed.engine.runner import Runner
 from dask_crossed.levels.index import Keys
 from dask_crossed.levels.kept import Levels
+from dask_crossed.levels.places import table_limit
 from dask_crossed.levels.tables import LevelTable, Tables, join
 from dask_crossed.mixed.updating.held import Held, HeldGroup
 from dask_crossed.mixed.updating.reading import Arrivals, NewRecords, open_records, raw_columns
@@ -167,4 +168,17 @@ def _merged(
     keep = [task("level-tables", itemgetter(0), part) for part in made]
     with large_inputs():
         (joined, size), kept = runner.run("effects", totals, keep=keep, watch=made, bulky=True)
+    if size > len(kept) * table_limit(runner):
+        kept = _cut(kept, 2 * len(kept), runner)
     return kept, joined.tolist(), size
+
+
+def _cut(shards: list[Delayed], count: int, runner: Runner) -> list[Delayed]:
+    """The same tables in more shards, as they grow night by night."""
+    sent = [task("cut", partial(_routed, count), shard) for shard in shards]
+    keep = [task("level-tables", join, inbox) for inbox in exchange("cut", sent, count, runner)]
+    return runner.run("", constant("nothing", None), keep=keep, bulky=True).kept
+
+
+def _routed(count: int, tables: Tables) -> list[Tables]:
+    return list(zip(*(table.routed(count) for table in tables), strict=True))
