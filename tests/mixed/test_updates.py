@@ -128,6 +128,17 @@ def test_crossed_groups_come_near_the_refit(third):
     assert counts.tolist() == frame.groupby("item").size().tolist()
 
 
+def test_the_errors_of_a_nested_pair_beside_the_largest_group_are_not_lost():
+    frame = records(5, n_users=90, n_items=48).rename(columns={"school": "unused"})
+    frame["kind"] = frame["item"] // 4
+    frame["y"] += np.random.default_rng(0).normal(size=12)[frame["kind"]]
+    is_late = (frame["kind"] >= 9) | (frame.index >= 500)
+    model = dc.lmer("y ~ x + (1 | user) + (1 | item) + (1 | kind)", frame[~is_late])
+    found = effects_of(quietly(model, frame[is_late][::2], frame[is_late][1::2]))
+    ratios = (found / dense(model, frame)[0]).loc[["item", "kind"], "std_error"]
+    assert ratios.between(0.9, 1.25).all()
+
+
 def test_a_level_may_leave_the_parent_that_it_was_nested_in():
     frame = records(4)
     first, later = frame[:600], frame[600:]

@@ -10,9 +10,10 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import Client
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import DATA
+from support import DATA, local_cluster
 
 import dask_crossed as dc
 from dask_crossed.levels import places
@@ -87,12 +88,16 @@ def test_tables_that_outgrow_their_shard_are_cut(days, plain):
     assert_same(updated.update(days[2]), plain.update(days[1]).update(days[2]))
 
 
-def test_tables_on_a_cluster(days, expected, client, sharded):
-    model = dc.lmer(FORMULA, days[0])
-    sharded()
-    updated = model.update(days[1])
-    assert isinstance(updated._levels.place, places.OnCluster)
-    assert_same(updated, expected)
+def test_tables_on_a_cluster(days, plain):
+    wanted = plain.update(days[1]).update(days[2])
+    with (
+        local_cluster(n_workers=2, threads_per_worker=1, processes=False) as cluster,
+        Client(cluster),
+    ):
+        with dask.config.set({"crossed.memory-per-thread": "100kB"}):
+            updated = plain.update(days[1])
+        assert len(updated._levels.futures) == 2
+        assert_same(updated.update(days[2]), wanted)
 
 
 def test_a_generalised_update_does_not_depend_on_the_shards(days, monkeypatch):
@@ -100,7 +105,7 @@ def test_a_generalised_update_does_not_depend_on_the_shards(days, monkeypatch):
     model = dc.glmer("y ~ x + (1 | user) + (1 | item)", first)
     whole = model.update(later)
     monkeypatch.setattr(coding, "_MAX_SHARD", 150)
-    assert_same(model.update(later[::-1]), whole)
+    assert_same(pickle.loads(pickle.dumps(model.update(later[::-1]))), whole)
 
 
 def test_records_that_were_given_before_are_refused(days, plain, tmp_path):

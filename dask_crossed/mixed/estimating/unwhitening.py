@@ -127,6 +127,7 @@ class Unwhitening:
         convergence: Convergence,
     ) -> Estimates:
         survey, inputs = self.records.survey, self.records.columns.raw.inputs
+        order = self.records.columns.raw.order
         return Estimates(
             formula=inputs.formula.text,
             state=dict(survey.matrices.state),
@@ -146,6 +147,7 @@ class Unwhitening:
             ),
             incomplete=sorted(survey.tally.incomplete) or None,
             has_counts=True,
+            nested=[[order[j], order[k]] for j, k in self.records.structure.nested if j] or None,
             fingerprints=list(file_marks(survey.files)) or None,
             information=self._information(),
         )

@@ -215,6 +215,8 @@ class Estimates:
         For a linear model: the tests of those covariates that looked suspect.
     has_counts
         True if the level tables have `counts` and `parents`.
+    nested
+        Each pair of an inner and an outer group, besides those that `parents` gives.
     fingerprints
         The marks of the files that were fitted.
     information
@@ -244,9 +246,14 @@ class Estimates:
     sorting_groups: list[int] | None = None
     confounding: list[Confounding] | None = None
     has_counts: bool | None = None
+    nested: list[list[int]] | None = None
     fingerprints: list[str] | None = None
     information: float | None = None
     updates: list[Update] | None = None
+
+    def outer_groups(self, k: int) -> list[int]:
+        """Those in which group k is known to be nested."""
+        return [*self.groups[k].parents, *(b for a, b in self.nested or () if a == k)]
 
     def n_levels(self, k: int) -> int:
         """How many levels group k has now."""

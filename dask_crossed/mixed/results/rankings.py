@@ -88,5 +88,5 @@ def records_for(inference: Inference, k: int, reliability: float) -> float:
     estimates, variances = inference.estimates, inference.total_variances.copy()
     if estimates.information:
         variances[-1] = 1 / estimates.information
-    noise = np.delete(variances, [k, *estimates.groups[k].parents]).sum()
+    noise = np.delete(variances, [k, *estimates.outer_groups(k)]).sum()
     return records_needed(float(variances[k]), float(noise), reliability)

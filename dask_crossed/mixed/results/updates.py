@@ -62,17 +62,18 @@ def _marks(estimates: Estimates, found: Arrivals) -> list[str]:
 def _held(inference: Inference) -> Held:
     estimates, shapes = inference.estimates, layouts(inference.estimates)
     groups, coefficients = estimates.groups, estimates.coefficients
-    # A nested group must be the absorbed one, since its levels lean on their parents.
-    order = sorted(
-        range(len(groups)), key=lambda k: (not groups[k].parents, -estimates.n_levels(k))
-    )
+    # The absorbed group is the fit's, whose levels may lean on their parents.
+    order = sorted(range(len(groups)), key=lambda k: (not groups[k].parents, -groups[k].n_levels))
+    pairs = [(order.index(inner), order.index(outer)) for inner, outer in estimates.nested or ()]
+    held = [
+        HeldGroup(k, shape, group.effects, group.covariance, group.whitener, _shared(estimates, k))
+        for k, (group, shape) in enumerate(zip(groups, shapes, strict=True))
+    ]
     return Held(
         matrices=inference.matrices,
         weights=estimates.weights,
-        groups=[
-            HeldGroup(k, shapes[k], groups[k].covariance, groups[k].whitener, _shared(estimates, k))
-            for k in order
-        ],
+        groups=[held[k] for k in order],
+        nested=[pair for pair in pairs if 0 not in pair],
         parents=[order.index(k) for k in groups[order[0]].parents],
         kept=coefficients.kept,
         coefficients=coefficients.values,
@@ -93,7 +94,7 @@ def _shared(estimates: Estimates, k: int) -> Floats:
         means = {
             j: effect_variance(other, other.effects.index(name)) / other.n_levels
             for j, other in enumerate(estimates.groups)
-            if name in other.effects and j not in group.parents
+            if name in other.effects and j not in estimates.outer_groups(k)
         }
         shared.append(means[k] * (1 - means[k] / (sum(means.values()) or 1)))
     return np.array(shared)

@@ -22,7 +22,7 @@ class HeldGroup:
     ----------
     number
         Its place in the formula.
-    covariance, whitener
+    effects, covariance, whitener
         As in `GroupEstimates`.
     shared
         For each effect, the variance of an error that all its well-known levels have in common.
@@ -30,9 +30,15 @@ class HeldGroup:
 
     number: int
     layout: TableLayout
+    effects: Sequence[str]
     covariance: Floats
     whitener: Floats
     shared: Floats
+
+    @property
+    def prior(self) -> Floats:
+        """(d, 1): the variances of a new level's effects on the given columns."""
+        return np.asarray(self.given(self.covariance[None])[0])
 
     def given(self, covariances: Floats) -> Floats:
         """The (levels, d, 1) variances on the given columns, of these for the whitened ones."""
@@ -42,7 +48,7 @@ class HeldGroup:
         """The entries of so many levels that have had no record."""
         table = np.zeros((count, len(self.layout.names)))
         levels = self.layout.unpacked(table)
-        levels.alone[:], levels.variances[:] = self.covariance, self.given(self.covariance[None])
+        levels.alone[:], levels.variances[:] = self.covariance, self.prior
         return table
 
     def entries(self, labels: Keys, known: LevelTable) -> tuple[Floats, Mask]:
@@ -61,6 +67,8 @@ class Held:
     ----------
     parents
         The groups in which the absorbed one is nested, in the order of its `parent_loadings`.
+    nested
+        The pairs of other groups of which the fit found the first within the second.
     kept, coefficients, root
         The fixed columns that have a coefficient, β, and a root of its covariance.
     residual, family
@@ -71,6 +79,7 @@ class Held:
     weights: str | None
     groups: Sequence[HeldGroup]
     parents: Sequence[int]
+    nested: Sequence[tuple[int, int]]
     kept: list[int]
     coefficients: Floats
     root: Floats

@@ -67,13 +67,14 @@ def roots_of(covariances: Floats) -> Floats:
 
 
 def learnt(
-    before: LevelEffects, roots: Floats, effects: Floats, variances: Floats, counts: Floats | Ints
+    before: LevelEffects, roots: Floats, effects: Floats, variances: Floats, counts: Ints
 ) -> LevelEffects:
     """After records that give u these effects, for each column of Y, and these variances."""
     changes = times(roots, effects)
     half = times(roots, roots_of(variances))
     return before._replace(
         effects=before.effects + changes[:, :, -1:],
+        variances=before.variances.copy(),
         alone=outer_products(half, half),
         fixed_loadings=before.fixed_loadings + changes[:, :, : before.fixed_loadings.shape[2]],
         counts=before.counts + counts[:, None, None],

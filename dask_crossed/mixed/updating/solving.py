@@ -9,7 +9,7 @@ from typing import NamedTuple, Self, TypeVar
 import numpy as np
 from dask.delayed import Delayed
 
-from dask_crossed.arrays import Floats, Ints
+from dask_crossed.arrays import Floats
 from dask_crossed.engine.resident import Resident
 from dask_crossed.mixed.updating.shard import Learner, NewShard, Posterior
 from dask_crossed.mixed.updating.sites import RecordSites, tangent_sites, tilted_sites
@@ -116,8 +116,8 @@ class _Round:
             return tangent_sites(family, y, copies, eta), none, move
         variances = learner.variances(new, self.posterior)
         sites, pearson = tilted_sites(family, y, copies, new.sites, eta, variances)
-        move = float(abs(sites.at - eta).max(initial=0))
-        return new.sites.towards(sites, self.share), pearson, max(move, abs(moves).max(initial=0))
+        gap = float(abs(sites.at - eta).max(initial=0))
+        return new.sites.towards(sites, self.share), pearson, max(move, gap)
 
 
 def solve(learner: Learner, prepared: CodedShards, n_bytes: int) -> Solved:
@@ -137,11 +137,6 @@ def solve(learner: Learner, prepared: CodedShards, n_bytes: int) -> Solved:
         is_last = last_move < _SETTLED or count == _MAX_ROUNDS - 1
         step = _Round(learner, solved.posterior, share, is_last)
     return solved._replace(converged=solved.converged and (is_linear or last_move < _SETTLED))
-
-
-def other_counts(shards: Resident[NewShard], size: int) -> Ints:
-    """In the first row of each level beyond the absorbed ones, its number of new records."""
-    return shards.total("counts", lambda new: np.bincount(new.coded.codes.ravel(), minlength=size))
 
 
 def _solved(step: _Round, prepared: CodedShards, n_bytes: int) -> Solved:

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from dask.delayed import Delayed
 
-from dask_crossed.arrays import Mask
+from dask_crossed.arrays import Ints, Mask
 from dask_crossed.engine import blas
 from dask_crossed.engine.cluster import large_inputs
 from dask_crossed.engine.exchange import exchange
@@ -24,9 +24,11 @@ from dask_crossed.levels.tables import LevelTable, Tables, join
 from dask_crossed.mixed.updating.held import Held, HeldGroup
 from dask_crossed.mixed.updating.reading import Arrivals, NewRecords, open_records, raw_columns
 from dask_crossed.mixed.updating.shard import Learner, NewShard, Others, Posterior, learnt, roots_of
-from dask_crossed.mixed.updating.solving import Solved, other_counts, solve
+from dask_crossed.mixed.updating.solving import Solved, solve
 from dask_crossed.mixed.updating.tables import Merger, ParentMoves, answers, known_entries
+from dask_crossed.mixed.updating.variances import allow_for_nesting, revise_variances
 from dask_crossed.records.coding import CodedShard, CodedShards
+from dask_crossed.records.nesting import Parents
 from dask_crossed.report.progress import progress_bar
 from dask_crossed.solvers.blocks import EffectsLayout
 
@@ -129,22 +131,36 @@ def _other_changes(
 ) -> tuple[list[LevelTable], list[ParentMoves]]:
     """The new entries of the levels beyond the absorbed ones, and how the parents have moved."""
     held, others, layout = learner.held, learner.others, learner.others.layout
-    counts = other_counts(Resident(runner, solved.shards), layout.size).astype(float)
-    tables, moves = [], {}
-    for j, group in enumerate(held.groups[1:]):
-        before = group.layout.unpacked(others.entries[j])
-        after = learnt(
-            before,
-            roots=others.roots[j],
-            effects=layout.split(solved.posterior.effects)[j],
-            variances=solved.posterior.variances[j],
-            counts=layout.split(counts[:, None])[j][:, 0, 0],
+    counts, nestings = Resident(runner, solved.shards).total("counts", partial(_counts, learner))
+    before, after = {}, {}
+    for k, group in enumerate(held.groups[1:], 1):
+        before[k] = group.layout.unpacked(others.entries[k - 1])
+        after[k] = learnt(
+            before[k],
+            roots=others.roots[k - 1],
+            effects=layout.split(solved.posterior.effects)[k - 1],
+            variances=solved.posterior.variances[k - 1],
+            counts=counts[layout.starts[k - 1] : layout.starts[k] : group.layout.width],
         )
-        if j + 1 in held.parents and not held.knows_parents:
-            after.alone[is_known[j]] = before.alone[is_known[j]]
-        tables.append(LevelTable(labels[j], after.packed()))
-        moves[j + 1] = ParentMoves(others.words[j], before, after)
-    return tables, [moves[k] for k in held.parents if held.knows_parents]
+        if k in held.parents and not held.knows_parents:
+            after[k].alone[is_known[k - 1]] = before[k].alone[is_known[k - 1]]
+        revise_variances(held, k, before[k], after[k])
+    for pair, parents in zip(held.nested, nestings, strict=True):
+        if parents.codes is not None:
+            both = ([when[k] for k in pair] for when in (before, after))
+            allow_for_nesting(held, pair, parents.codes, *both)
+    moves = [ParentMoves(others.words[k - 1], before[k], after[k]) for k in held.parents]
+    tables = [LevelTable(labels[k - 1], found.packed()) for k, found in after.items()]
+    return tables, moves if held.knows_parents else []
+
+
+def _counts(learner: Learner, new: NewShard) -> tuple[Ints, list[Parents]]:
+    """Each of those levels' number of records, in its first row; and how they are nested."""
+    layout, levels = learner.others.layout, new.levels
+    parents = [
+        Parents.of(levels[j], levels[k], layout.counts[j - 1]) for j, k in learner.held.nested
+    ]
+    return np.bincount(new.coded.codes.ravel(), minlength=layout.size), parents
 
 
 def _closed(learner: Learner, posterior: Posterior, count: int, new: NewShard) -> list[LevelTable]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +10,8 @@ from dask_crossed.arrays import Floats, Ints
 from dask_crossed.levels.index import Keys, LabelIndex
 from dask_crossed.levels.tables import LevelTable, Tables
 from dask_crossed.mixed.uncertainty.level_table import LevelEffects, whole_words
-from dask_crossed.mixed.updating.held import Held
+from dask_crossed.mixed.updating.held import Held, HeldGroup
+from dask_crossed.mixed.updating.variances import revise_variances
 
 
 def found_in(table: LevelTable, labels: pa.Array) -> tuple[Ints, Ints]:
@@ -68,47 +68,38 @@ class Merger:
     ) -> tuple[Tables, tuple[Ints, int]]:
         """The new shard, how many levels of each group have joined it, and its size."""
         merged = list(tables)
-        for k, changed in enumerate([LevelTable.concat(own), *others]):
-            number = self.held.groups[k].number
-            merged[number] = self._merged(k, tables[number], changed)
+        first, *groups = self.held.groups
+        merged[first.number] = self._absorbed(tables[first.number], LevelTable.concat(own))
+        for group, changed in zip(groups, others, strict=True):
+            merged[group.number], rows = _with_room(group, tables[group.number], changed)
+            merged[group.number].values[rows] = changed.values
         joined = np.array([len(new) - len(old) for new, old in zip(merged, tables, strict=True)])
         return tuple(merged), (joined, sum(table.__sizeof__() for table in merged))
 
-    def _merged(self, k: int, table: LevelTable, changed: LevelTable) -> LevelTable:
-        group = self.held.groups[k]
-        old_rows, places = found_in(table, changed.labels)
-        is_new = np.ones(len(changed), bool)
-        is_new[places] = False
-        joined = changed.take(np.flatnonzero(is_new))
-        merged = LevelTable.concat([table, LevelTable(joined.labels, group.blank(len(joined)))])
-        rows = np.empty(len(changed), np.int64)
-        rows[places], rows[is_new] = old_rows, np.arange(len(table), len(merged))
-
+    def _absorbed(self, table: LevelTable, changed: LevelTable) -> LevelTable:
+        """The levels that change are those with new records, and those whose parents have any."""
+        group = self.held.groups[0]
+        merged, rows = _with_room(group, table, changed)
         is_affected = np.zeros(len(merged), bool)
         is_affected[rows] = True
-        moves = () if k else self.moves
-        for j, parent in enumerate(moves):
+        for j, parent in enumerate(self.moves):
             words = whole_words(group.layout.unpacked(table.values).parents[:, j])
             is_affected[: len(table)] |= parent.places(words) >= 0
         affected = np.flatnonzero(is_affected)
         before = group.layout.unpacked(merged.values[affected])
         merged.values[rows] = changed.values
-        values = merged.values[affected]
-        after = group.layout.unpacked(values)
-        inherited = self._follow_parents(moves, before, after)
-        after.variances[:] = self._variances(k, before, after, inherited)
+        after = group.layout.unpacked(values := merged.values[affected])
+        revise_variances(self.held, 0, before, after, self._follow_parents(before, after))
         merged.values[affected] = values
         return merged
 
-    def _follow_parents(
-        self, moves: Sequence[ParentMoves], before: LevelEffects, after: LevelEffects
-    ) -> Floats:
+    def _follow_parents(self, before: LevelEffects, after: LevelEffects) -> Floats:
         """A level makes up for its parent's move, whether it has new records or not.
 
         Gives the covariance that the parents' errors brought to it before, and that after.
         """
-        inherited = np.zeros((2, *before.alone.shape))
-        for j, (parent, place) in enumerate(zip(moves, self._places, strict=False)):
+        inherited, columns = np.zeros((2, *before.alone.shape)), self.held.parent_places.values()
+        for j, (parent, place) in enumerate(zip(self.moves, columns, strict=False)):
             places = parent.places(whole_words(after.parents[:, j]))
             rows = np.flatnonzero(places >= 0)
             at, loadings = places[rows], before.parent_loadings[rows, :, place]
@@ -122,23 +113,14 @@ class Merger:
                 out[rows] += loadings @ its.alone[at] @ loadings.swapaxes(1, 2)
         return inherited
 
-    @cached_property
-    def _places(self) -> list[slice]:
-        return list(self.held.parent_places.values())
 
-    def _variances(
-        self, k: int, before: LevelEffects, after: LevelEffects, inherited: Floats
-    ) -> Floats:
-        """A level's own error, its parents', and the *rest*, which came from crossed levels.
-
-        The rest fades as the old records' weight does, towards the error that all levels share.
-        Where it may be a parent's, which the new records cannot remove, it stays.
-        """
-        group = self.held.groups[k]
-        was, now = group.given(before.alone), group.given(after.alone)
-        rest = np.maximum(before.variances - was - group.given(inherited[0]), 0)
-        if not (k in self.held.parents or (k == 0 and not self.held.knows_parents)):
-            kept = np.minimum(now / np.where(was > 0, was, np.inf), 1) ** 2
-            rest = kept * rest + (1 - kept) * group.shared[:, None]
-        prior = group.given(group.covariance[None])
-        return np.asarray(np.minimum(now + group.given(inherited[1]) + rest, prior))
+def _with_room(group: HeldGroup, table: LevelTable, changed: LevelTable) -> tuple[LevelTable, Ints]:
+    """A copy of the table with blank entries for the new levels, and where each changed one is."""
+    old_rows, places = found_in(table, changed.labels)
+    is_new = np.ones(len(changed), bool)
+    is_new[places] = False
+    labels = changed.labels.filter(is_new)
+    merged = LevelTable.concat([table, LevelTable(labels, group.blank(len(labels)))])
+    rows = np.empty(len(changed), np.int64)
+    rows[places], rows[is_new] = old_rows, np.arange(len(table), len(merged))
+    return merged, rows
