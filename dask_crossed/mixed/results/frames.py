@@ -85,7 +85,7 @@ def statistics(inference: Inference) -> dict[str, object]:
     found |= {"ll": inference.log_likelihood, "aic": inference.aic, "bic": inference.bic}
     if inference.estimates.columns:
         found |= zip(("r2_marginal", "r2_conditional"), inference.r_squared, strict=True)
-    found |= {f"n_{name}": count for name, count in inference.design.n_levels.items()}
+    found |= {f"n_{group.name}": group.n_levels for group in inference.estimates.groups}
     pairs = zip(inference.variances, inference.variance_values, strict=True)
     return found | {f"var_{variance.name}": float(value) for variance, value in pairs}
 

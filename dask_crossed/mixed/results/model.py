@@ -508,7 +508,9 @@ class MixedFit(RegressionFit):
         >>> data = dc.simulate(200, 50, 3000, seed=0)
         >>> model = dc.lmer("value ~ (1 | row) + (1 | col)", data)
         >>> model.ranking("col", 2).round(1)
-        XX
+           label  count  effect  lower  upper  reliability
+        0     41     55     1.7    1.4    2.0          1.0
+        1     21     63     1.4    1.2    1.7          1.0
         """
         k = self._number(group)
         return rankings.ranking(
@@ -538,7 +540,7 @@ class MixedFit(RegressionFit):
         --------
         >>> data = dc.simulate(200, 50, 3000, seed=0)
         >>> dc.lmer("value ~ (1 | row) + (1 | col)", data).records_needed("col")
-        XX
+        22
         """
         return rankings.records_for(self._inference, self._number(group), reliability)
 

@@ -21,8 +21,8 @@ from dask_crossed.mixed.updating.straying import straying
 from dask_crossed.report.content import on_incomplete
 
 # A refit is called for by a shift of this share of the noise's standard deviation, which adds 1% to
-# a squared error; or by so many times the scatter, at which a 95% interval covers 92%.
-_LARGE_SHIFT, _LARGE_DISPERSION = 0.1, 1.25
+# a squared error; or by a scatter beyond these, at which a 95% interval covers 99.4% and 92%.
+_LARGE_SHIFT, _LEAST_DISPERSION, _MOST_DISPERSION = 0.1, 0.5, 1.25
 _REFIT = "An update holds the coefficients and the variances, so fit the model again."
 
 
@@ -146,7 +146,7 @@ def _on_update(estimates: Estimates, update: Update, name: str) -> Iterator[str]
     if update.shift > _LARGE_SHIFT * estimates.residual**0.5:
         scale = f" on the {estimates.family.link} scale" if estimates.family else ""
         signs.append(f"its fixed part is off by about {update.shift:.2g}{scale}")
-    if not 1 / _LARGE_DISPERSION < update.dispersion < _LARGE_DISPERSION:
+    if not _LEAST_DISPERSION < update.dispersion < _MOST_DISPERSION:
         signs.append(f"they vary {update.dispersion:.2g} times as much as it expects")
     if signs:
         yield f"The records of {name} stray from the model: {', and '.join(signs)}. {_REFIT}"

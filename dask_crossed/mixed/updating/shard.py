@@ -51,7 +51,7 @@ class Others(NamedTuple):
     words: list[Ints]
 
 
-class Posterior(NamedTuple):
+class OtherEffects(NamedTuple):
     """Those levels' u for each column of the equations, and its covariance Ω, group by group."""
 
     effects: Floats
@@ -184,13 +184,13 @@ class Learner:
         shard, products = weighted_shard(self.others.layout, columns, new.coded, pieces())
         return replace(new, sites=sites, shard=shard), products
 
-    def means(self, new: NewShard, posterior: Posterior) -> Floats:
+    def means(self, new: NewShard, posterior: OtherEffects) -> Floats:
         """Each record's η under the working model."""
         effects = [self._own_effects(new, posterior), *self.others.layout.split(posterior.effects)]
         groups = zip(new.scaled, effects, new.levels, strict=True)
         return new.eta + sum(_through(z, u[:, :, -1:][at])[:, 0] for z, u, at in groups)
 
-    def variances(self, new: NewShard, posterior: Posterior) -> Floats:
+    def variances(self, new: NewShard, posterior: OtherEffects) -> Floats:
         """That of each record's η: the groups' parts without the record are added, and it then."""
         assert new.sites
         weights, own = new.sites.weights, _alone(new)[new.levels[0]]
@@ -205,7 +205,7 @@ class Learner:
             without += part / np.maximum(1 - weights * left * part, _LEAST_SHARE)
         return np.asarray(without / (1 + weights * without))
 
-    def closed(self, new: NewShard, posterior: Posterior) -> LevelTable:
+    def closed(self, new: NewShard, posterior: OtherEffects) -> LevelTable:
         """The absorbed levels' entries, but for their `variances` and their parents' moves."""
         assert new.sites
         own, weights, alone = self._own(new), new.sites.weights, _alone(new)
@@ -243,7 +243,7 @@ class Learner:
         for piece in coded.pieces():
             yield piece, slice(start, start := start + len(piece.values))
 
-    def _own_effects(self, new: NewShard, posterior: Posterior) -> Floats:
+    def _own_effects(self, new: NewShard, posterior: OtherEffects) -> Floats:
         assert new.shard is not None
         every = np.eye(posterior.effects.shape[1])
         return times(_alone(new), new.shard.net_sums(every, Padded(posterior.effects)))

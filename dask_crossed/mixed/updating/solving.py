@@ -11,7 +11,7 @@ from dask.delayed import Delayed
 
 from dask_crossed.arrays import Floats
 from dask_crossed.engine.resident import Resident
-from dask_crossed.mixed.updating.shard import Learner, NewShard, Posterior
+from dask_crossed.mixed.updating.shard import Learner, NewShard, OtherEffects
 from dask_crossed.mixed.updating.sites import RecordSites, tangent_sites, tilted_sites
 from dask_crossed.records.coding import CodedShards
 from dask_crossed.records.cross_products import BandedProducts
@@ -45,7 +45,7 @@ class Solved(NamedTuple):
     """
 
     shards: list[Delayed]
-    posterior: Posterior
+    posterior: OtherEffects
     gram: Floats
     sums: "RoundSums"
     converged: bool
@@ -89,7 +89,7 @@ class _Round:
     """
 
     learner: Learner
-    posterior: Posterior | None = None
+    posterior: OtherEffects | None = None
     share: float | None = None
     is_last: bool = False
 
@@ -156,13 +156,13 @@ def _solved(step: _Round, prepared: CodedShards, n_bytes: int) -> Solved:
     identities = [np.eye(width) for width in step.learner.held.widths]
     absorbed = equations.absorb(identities[0])
     if not layout.size:
-        return Solved(shards, Posterior(absorbed.sums, []), absorbed.gram, sums, True)
+        return Solved(shards, OtherEffects(absorbed.sums, []), absorbed.gram, sums, True)
     jacobi = BlockJacobi(equations, identities)
     right = jacobi.right_side(absorbed.sums)
     at = jacobi.solve(
         jacobi.cold_start(right.copy()), lambda at: at.sizes <= _SOLVED * at.right_sizes, MAX_STEPS
     )
-    posterior = Posterior(jacobi.effects(at.solution), [x.variances for x in jacobi.groups])
+    posterior = OtherEffects(jacobi.effects(at.solution), [x.variances for x in jacobi.groups])
     return Solved(shards, posterior, absorbed.gram - at.quadratic(right), sums, at.converged)
 
 

@@ -23,7 +23,14 @@ from dask_crossed.levels.places import table_limit
 from dask_crossed.levels.tables import LevelTable, Tables, join
 from dask_crossed.mixed.updating.held import Held, HeldGroup
 from dask_crossed.mixed.updating.reading import Arrivals, NewRecords, open_records, raw_columns
-from dask_crossed.mixed.updating.shard import Learner, NewShard, Others, Posterior, learnt, roots_of
+from dask_crossed.mixed.updating.shard import (
+    Learner,
+    NewShard,
+    OtherEffects,
+    Others,
+    learnt,
+    roots_of,
+)
 from dask_crossed.mixed.updating.solving import Solved, solve
 from dask_crossed.mixed.updating.tables import Merger, ParentMoves, answers, known_entries
 from dask_crossed.mixed.updating.variances import allow_for_nesting, revise_variances
@@ -163,7 +170,9 @@ def _counts(learner: Learner, new: NewShard) -> tuple[Ints, list[Parents]]:
     return np.bincount(new.coded.codes.ravel(), minlength=layout.size), parents
 
 
-def _closed(learner: Learner, posterior: Posterior, count: int, new: NewShard) -> list[LevelTable]:
+def _closed(
+    learner: Learner, posterior: OtherEffects, count: int, new: NewShard
+) -> list[LevelTable]:
     return learner.closed(new, posterior).routed(count)
 
 
