@@ -19,7 +19,7 @@ from dask_crossed.mixed.results import expectations
 from dask_crossed.mixed.results.effects import layouts
 from dask_crossed.mixed.results.inference import Inference
 from dask_crossed.mixed.results.population import whitened_columns
-from dask_crossed.mixed.uncertainty.level_table import LevelEffects
+from dask_crossed.mixed.uncertainty.level_table import LevelEffects, through
 from dask_crossed.records.counts import new_counts
 from dask_crossed.records.scored import Complete, wanted_columns
 from dask_crossed.scoring.records import Located, Scores, with_interval
@@ -155,7 +155,7 @@ class Predictor:
         for k in self.used:
             z, (entries, is_new) = z_of(k, values), complete.entries(found, k)
             terms[k] = _Term(z, shapes[k].unpacked(entries), is_new)
-            eta += _through(z, terms[k].levels.effects)[:, 0]
+            eta += through(z, terms[k].levels.effects)[:, 0]
         left_out = {k: self._prior(k, z_of(k, values)) for k in self.averaged}
         return _Evaluated(complete, x, terms, eta, left_out)
 
@@ -189,8 +189,8 @@ class Predictor:
         loads = {k: term.z for k, term in terms.items()}
         fixed = evaluated.x @ estimates.coefficients.root
         for k, (z, levels, _) in terms.items():
-            fixed -= _through(z, levels.fixed_loadings)
-            loadings = _through(z, levels.parent_loadings)
+            fixed -= through(z, levels.fixed_loadings)
+            loadings = through(z, levels.parent_loadings)
             for parent in estimates.groups[k].parents:
                 width = len(estimates.groups[parent].effects)
                 taken, loadings = np.split(loadings, [width], axis=1)
@@ -199,7 +199,7 @@ class Predictor:
         of_effects, scatter = np.zeros((2, len(fixed)))
         for k, (z, levels, is_new) in terms.items():
             unknown = is_new * self._prior(k, z)
-            of_seen = np.einsum("ra,ra->r", _through(loads[k], levels.alone), loads[k])
+            of_seen = np.einsum("ra,ra->r", through(loads[k], levels.alone), loads[k])
             of_effects += unknown + of_seen
             scatter += unknown**2 / (estimates.groups[k].n_levels - 1)
         return _Errors(fixed, of_effects, scatter)
@@ -263,7 +263,3 @@ class Predictor:
         if weights.min(initial=1) < 0:
             raise CrossedError(f"Column {self.weights!r} holds a negative weight. Correct it.")
         return np.where(weights, weights, np.nan)
-
-
-def _through(z: Floats, blocks: Floats) -> Floats:
-    return np.asarray(np.einsum("ra,rab->rb", z, blocks))

@@ -46,6 +46,11 @@ class LevelEffects(NamedTuple):
         return np.hstack([part.reshape(len(part), part.shape[1] * part.shape[2]) for part in self])
 
 
+def through(z: Floats, blocks: Floats) -> Floats:
+    """Each record's columns times its level's block."""
+    return np.asarray(np.einsum("ra,rab->rb", z, blocks))
+
+
 def halves(words: Ints) -> Floats:
     """The upper and lower 32 bits of each word, which floats hold exactly, in a last axis."""
     return np.stack([words >> 32, words & 0xFFFFFFFF], axis=-1).astype(float)

@@ -21,7 +21,7 @@ import numpy as np
 from dask_crossed.arrays import Codes, Floats, Ints, Mask
 from dask_crossed.levels.index import Keys
 from dask_crossed.levels.tables import LevelTable
-from dask_crossed.mixed.uncertainty.level_table import LevelEffects, halves, whole_words
+from dask_crossed.mixed.uncertainty.level_table import LevelEffects, halves, through, whole_words
 from dask_crossed.mixed.updating.held import Held
 from dask_crossed.mixed.updating.sites import RecordSites
 from dask_crossed.records.cells import Cells
@@ -142,7 +142,7 @@ class Learner:
         for _, records in self._pieces(coded):
             eta[records] += self._fixed(coded.values[records]) @ held.coefficients
         for k, found in enumerate([own, *self._other_levels]):
-            eta += _through(z[k], found.effects[levels[k]])[:, 0]
+            eta += through(z[k], found.effects[levels[k]])[:, 0]
 
         loads, is_home = list(z), {}
         for j, (k, place) in enumerate(held.parent_places.items()):
@@ -153,10 +153,10 @@ class Learner:
                 least = np.minimum.reduceat(words, coded.starts[:-1])
                 own.parents[~is_known, j] = halves(least[~is_known])
                 is_home[k] = words == whole_words(own.parents[:, j])[levels[0]]
-            taken = _through(z[0], own.parent_loadings[:, :, place][levels[0]])
+            taken = through(z[0], own.parent_loadings[:, :, place][levels[0]])
             loads[k] = z[k] - is_home[k][:, None] * taken
         roots = [roots_of(own.alone), *self.others.roots]
-        scaled = [_through(x, root[at]) for x, root, at in zip(loads, roots, levels, strict=True)]
+        scaled = [through(x, root[at]) for x, root, at in zip(loads, roots, levels, strict=True)]
         return NewShard(coded, entries, roots[0], levels, z, scaled, is_home, eta)
 
     def weighted(
@@ -176,7 +176,7 @@ class Learner:
                     x = self._fixed(piece.values) @ self.held.root
                     parts = [x.copy(), x]
                     for z, levels, of_levels in zip(new.z, new.levels, loadings, strict=True):
-                        parts[0] -= _through(z[at], of_levels[levels[at]])
+                        parts[0] -= through(z[at], of_levels[levels[at]])
                 response = sites.at[at] - new.eta[at] + sites.slopes[at] / weights
                 values = np.hstack([*parts, response[:, None], *(x[at] for x in new.scaled)])
                 yield replace(piece, values=values * np.sqrt(weights)[:, None])
@@ -188,20 +188,20 @@ class Learner:
         """Each record's η under the working model."""
         effects = [self._own_effects(new, posterior), *self.others.layout.split(posterior.effects)]
         groups = zip(new.scaled, effects, new.levels, strict=True)
-        return new.eta + sum(_through(z, u[:, :, -1:][at])[:, 0] for z, u, at in groups)
+        return new.eta + sum(through(z, u[:, :, -1:][at])[:, 0] for z, u, at in groups)
 
     def variances(self, new: NewShard, posterior: OtherEffects) -> Floats:
         """That of each record's η: the groups' parts without the record are added, and it then."""
         assert new.sites
         weights, own = new.sites.weights, _alone(new)[new.levels[0]]
-        pulls = _through(new.scaled[0], own)
+        pulls = through(new.scaled[0], own)
         leverages = _dots(pulls, new.scaled[0])
         left = np.maximum(1 - weights * leverages, _LEAST_SHARE)
         without = leverages / left
         for k, variances in enumerate(posterior.variances, 1):
             cells, sums = self._cells(new, k, weights)
-            net = (new.scaled[k] - _through(pulls, sums[cells.of_records])) / left[:, None]
-            part = _dots(_through(net, variances[new.levels[k]]), net)
+            net = (new.scaled[k] - through(pulls, sums[cells.of_records])) / left[:, None]
+            part = _dots(through(net, variances[new.levels[k]]), net)
             without += part / np.maximum(1 - weights * left * part, _LEAST_SHARE)
         return np.asarray(without / (1 + weights * without))
 
@@ -221,7 +221,7 @@ class Learner:
         after = learnt(own, new.roots, effects, whole, np.diff(new.coded.starts))
         if new.is_home:
             columns = np.hstack([new.z[k] * at[:, None] for k, at in new.is_home.items()])
-            columns -= _through(new.z[0], own.parent_loadings[new.levels[0]])
+            columns -= through(new.z[0], own.parent_loadings[new.levels[0]])
             sums = _run_sums(_outer(new.scaled[0] * weights[:, None], columns), new.coded.starts)
             after = after._replace(parent_loadings=own.parent_loadings + new.roots @ alone @ sums)
         return LevelTable(new.coded.labels, after.packed())
@@ -290,10 +290,6 @@ def _at_most_identity(covariances: Floats) -> Floats:
 
 def _run_sums(terms: Floats, starts: Ints) -> Floats:
     return np.add.reduceat(terms, starts[:-1]) if len(terms) else terms
-
-
-def _through(z: Floats, blocks: Floats) -> Floats:
-    return np.asarray(np.einsum("ra,rab->rb", z, blocks))
 
 
 def _dots(left: Floats, right: Floats) -> Floats:
