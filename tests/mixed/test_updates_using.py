@@ -140,6 +140,8 @@ def test_labels_of_another_type_are_matched_and_wider_ones_fit(days, plain, tmp_
     labels = set(dc.load(tmp_path).ranking("user", None)["label"])
     assert labels == {*days[0]["user"], *days[1]["user"].replace(299, -5)}
     assert max(labels) > 255
+    with pytest.warns(dc.CrossedWarning, match="space"):
+        plain.update(days[1].replace({"item": {"i3": "i3 "}}))
     with pytest.raises(dc.CrossedError, match="cannot be matched"):
         plain.update(days[1].assign(user="u1"))
 

@@ -46,6 +46,8 @@ def updated(
         converged=solved.converged,
         **straying(solved, found.n, expected)._asdict(),
     )
+    if any(n_new_levels):
+        warn(*levels.warnings([group.name for group in estimates.groups]))
     warn(*found.copies.warnings(tally.names), *_on_update(estimates, update, "this update"))
     return replace(estimates, updates=[*(estimates.updates or ()), update]), levels
 
