@@ -17,6 +17,7 @@ from support import DATA, local_cluster
 
 import dask_crossed as dc
 from dask_crossed.levels import places
+from dask_crossed.mixed.updating import shard
 from dask_crossed.records import coding, group_tables
 
 FORMULA = "y ~ x + (1 + x | user) + (1 | item) + (1 | school)"
@@ -105,6 +106,7 @@ def test_a_generalised_update_does_not_depend_on_the_shards(days, monkeypatch):
     model = dc.glmer("y ~ x + (1 | user) + (1 | item)", first)
     whole = model.update(later)
     monkeypatch.setattr(coding, "_MAX_SHARD", 150)
+    monkeypatch.setattr(shard, "_PIECE_NUMBERS", 150)
     assert_same(pickle.loads(pickle.dumps(model.update(later[::-1]))), whole)
 
 

@@ -25,7 +25,7 @@ from dask_crossed.mixed.uncertainty.level_table import LevelEffects, halves, thr
 from dask_crossed.mixed.updating.held import Held
 from dask_crossed.mixed.updating.sites import RecordSites
 from dask_crossed.records.cells import Cells
-from dask_crossed.records.coding import CodedShard
+from dask_crossed.records.coding import CodedShard, level_slices
 from dask_crossed.records.columns import RawColumns
 from dask_crossed.records.cross_products import BandedProducts, weighted_shard
 from dask_crossed.records.factored import DenseRows
@@ -34,6 +34,8 @@ from dask_crossed.solvers.shard import Padded, Shard
 
 # The least share of η's prior variance that a record is taken to leave, lest rounding make it 0.
 _LEAST_SHARE = 1e-14
+# A piece's fixed columns have about so many numbers: 8 MB, of which several copies are made.
+_PIECE_NUMBERS = 1 << 20
 
 
 class Others(NamedTuple):
@@ -239,9 +241,11 @@ class Learner:
 
     def _pieces(self, coded: CodedShard) -> Iterator[tuple[CodedShard, slice]]:
         """Few enough records to have all their fixed columns at once, and where they are."""
-        start = 0
-        for piece in coded.pieces():
-            yield piece, slice(start, start := start + len(piece.values))
+        for levels in level_slices(coded.starts, _PIECE_NUMBERS // (len(self.held.kept) + 1)):
+            starts = coded.starts[levels.start : levels.stop + 1]
+            at = slice(starts[0], starts[-1])
+            own = coded.labels[levels], starts - starts[0], coded.codes[at], coded.values[at]
+            yield CodedShard(*own), at
 
     def _own_effects(self, new: NewShard, posterior: OtherEffects) -> Floats:
         assert new.shard is not None
