@@ -37,8 +37,7 @@ RANKING_OPTIONS = (
 )
 
 
-# `commands` adds the options that it shares with the fits: input, summary, scheduler and --json.
-@click.command()
+# `commands` makes it a subcommand, with the options that it shares with the fits.
 @click.argument("model")
 @click.argument("paths", nargs=-1, required=True)
 @click.option(

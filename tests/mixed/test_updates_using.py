@@ -92,7 +92,9 @@ def test_tables_that_outgrow_their_shard_are_cut(days, plain):
 def test_tables_on_a_cluster(days, plain):
     wanted = plain.update(days[1]).update(days[2])
     with (
-        local_cluster(n_workers=2, threads_per_worker=1, processes=False) as cluster,
+        local_cluster(
+            n_workers=2, threads_per_worker=1, processes=False, protocol="tcp"
+        ) as cluster,
         Client(cluster),
     ):
         with dask.config.set({"crossed.memory-per-thread": "100kB"}):
