@@ -166,6 +166,32 @@ class Confounding:
 
 
 @dataclass(frozen=True)
+class Update:
+    """What one call of `MixedFit.update` brought.
+
+    Attributes
+    ----------
+    n_new_levels
+        For each group.
+    fingerprints
+        The marks of its records, whole and file by file.
+    shift
+        How far fitting the coefficients to its records would move their η, in root mean square.
+        It is 0 if chance may explain that.
+    dispersion
+        How many times as much as expected they vary. It is 1 if chance may explain that.
+    """
+
+    n: int
+    n_dropped: int
+    n_new_levels: list[int]
+    fingerprints: list[str]
+    converged: bool
+    shift: float
+    dispersion: float
+
+
+@dataclass(frozen=True)
 class Estimates:
     """A whole fit. Groups are in the formula's order.
 
@@ -193,6 +219,16 @@ class Estimates:
         two, followed by the others that a decomposition should take out.
     confounding
         For a linear model: the tests of those covariates that looked suspect.
+    has_counts
+        True if the level tables have `counts` and `parents`.
+    nested
+        Each pair of an inner and an outer group, besides those that `parents` gives.
+    fingerprints
+        The marks of the files that were fitted.
+    information
+        For a generalised model, a record's mean working weight: what it tells of its η.
+    updates
+        All the other fields, such as `n` and the groups' `n_levels`, stay those of the fit.
     """
 
     formula: str
@@ -215,6 +251,19 @@ class Estimates:
     sorting: Sorting | None = None
     sorting_groups: list[int] | None = None
     confounding: list[Confounding] | None = None
+    has_counts: bool | None = None
+    nested: list[list[int]] | None = None
+    fingerprints: list[str] | None = None
+    information: float | None = None
+    updates: list[Update] | None = None
+
+    def outer_groups(self, k: int) -> list[int]:
+        """Those in which group k is known to be nested."""
+        return [*self.groups[k].parents, *(b for a, b in self.nested or () if a == k)]
+
+    def n_levels(self, k: int) -> int:
+        """How many levels group k has now."""
+        return self.groups[k].n_levels + sum(x.n_new_levels[k] for x in self.updates or ())
 
 
 def correlated_pairs(term_widths: Sequence[int]) -> Iterator[tuple[int, int]]:
