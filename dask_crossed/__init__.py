@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from dask_crossed.moments.effects import Effects
     from dask_crossed.moments.fitting import fit
     from dask_crossed.moments.model import CrossedFit
+    from dask_crossed.segments.results import Segments
     from dask_crossed.simulation.frames import simulate
     from dask_crossed.sources.reading import read
 
@@ -31,6 +32,7 @@ __all__ = [
     "Effects",
     "FixedFit",
     "MixedFit",
+    "Segments",
     "compare",
     "decompose",
     "feols",
@@ -49,6 +51,7 @@ _HOMES = {
     "Effects": "moments.effects",
     "FixedFit": "fixed.results.model",
     "MixedFit": "mixed.results.model",
+    "Segments": "segments.results",
     "compare": "mixed.results.comparing",
     "decompose": "fixed.fitting",
     "feols": "fixed.fitting",

@@ -2,17 +2,24 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
 from types import FrameType
 
 _MOST_LISTED = 12
 # A frame of contextlib lies between two of ours.
 _OURS = "dask_crossed", "contextlib"
+_GATHERED: ContextVar[list[str] | None] = ContextVar("gathered", default=None)
 
 
 class CrossedError(ValueError):
     """The data or the request cannot give an answer. The message says why, and what to do."""
+
+
+class RunError(CrossedError):
+    """The cluster, the disk or the source has failed, so other records would fare no better."""
 
 
 class CrossedWarning(UserWarning):
@@ -21,12 +28,26 @@ class CrossedWarning(UserWarning):
 
 def warn(*messages: str) -> None:
     """Issue each as a `CrossedWarning` that points at the user's line."""
+    if (gathered := _GATHERED.get()) is not None:
+        gathered += messages
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
         frame, level = frame.f_back, level + 1
     for message in messages:
         warnings.warn(message, CrossedWarning, stacklevel=level)
+
+
+@contextmanager
+def gathered_warnings() -> Iterator[list[str]]:
+    """Collect what this thread would `warn` of. `warnings.catch_warnings` affects all threads."""
+    messages: list[str] = []
+    before = _GATHERED.set(messages)
+    try:
+        yield messages
+    finally:
+        _GATHERED.reset(before)
 
 
 def check_choice(name: str, given: object, choices: Sequence[object]) -> None:

@@ -25,7 +25,7 @@ FLOORS = [
     {"__init__"},
     {"loading"},
     {"moments", "mixed", "fixed"},
-    {"questions"},
+    {"questions", "segments"},
     {"records"},
     {"solvers"},
     {"scoring", "store", "simulation"},

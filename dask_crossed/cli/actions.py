@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import fields
+from functools import partial
 from typing import Any, TypeAlias
 
 import click
@@ -15,7 +16,7 @@ import dask.dataframe as dd
 from distributed import Client, KilledWorker
 
 import dask_crossed as dc
-from dask_crossed.cli import migrating, output, questions
+from dask_crossed.cli import migrating, output, questions, segmented
 from dask_crossed.errors import CrossedError, first_line
 from dask_crossed.fixed.results.predictions import FixedPredictor
 from dask_crossed.mixed.likelihood.families import family_named
@@ -65,7 +66,7 @@ def fit(paths: Sequence[str], given: Given) -> None:
     """The method of moments."""
     how = {name: given[name] for name in ("passes", "missing", "repeats", "strategy", "progress")}
     _report(
-        lambda: dc.fit(input_files(paths, given), *(given[role] for role in ROLES), **how), given
+        partial(dc.fit, input_files(paths, given), *(given[role] for role in ROLES), **how), given
     )
 
 
@@ -73,7 +74,7 @@ def lmer(formula: str, paths: Sequence[str], given: Given) -> None:
     """A mixed model."""
     how = {name: given[name] for name in ("reml", *_MIXED_OPTIONS)}
     _check_printing(given)
-    _report(lambda: dc.lmer(formula, input_files(paths, given), **how), given)
+    _report(partial(dc.lmer, formula, input_files(paths, given), **how), given)
 
 
 def glmer(formula: str, paths: Sequence[str], given: Given) -> None:
@@ -83,7 +84,7 @@ def glmer(formula: str, paths: Sequence[str], given: Given) -> None:
     family = family_named(given["family"], given["link"])
     if given["exponentiate"] and not family.ratio_name:  # or the summary would fail after the fit
         raise CrossedError(f"The {family.link} link gives no ratios. Leave out --exponentiate.")
-    _report(lambda: dc.glmer(formula, input_files(paths, given), **how), given)
+    _report(partial(dc.glmer, formula, input_files(paths, given), **how), given)
 
 
 def feols(formula: str, paths: Sequence[str], given: Given) -> None:
@@ -93,13 +94,13 @@ def feols(formula: str, paths: Sequence[str], given: Given) -> None:
     how = {name: given[name] for name in ("weights", "missing", "progress")}
     how["cluster"] = [] if given["no_cluster"] else given["cluster"] or None
     _check_printing(given)
-    _report(lambda: dc.feols(formula, input_files(paths, given), **how), given)
+    _report(partial(dc.feols, formula, input_files(paths, given), **how), given)
 
 
 def decompose(formula: str, paths: Sequence[str], given: Given) -> None:
     """The leave-out decomposition."""
     how = {name: given[name] for name in ("missing", "seed", "progress")}
-    _report(lambda: dc.decompose(formula, input_files(paths, given), **how), given)
+    _report(partial(dc.decompose, formula, input_files(paths, given), **how), given)
 
 
 def show(path: str, given: Given) -> None:
@@ -245,7 +246,12 @@ def demo(n: int, seed: int) -> None:
         )
 
 
-def _report(make: Callable[[], Fit], given: Given) -> None:
+def _report(make: Callable[..., Any], given: Given) -> None:
+    if given["by"]:
+        segmented.check_folder(given)
+        with _connected(given["scheduler"]):
+            segmented.report(make, given)
+        return
     if given["save"]:
         folders.check_target(given["save"], given["storage_options"])
     with _connected(given["scheduler"]):

@@ -9,7 +9,7 @@ import click
 
 from dask_crossed import __version__, choices
 from dask_crossed.choices import FORMATS, MISSING
-from dask_crossed.cli.failures import Commands
+from dask_crossed.cli.failures import Commands, logging_stages
 
 _Command = Callable[..., None]
 _Decorator = Callable[[_Command], _Command]
@@ -37,6 +37,11 @@ def _json_object(_: click.Context, __: click.Parameter, text: str | None) -> dic
         raise click.BadParameter('give a JSON object, such as {"anon": true}.') from None
 
 
+def _verbose(context: click.Context, _: click.Parameter, count: int) -> None:
+    if count:
+        context.find_root().with_resource(logging_stages(in_detail=count > 1))
+
+
 def _stack(*options: _Decorator) -> _Decorator:
     def apply(command: _Command) -> _Command:
         for option in reversed(options):
@@ -60,11 +65,27 @@ missing_option = click.option("--missing", type=click.Choice(MISSING), default="
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print JSON in place of the summary."
 )
+verbose_option = click.option(
+    "-v",
+    "--verbose",
+    count=True,
+    show_default=False,
+    expose_value=False,
+    callback=_verbose,
+    help="Log each stage to standard error. Twice, also those within segments.",
+)
 result_options = _stack(
+    click.option(
+        "--by",
+        multiple=True,
+        metavar="COLUMN",
+        help="Fit a model for each of its values, or of 'week(COLUMN)'. Repeat it for more.",
+    ),
     scheduler_option,
+    verbose_option,
     click.option("--progress/--no-progress", default=None, help="[default: in a terminal]"),
     json_option,
-    click.option("--save", metavar="FOLDER", help="Save the model there."),
+    click.option("--save", metavar="FOLDER", help="Save the model there, or each in a subfolder."),
 )
 summary_options = _stack(
     click.option(

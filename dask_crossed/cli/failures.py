@@ -1,5 +1,6 @@
-"""How the command tells of errors and warnings, and how it ends when it is told to."""
+"""How the command tells of errors, warnings and stages, and how it ends when it is told to."""
 
+import logging
 import re
 import signal
 import sys
@@ -39,6 +40,21 @@ class Commands(click.Group):
                 raise
             except OSError as error:
                 raise click.ClickException(first_line(error)) from None
+
+
+@contextmanager
+def logging_stages(in_detail: bool) -> Iterator[None]:
+    """Write the library's log to standard error."""
+    logger, handler = logging.getLogger("dask_crossed"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    before = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.DEBUG if in_detail else logging.INFO)
+    try:
+        yield
+    finally:
+        logger.setLevel(before)
+        logger.removeHandler(handler)
 
 
 def in_flags(message: str) -> str:

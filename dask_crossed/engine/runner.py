@@ -1,6 +1,8 @@
 """Running graphs on whichever scheduler is active."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -20,6 +22,19 @@ from dask_crossed.engine.scratch import Scratch
 
 # Called with a stage's title, the tasks done and the tasks in all.
 Progress = Callable[[str, int, int], None]
+
+# The memory of a task that runs its own graphs, or 0 outside such a task.
+_ALONE = ContextVar("alone", default=0)
+
+
+@contextmanager
+def in_this_thread(memory: int) -> Iterator[None]:
+    """For a task on any scheduler: the graphs that it runs get its own thread, and these bytes."""
+    before = _ALONE.set(max(memory, 1))
+    try:
+        yield
+    finally:
+        _ALONE.reset(before)
 
 
 class RunResult(NamedTuple):
@@ -53,6 +68,8 @@ class Runner:
 
         Inside a cluster's task that is the task's own thread, unless the work `needs` other tasks.
         """
+        if memory := _ALONE.get():
+            return cls(None, 1, memory)
         in_task = cluster.current_task() is not None
         return cls.on(get_client() if in_task and needs else cluster.active_client(), progress)
 
@@ -81,12 +98,14 @@ class Runner:
         keep: Sequence[Delayed] = (),
         watch: Sequence[Delayed] = (),
         bulky: bool = False,
+        receive: Callable[[Any], None] | None = None,
     ) -> RunResult:
         """Compute `fetch` for the client, and `keep` for later graphs.
 
         Kept results stay on the workers of a cluster. Elsewhere they stay in memory, or on disk
         if `bulky`. The tasks to `watch` drive the progress bar; one that returns an exception
         ends the run with it, which unlike raising it leaves no alarm in a worker's log.
+        `receive` is called on the client with each of their results, as soon as it is ready.
         """
         done = 0
 
@@ -94,6 +113,8 @@ class Runner:
             nonlocal done
             if isinstance(outcome, Exception):
                 raise outcome
+            if receive:
+                receive(outcome)
             done += 1
             if self.progress:
                 self.progress(title, done, len(watch))
@@ -101,7 +122,7 @@ class Runner:
         if self.progress and watch:
             self.progress(title, 0, len(watch))
         if self.client:
-            fetched, futures = cluster.run(self.client, fetch, keep, watch, step)
+            fetched, futures = cluster.run(self.client, fetch, keep, watch, step, bool(receive))
             return RunResult(fetched, [delayed(future) for future in futures])
         if not bulky or len(keep) < 2:
             fetched, *kept = _locally([fetch, *keep], watch, step, self._scheduler)
@@ -110,6 +131,19 @@ class Runner:
         stored = [task("spill", scratch.put, part) for part in keep]
         fetched, *addresses = _locally([fetch, *stored], watch, step, self._scheduler)
         return RunResult(fetched, [task("unspill", partial(scratch.get, at)) for at in addresses])
+
+    def stream(
+        self,
+        title: str,
+        parts: Sequence[Delayed],
+        receive: Callable[[Any], None],
+        *,
+        keep: Sequence[Delayed] = (),
+        bulky: bool = False,
+    ) -> list[Delayed]:
+        """Hand each part's result to `receive` and let it go. Gives what `run` has kept."""
+        ends = task("streamed", len, [task("streamed", bool, part) for part in parts])
+        return self.run(title, ends, keep=keep, watch=parts, bulky=bulky, receive=receive).kept
 
     def announce(self, title: str) -> None:
         """Show a stage whose length is not known."""
@@ -122,7 +156,7 @@ class Runner:
 
     @property
     def _scheduler(self) -> str | None:
-        if cluster.current_task() is not None:
+        if _ALONE.get() or cluster.current_task() is not None:
             return "sync"
         return "threads" if self.in_process and get_scheduler() is not dask.get else None
 
@@ -143,7 +177,7 @@ def _locally(
             step(result)
 
     # Passed by hand: Dask's own registry is shared by every thread of the user's program.
-    callbacks = [*Callback.active, (None, None, None, after_task, None)]
+    callbacks = [*(() if _ALONE.get() else Callback.active), (None, None, None, after_task, None)]
     results: tuple[Any, ...] = compute(
         *parts, optimize_graph=False, callbacks=callbacks, scheduler=scheduler
     )

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import dask
 
-from dask_crossed.errors import CrossedError, first_line
+from dask_crossed.errors import RunError, first_line
 
 # Each folder in being, with the process that made it.
 _OWNERS: dict[Path, int] = {}
@@ -33,7 +33,7 @@ class Address(NamedTuple):
                 file.seek(self.position)
                 return pickle.load(file)
         except FileNotFoundError:
-            raise CrossedError(
+            raise RunError(
                 f"The temporary file {self.file} is gone, or is on another machine. To use a model "
                 "elsewhere, save it and load it there. To read a stream on a cluster, set Dask's "
                 "temporary-directory to a folder that the workers share, or write it to Parquet."
@@ -70,6 +70,13 @@ class Scratch:
     def put(self, value: object) -> Address:
         return self.put_all([value])[0]
 
+    def put_pickled(self, pickled: bytes) -> Address:
+        """Write a value that has been pickled already."""
+        path = self.path / uuid.uuid4().hex
+        with _writing(self.path.parent):
+            path.write_bytes(pickled)
+        return Address(path, 0)
+
     def get(self, address: Address) -> Any:
         """Read a value. A task that calls this keeps the folder in being."""
         return address.read()
@@ -80,7 +87,7 @@ def _writing(folder: object) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise CrossedError(
+        raise RunError(
             f"Cannot write temporary files in {folder}: {first_line(error)}. Make room there, or "
             "set Dask's temporary-directory to another folder."
         ) from None

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import partial
+from typing import overload
 
 from dask_crossed.errors import CrossedError, check_seed, warn
 from dask_crossed.fixed.clusters import cluster_names
@@ -18,9 +19,36 @@ from dask_crossed.fixed.usable import usable_records
 from dask_crossed.formula.terms import Formula
 from dask_crossed.levels.tables import Tables
 from dask_crossed.records.inputs import Inputs
-from dask_crossed.records.reading import surveyed
+from dask_crossed.records.reading import Reading
+from dask_crossed.segments.formulas import fit_formula
+from dask_crossed.segments.labelling import By
+from dask_crossed.segments.results import Segments
 
 
+@overload
+def feols(
+    formula: str,
+    data: object,
+    *,
+    weights: str | None = ...,
+    cluster: str | Sequence[str] | None = ...,
+    missing: str = ...,
+    by: None = ...,
+    progress: bool | None = ...,
+    family: None = ...,
+) -> FixedFit: ...
+@overload
+def feols(
+    formula: str,
+    data: object,
+    *,
+    weights: str | None = ...,
+    cluster: str | Sequence[str] | None = ...,
+    missing: str = ...,
+    by: By,
+    progress: bool | None = ...,
+    family: None = ...,
+) -> Segments[FixedFit]: ...
 def feols(
     formula: str,
     data: object,
@@ -28,9 +56,10 @@ def feols(
     weights: str | None = None,
     cluster: str | Sequence[str] | None = None,
     missing: str = "drop",
+    by: By | None = None,
     progress: bool | None = None,
     family: None = None,
-) -> FixedFit:
+) -> FixedFit | Segments[FixedFit]:
     """Fit a linear model with fixed effects, whose coefficients the levels cannot confound.
 
     Every level gets an effect of its own, of which nothing is assumed. So a coefficient rests only
@@ -51,6 +80,9 @@ def feols(
         none, as by ``cluster=[]``, the errors allow for uneven noise alone.
     missing : {"drop", "error"}
         What to do with records that lack one of those columns.
+    by : str or list of str, optional
+        Columns, or functions of time such as ``"week(ts)"``. The records that share their values
+        are a segment, and each segment gets a model of its own.
     progress : bool, optional
         By default a bar shows on long fits, in a terminal or a notebook only.
     family : None
@@ -59,6 +91,7 @@ def feols(
     Returns
     -------
     FixedFit
+        Or with `by`, the `Segments` that holds one for each segment.
 
     Raises
     ------
@@ -92,25 +125,53 @@ def feols(
     parsed = Formula.parse(formula, has_fixed_groups=True)
     names, groups = cluster_names(cluster, parsed), {group.name for group in parsed.groups}
     inputs = Inputs(parsed, weights, clusters=tuple(x for x in names or () if x not in groups))
-    with surveyed(data, inputs, missing, progress) as found:
+    return fit_formula(partial(_feols, names), data, inputs, missing, by, progress)
+
+
+def _feols(clusters: Sequence[str] | None, reading: Reading) -> FixedFit:
+    with reading as found:
         found.check_room(None, n_probes=0)
         records = without_singletons(found)
         found.check_room(records.columns.width - 1, n_probes=0)
         structure = GroupStructure.of(records)
+        found.stages.ended("selection", n := records.coded.n)
         solution = LeastSquares.of(records, structure)
-        model = regress(records, structure, solution, names, found.survey.n - records.coded.n)
+        found.stages.ended("least squares", n)
+        model = regress(records, structure, solution, clusters, found.survey.n - n)
+        found.stages.ended("effects and errors", n)
     _warn(notes.warnings(model._inference), model)
     return model
 
 
+@overload
+def decompose(
+    formula: str,
+    data: object,
+    *,
+    missing: str = ...,
+    seed: int = ...,
+    by: None = ...,
+    progress: bool | None = ...,
+) -> Decomposition: ...
+@overload
+def decompose(
+    formula: str,
+    data: object,
+    *,
+    missing: str = ...,
+    seed: int = ...,
+    by: By,
+    progress: bool | None = ...,
+) -> Segments[Decomposition]: ...
 def decompose(
     formula: str,
     data: object,
     *,
     missing: str = "drop",
     seed: int = 0,
+    by: By | None = None,
     progress: bool | None = None,
-) -> Decomposition:
+) -> Decomposition | Segments[Decomposition]:
     """Split the variance between two groups whose levels may choose each other.
 
     Good workers may gather in good firms, which `fit` and `lmer` assume that they do not. This
@@ -128,12 +189,16 @@ def decompose(
         What to do with records that lack one of those columns.
     seed : int
         For the random probes. For one seed, the order of the records changes nothing.
+    by : str or list of str, optional
+        Columns, or functions of time such as ``"week(ts)"``. The records that share their values
+        are a segment, and each segment gets a model of its own.
     progress : bool, optional
         By default a bar shows on long fits, in a terminal or a notebook only.
 
     Returns
     -------
     Decomposition
+        Or with `by`, the `Segments` that holds one for each segment.
 
     Raises
     ------
@@ -163,15 +228,24 @@ def decompose(
             "decompose splits the variance between two groups, as in 'wage ~ 1 | worker + firm'. "
             "For one group, use lmer."
         )
-    with surveyed(data, Inputs(parsed, None, n_candidates=2), missing, progress) as found:
+    inputs = Inputs(parsed, None, n_candidates=2)
+    return fit_formula(partial(_decompose, int(seed)), data, inputs, missing, by, progress)
+
+
+def _decompose(seed: int, reading: Reading) -> Decomposition:
+    with reading as found:
         found.check_room(None, n_probes=2 * FEWEST_PROBES)
         records, losses = usable_records(found)
         found.check_room(records.columns.width - 1, n_probes=2 * FEWEST_PROBES)
         structure = GroupStructure.of(records)
+        found.stages.ended("selection", n := records.coded.n)
         solution = LeastSquares.of(records, structure)
+        found.stages.ended("least squares", n)
         regression = regress(records, structure, solution)
+        found.stages.ended("effects and errors", n)
         _check_separate(regression)
-        components = leave_out(records, solution, regression, losses, int(seed))
+        components = leave_out(records, solution, regression, losses, seed)
+        found.stages.ended("leave-out", n)
         model = Decomposition(components, regression)
     _warn(model._splitting.warnings(), regression)
     return model

@@ -1,6 +1,7 @@
 """The mixed models from end to end: read the records, search for the optimum, close."""
 
 from functools import partial
+from typing import overload
 
 import numpy as np
 
@@ -23,13 +24,44 @@ from dask_crossed.mixed.preparing.reweighting import Reweigher
 from dask_crossed.mixed.results import notes
 from dask_crossed.mixed.results.model import MixedFit
 from dask_crossed.records.inputs import Inputs
-from dask_crossed.records.reading import surveyed
+from dask_crossed.records.reading import Reading
+from dask_crossed.segments.formulas import fit_formula
+from dask_crossed.segments.labelling import By
+from dask_crossed.segments.results import Segments
 from dask_crossed.solvers.equations import Equations
 
 # An offset that varies more than this would give means over dozens of orders of magnitude.
 _WIDEST_OFFSET = 20.0
 
 
+@overload
+def lmer(
+    formula: str,
+    data: object,
+    *,
+    reml: bool = ...,
+    weights: str | None = ...,
+    missing: str = ...,
+    solver: str = ...,
+    seed: int = ...,
+    by: None = ...,
+    progress: bool | None = ...,
+    family: None = ...,
+) -> MixedFit: ...
+@overload
+def lmer(
+    formula: str,
+    data: object,
+    *,
+    reml: bool = ...,
+    weights: str | None = ...,
+    missing: str = ...,
+    solver: str = ...,
+    seed: int = ...,
+    by: By,
+    progress: bool | None = ...,
+    family: None = ...,
+) -> Segments[MixedFit]: ...
 def lmer(
     formula: str,
     data: object,
@@ -39,9 +71,10 @@ def lmer(
     missing: str = "drop",
     solver: str = "auto",
     seed: int = 0,
+    by: By | None = None,
     progress: bool | None = None,
     family: None = None,
-) -> MixedFit:
+) -> MixedFit | Segments[MixedFit]:
     """Fit a linear mixed model as lme4 does, at linear cost, on the active Dask scheduler.
 
     Parameters
@@ -63,6 +96,9 @@ def lmer(
         "auto" is direct where that is cheap.
     seed : int
         For the iterative solver's random probes.
+    by : str or list of str, optional
+        Columns, or functions of time such as ``"week(ts)"``. The records that share their values
+        are a segment, and each segment gets a model of its own.
     progress : bool, optional
         By default a bar shows on long fits, in a terminal or a notebook only.
     family : None
@@ -71,6 +107,7 @@ def lmer(
     Returns
     -------
     MixedFit
+        Or with `by`, the `Segments` that holds one for each segment.
 
     Raises
     ------
@@ -104,20 +141,57 @@ def lmer(
     check_choice("solver", solver, SOLVERS)
     check_seed(seed)
     inputs = Inputs(Formula.parse(formula), weights)
-    with surveyed(data, inputs, missing, progress) as found:
+    fit_one = partial(_lmer, bool(reml), solver, int(seed))
+    return fit_formula(fit_one, data, inputs, missing, by, progress)
+
+
+def _lmer(reml: bool, solver: str, seed: int, reading: Reading) -> MixedFit:
+    with reading as found:
         records, equations = read(found)
         search = Search(
             equations=equations,
             parameters=_identified_parameters(records, equations),
-            solver=records.solver(solver, int(seed)),
-            reml=bool(reml),
+            solver=records.solver(solver, seed),
+            reml=reml,
             announce=found.runner.announce,
         )
         optimum = search.maximise(partial(_check_against_fixed, records))
+        found.stages.ended("search", found.survey.n)
         model = MixedFit(*linear_estimates(records, search, optimum), records.survey.matrices)
+        found.stages.ended("effects and errors", found.survey.n)
     return _warned(model)
 
 
+@overload
+def glmer(
+    formula: str,
+    data: object,
+    family: str = ...,
+    *,
+    link: str | None = ...,
+    weights: str | None = ...,
+    approximation: str = ...,
+    missing: str = ...,
+    solver: str = ...,
+    seed: int = ...,
+    by: None = ...,
+    progress: bool | None = ...,
+) -> MixedFit: ...
+@overload
+def glmer(
+    formula: str,
+    data: object,
+    family: str = ...,
+    *,
+    link: str | None = ...,
+    weights: str | None = ...,
+    approximation: str = ...,
+    missing: str = ...,
+    solver: str = ...,
+    seed: int = ...,
+    by: By,
+    progress: bool | None = ...,
+) -> Segments[MixedFit]: ...
 def glmer(
     formula: str,
     data: object,
@@ -129,8 +203,9 @@ def glmer(
     missing: str = "drop",
     solver: str = "auto",
     seed: int = 0,
+    by: By | None = None,
     progress: bool | None = None,
-) -> MixedFit:
+) -> MixedFit | Segments[MixedFit]:
     """Fit a mixed model of clicks, counts, amounts or ratings, at linear cost.
 
     Parameters
@@ -152,12 +227,13 @@ def glmer(
     approximation : {"quadrature", "laplace"}
         Quadrature integrates over the effects of the group with the most levels. Laplace's
         approximation gives lme4's default answer, which is biased where levels have few records.
-    missing, solver, seed, progress
+    missing, solver, seed, by, progress
         As for `lmer`.
 
     Returns
     -------
     MixedFit
+        Or with `by`, the `Segments` that holds one for each segment.
 
     Raises
     ------
@@ -187,7 +263,14 @@ def glmer(
     check_choice("solver", solver, SOLVERS)
     check_seed(seed)
     inputs = Inputs(Formula.parse(formula, chosen.response_kind), weights, chosen.observe)
-    with surveyed(data, inputs, missing, progress) as found:
+    fit_one = partial(_glmer, chosen, approximation, solver, int(seed))
+    return fit_formula(fit_one, data, inputs, missing, by, progress)
+
+
+def _glmer(
+    chosen: Family, approximation: str, solver: str, seed: int, reading: Reading
+) -> MixedFit:
+    with reading as found:
         records, equations = read(found)
         parameters = _identified_parameters(records, equations)
         del equations  # every round makes its own
@@ -197,7 +280,7 @@ def glmer(
         chosen, eta = chosen.start(reweigher.summary)
         rounds = Rounds(
             reweigher=reweigher,
-            solver=records.solver(solver, int(seed)),
+            solver=records.solver(solver, seed),
             approximation=RENEWALS[approximation],
             family=chosen,
             parameters=parameters,
@@ -207,6 +290,7 @@ def glmer(
         try:
             search = GeneralisedSearch(rounds)
             optimum = search.maximise(partial(_check_against_fixed, records))
+            found.stages.ended("search", found.survey.n)
             estimates = generalised_estimates(records, search, optimum)
         except np.linalg.LinAlgError as error:
             raise CrossedError(
@@ -215,6 +299,7 @@ def glmer(
                 "covariates."
             ) from error
         model = MixedFit(*estimates, records.survey.matrices)
+        found.stages.ended("effects and errors", found.survey.n)
     return _warned(model)
 
 

@@ -4,6 +4,8 @@ import re
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from typing import overload
 
 from dask_crossed.choices import MISSING, REPEATS, STRATEGIES
 from dask_crossed.engine.runner import Runner
@@ -19,6 +21,10 @@ from dask_crossed.moments.passes.second import second_pass
 from dask_crossed.moments.report import notes
 from dask_crossed.moments.sums import Sums
 from dask_crossed.report.progress import progress_bar
+from dask_crossed.report.stages import Stages
+from dask_crossed.segments.fitting import fit_source
+from dask_crossed.segments.labelling import By, Segmenting
+from dask_crossed.segments.results import Segments
 from dask_crossed.sources.columns import in_roles
 from dask_crossed.sources.opening import open_source
 from dask_crossed.sources.source import Source
@@ -26,6 +32,34 @@ from dask_crossed.sources.source import Source
 _FORMULA = re.compile(r"\S\s*~.*\|.*\)|\S\s+~\s[^./]*$")
 
 
+@overload
+def fit(
+    data: object,
+    row: Hashable | None = ...,
+    col: Hashable | None = ...,
+    value: Hashable | None = ...,
+    *,
+    passes: int = ...,
+    missing: str = ...,
+    repeats: str = ...,
+    strategy: str = ...,
+    by: None = ...,
+    progress: bool | None = ...,
+) -> CrossedFit: ...
+@overload
+def fit(
+    data: object,
+    row: Hashable | None = ...,
+    col: Hashable | None = ...,
+    value: Hashable | None = ...,
+    *,
+    passes: int = ...,
+    missing: str = ...,
+    repeats: str = ...,
+    strategy: str = ...,
+    by: By,
+    progress: bool | None = ...,
+) -> Segments[CrossedFit]: ...
 def fit(
     data: object,
     row: Hashable | None = None,
@@ -36,8 +70,9 @@ def fit(
     missing: str = "drop",
     repeats: str = "auto",
     strategy: str = "auto",
+    by: By | None = None,
     progress: bool | None = None,
-) -> CrossedFit:
+) -> CrossedFit | Segments[CrossedFit]:
     """Fit y = μ + a_i + b_j + e by the method of moments, on the active Dask scheduler.
 
     Parameters
@@ -58,12 +93,16 @@ def fit(
     strategy : {"auto", "broadcast", "shuffle"}
         Whether each worker holds the whole level tables, or a share. "auto" broadcasts unless the
         tables outgrow the memory at hand.
+    by : str or list of str, optional
+        Columns, or functions of time such as ``"week(ts)"``. The records that share their values
+        are a segment, and each segment gets a model of its own.
     progress : bool, optional
         By default a bar shows on long fits, in a terminal or a notebook only.
 
     Returns
     -------
     CrossedFit
+        Or with `by`, the `Segments` that holds one for each segment.
 
     Raises
     ------
@@ -96,20 +135,39 @@ def fit(
     check_choice("missing", missing, MISSING)
     check_choice("repeats", repeats, REPEATS)
     check_choice("strategy", strategy, STRATEGIES)
-    source = open_source(data, in_roles((row, col, value))).records(missing)
+    segmenting = Segmenting.of(by, missing)
+    source = open_source(data, [*in_roles((row, col, value)), *segmenting.columns])
+    is_guessed = (row, col, value) == (None,) * 3
+    fit_one = partial(_fit, passes, missing, repeats, strategy, is_guessed)
+    return fit_source(fit_one, source, segmenting, progress)
+
+
+def _fit(
+    passes: int,
+    missing: str,
+    repeats: str,
+    strategy: str,
+    is_guessed: bool,
+    source: Source,
+    progress: bool | None,
+) -> CrossedFit:
+    source, stages = source.records(missing), Stages()
     with progress_bar(progress) as show:
         runner = Runner.current(show, source.needs)
         source, gathered, counts = _first_pass(source, runner, repeats, strategy)
         sums = _checked_sums(source, gathered, counts, repeats)
+        n = counts.n_records if counts else sums.first.total.n
+        stages.ended("variances", n)
         if passes == 1:
             shards = gathered.tables(runner)
         else:
             raw = MomentInference(sums).raw_variances.tolist()
             second, shards = second_pass(source, runner, gathered, raw)
             sums = replace(sums, second=second)
+            stages.ended("standard errors", n)
     widths = (N_MOMENTS + (passes == 2),) * 2
     levels = Levels.kept(gathered.tally.types, widths, shards, runner, gathered.n_bytes)
-    wide = notes.on_wide_table(sums, levels) if (row, col, value) == (None,) * 3 else ()
+    wide = notes.on_wide_table(sums, levels) if is_guessed else ()
     warn(*wide, *notes.warnings(MomentInference(sums)), *levels.warnings(sums.names))
     return CrossedFit(sums, levels)
 

@@ -16,7 +16,7 @@ from dask_crossed.formula.terms import Formula, Label
 from dask_crossed.levels.index import Keys, combined_keys, combined_type
 from dask_crossed.levels.tally import Tally
 from dask_crossed.sources.batches import Batch
-from dask_crossed.sources.columns import Column, Kind, MissingColumnError
+from dask_crossed.sources.columns import Column, Kind, MissingColumnError, Wanted
 from dask_crossed.sources.labels import LabelType
 from dask_crossed.sources.opening import opener
 from dask_crossed.sources.source import Source
@@ -138,14 +138,14 @@ class Inputs:
         )
 
 
-def open_inputs(data: object, inputs: Inputs) -> tuple[Source, Inputs]:
-    """The columns that they want. A name such as pi is the number, unless it is a column."""
+def open_inputs(data: object, inputs: Inputs, more: Wanted = ()) -> tuple[Source, Inputs]:
+    """Their columns, then any `more`. A name such as pi is the number, unless it is a column."""
     open_columns, formula = opener(data), inputs.formula
     try:
-        return open_columns(inputs.wanted), inputs
+        return open_columns([*inputs.wanted, *more]), inputs
     except MissingColumnError:
         if not (names := formula.possible_constants()):
             raise
     parsed = Formula.parse(formula.text, formula.response.kind, names, formula.has_fixed_groups)
     inputs = replace(inputs, formula=parsed)
-    return open_columns(inputs.wanted), inputs
+    return open_columns([*inputs.wanted, *more]), inputs

@@ -1,7 +1,7 @@
 """The two readings of a formula's records: the survey, and the coding into shards."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,7 @@ from dask_crossed.records.columns import RawColumns
 from dask_crossed.records.inputs import Inputs, open_inputs
 from dask_crossed.records.survey import Survey, survey
 from dask_crossed.report.progress import progress_bar
+from dask_crossed.report.stages import Stages
 from dask_crossed.solvers.blocks import EffectsLayout
 from dask_crossed.solvers.iterative import least_bytes
 from dask_crossed.sources.labels import LabelType
@@ -40,6 +41,7 @@ class Surveyed:
     survey: Survey
     raw: RawColumns
     labels: list[pa.Array]
+    stages: Stages
 
     @property
     def layout(self) -> EffectsLayout:
@@ -82,7 +84,12 @@ class Surveyed:
         )
         coded, tally, summary = shard_records(self.source, self.runner, coding, summarise)
         self.survey.tally.check_same(tally)
+        self.stages.ended("coding", coded.n)
         return coded, summary
+
+
+# What `surveyed` gives: nothing is read until it is entered.
+Reading = AbstractContextManager[Surveyed]
 
 
 @contextmanager
@@ -91,13 +98,15 @@ def surveyed(
 ) -> Iterator[Surveyed]:
     """Open the data and read them once. The progress bar lasts as long as the block."""
     check_choice("missing", missing, MISSING)
+    stages = Stages()
     source, inputs = open_inputs(data, inputs)
     with progress_bar(progress) as show, blas.single_threaded():
         source = source.records(missing)
         runner = Runner.current(show, source.needs)
         found = survey(source, runner, inputs)
         raw = RawColumns(inputs, found.matrices, _solver_order(found))
-        yield Surveyed(source, runner, found, raw, [found.labels[k] for k in raw.order[1:]])
+        stages.ended("survey", found.n)
+        yield Surveyed(source, runner, found, raw, [found.labels[k] for k in raw.order[1:]], stages)
 
 
 def _solver_order(found: Survey) -> list[int]:

@@ -38,6 +38,17 @@ BATCH_RECORDS = 1 << 17
 Spans = tuple[tuple[str | None, int], ...]
 
 
+@dataclass(frozen=True)
+class RawBatch:
+    """Records as they were read, gaps and all, and the files that they are from."""
+
+    table: pa.Table
+    spans: Spans
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+
 def to_values(values: pa.Array, name: str, kind: Kind) -> pa.Array:
     """A column that holds no labels."""
     if kind is Kind.NUMBER or (kind is Kind.QUANTITY and not kind_of(values)):
@@ -57,6 +68,13 @@ def to_labels(entries: pa.Array, column: Column) -> pa.Array:
         return pa.nulls(len(entries))
     is_valid = entries.is_valid().to_numpy(zero_copy_only=False)
     return column.derive(entries.drop_null()).take(pa.array(is_valid.cumsum() - 1, mask=~is_valid))
+
+
+def label_keys(entries: pa.Array, column: Column, field: pa.Field) -> tuple[pa.Array, LabelType]:
+    """The keys of a column's labels, and their type."""
+    keys, label_type = to_keys(to_labels(entries, column), field.name, column.has_fractions)
+    guesses = frozenset(key.decode() for key in field.metadata or ()) & {RESPELT, WORDS}
+    return keys, replace(label_type, guesses=guesses)
 
 
 def meant_type(field: pa.Field) -> pa.DataType:
@@ -195,6 +213,8 @@ def joined(tables: Iterable[tuple[pa.Table, str | None]]) -> Iterator[tuple[pa.T
             waiting.append(table)
             spans.append((file, len(table)))
             size += len(table)
+        elif isinstance(table, RawBatch):
+            yield table.table, table.spans
         else:
             yield table, ((file, len(table)),)
     if waiting:
@@ -213,9 +233,8 @@ def complete_batches(
         for column, field, array in zip(columns, table.schema, chunk.columns, strict=True):
             name = field.name
             if column.kind is Kind.LABEL:
-                array, label_type = to_keys(to_labels(array, column), name, column.has_fractions)
-                guesses = frozenset(key.decode() for key in field.metadata or ()) & {RESPELT, WORDS}
-                types.append(replace(label_type, guesses=guesses))
+                array, label_type = label_keys(array, column, field)
+                types.append(label_type)
             else:
                 plain = array if meant_type(field) == field.type else plain_labels(array, name)
                 array = to_values(plain, name, column.kind)

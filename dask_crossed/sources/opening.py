@@ -94,7 +94,9 @@ class _Origin(NamedTuple):
 
 
 def open_source(data: object, wanted: Wanted) -> Source:
-    """The wanted columns of a frame, a table or some files."""
+    """The wanted columns of a frame, a table or some files. A `Source` has just those already."""
+    if isinstance(data, Source):
+        return data
     data = Files(data) if is_paths(data) else data
     data = adopted(wanted_only(data, wanted) if is_a(data, "polars", "DataFrame") else data)
     if isinstance(data, Stream):

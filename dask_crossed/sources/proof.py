@@ -18,9 +18,9 @@ import pyarrow as pa
 
 from dask_crossed.engine.cluster import agrees_with_earlier_runs, current_task
 from dask_crossed.engine.graph import new_token
-from dask_crossed.errors import CrossedError
-from dask_crossed.sources.batches import Batch
-from dask_crossed.sources.labels import string_buffers
+from dask_crossed.errors import RunError
+from dask_crossed.sources.batches import Batch, RawBatch
+from dask_crossed.sources.labels import is_bytes, string_buffers
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,12 @@ class Proven:
     token: str = field(default_factory=new_token)
     caller: object = field(default_factory=current_task)
 
-    def __call__(self, batches: Iterable[Batch], *more: object) -> object:
+    def __call__(self, batches: Iterable[Batch | RawBatch], *more: object) -> object:
         if current_task() == self.caller:
             return self.function(batches, *more)
         fingerprint = 0
 
-        def watched() -> Iterator[Batch]:
+        def watched() -> Iterator[Batch | RawBatch]:
             nonlocal fingerprint
             for batch in batches:
                 fingerprint = _extended(fingerprint, batch)
@@ -51,7 +51,7 @@ class Proven:
 
         result = self.function(watched(), *more)
         if not agrees_with_earlier_runs(self.token, str(fingerprint)):
-            raise CrossedError(
+            raise RunError(
                 "The data changed: a worker was lost, and the records that were read again in its "
                 "place are not the same, or not in the same order. Files were rewritten, or a step "
                 "upstream is random. Fit again from a stable copy, and save the model to keep it."
@@ -59,10 +59,15 @@ class Proven:
         return result
 
 
-def _extended(crc: int, batch: Batch) -> int:
+def _extended(crc: int, batch: Batch | RawBatch) -> int:
     """The CRC-32 of the earlier batches and this one."""
-    crc = zlib.crc32(repr((len(batch), batch.n_dropped)).encode(), crc)
-    for column in (*batch.labels, *map(pa.array, batch.numbers), *batch.covariates):
+    if isinstance(batch, RawBatch):
+        n_dropped, columns = 0, [chunk for column in batch.table.columns for chunk in column.chunks]
+    else:
+        n_dropped = batch.n_dropped
+        columns = [*batch.labels, *map(pa.array, batch.numbers), *batch.covariates]
+    crc = zlib.crc32(repr((len(batch), n_dropped)).encode(), crc)
+    for column in columns:
         crc = zlib.crc32(str(column.type).encode(), crc)
         for values in _contents(column):
             crc = zlib.crc32(values.view(np.uint8).data, crc)
@@ -70,13 +75,19 @@ def _extended(crc: int, batch: Batch) -> int:
 
 
 def _contents(column: pa.Array) -> list[np.ndarray]:
-    """The entries of a column without nulls. Its buffers may also hold those of other slices."""
+    """The entries of a column. Its buffers may also hold other slices, and anything at a null."""
     kind = column.type
-    if not len(column):
+    if column.null_count == len(column) or pa.types.is_nested(kind):  # no fit takes the latter
         return []
+    if isinstance(kind, pa.BaseExtensionType):
+        return _contents(column.storage)
     if pa.types.is_dictionary(kind):
         return [*_contents(column.indices), *_contents(column.dictionary)]
-    if kind in (pa.large_string(), pa.large_binary()):
+    if is_bytes(kind) and kind not in (pa.large_string(), pa.large_binary()):
+        return _contents(column.cast(pa.large_binary()))
+    if column.null_count:
+        return [*_contents(column.is_valid()), *_contents(column.drop_null())]
+    if is_bytes(kind):
         offsets, data = string_buffers(column)
         return [np.diff(offsets).astype(np.uint32), data[offsets[0] : offsets[-1]]]
     if pa.types.is_boolean(kind):

@@ -11,7 +11,7 @@ from dask.delayed import Delayed
 
 from dask_crossed.engine.graph import task
 from dask_crossed.engine.runner import Runner
-from dask_crossed.sources.batches import Spans, complete_batches, joined
+from dask_crossed.sources.batches import RawBatch, Spans, complete_batches, joined
 from dask_crossed.sources.columns import Column
 from dask_crossed.sources.proof import Proven
 from dask_crossed.sources.windows import Windows
@@ -94,6 +94,10 @@ class Source:
         """The same source, yielding `Batch`es."""
         return replace(self, clean=partial(complete_batches, columns=self.columns, missing=missing))
 
+    def raw(self) -> Self:
+        """The same source, yielding `RawBatch`es. Fragments may yield those in their turn."""
+        return replace(self, clean=_raw_batches)
+
     def tasks(
         self, name: str, function: Callable[..., object], partition: Partition, *more: Delayed
     ) -> Delayed:
@@ -148,6 +152,10 @@ def _run(
     pairs = zip(reads, needs, strict=True)
     tables = joined((table, file) for (read, file), need in pairs for table in read(*need))
     return function((batch for table, spans in tables for batch in clean(table, spans)), *more)
+
+
+def _raw_batches(table: pa.Table, spans: Spans) -> list[RawBatch]:
+    return [RawBatch(table, spans)] if len(table) else []
 
 
 def _cut(fragment: Fragment) -> list[Fragment]:

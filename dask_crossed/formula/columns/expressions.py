@@ -154,7 +154,7 @@ class Scope:
             case Name(name):
                 kind = self.state.get(TIMES, {}).get(name) or times.kind_of(self.columns[name])
                 return times.DATE if kind == times.MIDNIGHTS else kind
-            case Call("as.Date"):
+            case Call("as.Date" | "week"):
                 return times.DATE
             case Call("as.POSIXct"):
                 return times.TIMESTAMP

@@ -73,7 +73,7 @@ def _spells_time(node: Node) -> bool:
     match bare(node):
         case Literal(str(value)):
             return looks_like_date(value)
-        case Call("as.Date" | "as.POSIXct"):
+        case Call("as.Date" | "as.POSIXct" | "week"):
             return True
     return False
 

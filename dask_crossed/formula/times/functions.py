@@ -22,9 +22,19 @@ from dask_crossed.formula.times.kinds import (
 )
 from dask_crossed.formula.times.zones import CALENDAR, PER_SECOND, SECONDS_A_DAY, zone_named
 
+
+def _monday(clock: pa.Array) -> pa.Array:
+    """A week goes by its first day, as its number would come again each year."""
+    ticks = clock.view(pa.int64()).to_numpy()
+    days = ticks // (SECONDS_A_DAY * PER_SECOND[clock.type.unit])
+    return pa.array(((days + 3) // 7 * 7 - 3).astype(np.int32)).view(pa.date32())  # 0 is a Thursday
+
+
 _PARTS = {
     "year": pc.year,
+    "quarter": pc.quarter,
     "month": pc.month,
+    "week": _monday,
     "day": pc.day,
     "weekday": lambda clock: pc.day_of_week(clock, count_from_zero=False),
     "hour": pc.hour,

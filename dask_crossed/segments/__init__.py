@@ -1,0 +1,1 @@
+"""One model for each segment of the records, by any estimator."""

@@ -1,0 +1,63 @@
+"""Where the segments' models wait: the first ones in memory, and the rest in temporary files."""
+
+import io
+import pickle
+from functools import cached_property
+from typing import Any, Generic, TypeVar
+from weakref import WeakValueDictionary
+
+from dask_crossed.engine.scratch import Address, Scratch
+from dask_crossed.store.storable import Storable
+
+Model = TypeVar("Model", bound=Storable)
+
+_HELD_BYTES = 256 << 20
+
+
+def frozen_model(model: Storable) -> bytes:
+    """For this release alone, and several times as quick as a pickle in the saved format."""
+    stream = io.BytesIO()
+    _Freezer(stream, pickle.HIGHEST_PROTOCOL).dump(model)
+    return stream.getvalue()
+
+
+class _Freezer(pickle.Pickler):
+    def reducer_override(self, value: object) -> Any:
+        is_model = isinstance(value, Storable)
+        return (_thawed, (type(value), vars(value))) if is_model else NotImplemented
+
+
+def _thawed(kind: type[Storable], state: dict[str, object]) -> Storable:
+    model = object.__new__(kind)
+    vars(model).update(state)
+    return model
+
+
+class Shelf(Generic[Model]):
+    """Models by number. One that is on disk is in memory too only while somebody holds it."""
+
+    def __init__(self) -> None:
+        self._places: dict[int, Model | Address] = {}
+        self._in_use: WeakValueDictionary[int, Model] = WeakValueDictionary()
+        self._n_bytes = 0
+
+    def put(self, number: int, model: Model | bytes) -> None:
+        """A model stays as it is. A frozen one goes to disk if there is no more room."""
+        if not isinstance(model, bytes):
+            self._places[number] = model
+        elif self._n_bytes + len(model) <= _HELD_BYTES:
+            self._n_bytes += len(model)
+            self._places[number] = pickle.loads(model)
+        else:
+            self._places[number] = self._scratch.put_pickled(model)
+
+    def get(self, number: int) -> Model:
+        if not isinstance(place := self._places[number], Address):
+            return place
+        if (model := self._in_use.get(number)) is None:
+            model = self._in_use[number] = place.read()
+        return model
+
+    @cached_property
+    def _scratch(self) -> Scratch:
+        return Scratch()
