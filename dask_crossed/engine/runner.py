@@ -11,6 +11,7 @@ import dask
 from dask.base import compute, get_scheduler
 from dask.callbacks import Callback
 from dask.delayed import Delayed, delayed
+from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 from distributed import Client, get_client, get_worker
@@ -156,7 +157,7 @@ class Runner:
 
     @property
     def _scheduler(self) -> str | None:
-        if _ALONE.get() or cluster.current_task() is not None:
+        if cluster.current_task() is not None:
             return "sync"
         return "threads" if self.in_process and get_scheduler() is not dask.get else None
 
@@ -177,7 +178,11 @@ def _locally(
             step(result)
 
     # Passed by hand: Dask's own registry is shared by every thread of the user's program.
-    callbacks = [*(() if _ALONE.get() else Callback.active), (None, None, None, after_task, None)]
+    own = (None, None, None, after_task, None)
+    if _ALONE.get():  # `compute` takes as long to prepare a small graph as to run it
+        graph = HighLevelGraph.merge(*(part.dask for part in parts))
+        return tuple(dask.get(dict(graph), [part.key for part in parts], callbacks=[own]))
+    callbacks = [*Callback.active, own]
     results: tuple[Any, ...] = compute(
         *parts, optimize_graph=False, callbacks=callbacks, scheduler=scheduler
     )

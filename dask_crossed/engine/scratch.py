@@ -70,7 +70,7 @@ class Scratch:
     def put(self, value: object) -> Address:
         return self.put_all([value])[0]
 
-    def put_pickled(self, pickled: bytes) -> Address:
+    def put_pickled(self, pickled: memoryview) -> Address:
         """Write a value that has been pickled already."""
         path = self.path / uuid.uuid4().hex
         with _writing(self.path.parent):

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from dask_crossed.arrays import Ints
+from dask_crossed.engine.heap import reusing_memory
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import CrossedError
 from dask_crossed.segments.labelling import (
@@ -40,7 +41,6 @@ class Census(NamedTuple):
     labels: pa.Table
     counts: Ints
     n_dropped: int
-    n_bytes: int
 
 
 @dataclass
@@ -58,7 +58,6 @@ class _Found:
     types: tuple[LabelType, ...] = ()
     categories: dict[int, set[tuple[object, ...]]] = field(default_factory=dict)
     n_dropped: int = 0
-    n_bytes: int = 0
 
     def add(self, other: "_Found") -> None:
         self.counts.update(other.counts)
@@ -69,7 +68,6 @@ class _Found:
         for i, lists in other.categories.items():
             self.categories.setdefault(i, set()).update(lists)
         self.n_dropped += other.n_dropped
-        self.n_bytes += other.n_bytes
 
 
 def take_census(
@@ -86,7 +84,8 @@ def take_census(
         lines[partition] = np.array(at, np.int64), np.array([*found.counts.values()], np.int64)
 
     count = partial(_count, segmenting)
-    parts = [source.tasks("census", partial(count, i), p) for i, p in enumerate(partitions)]
+    narrow = ([part.narrowed(len(segmenting.columns)) for part in some] for some in partitions)
+    parts = [source.tasks("census", partial(count, i), some) for i, some in enumerate(narrow)]
     try:
         runner.stream("finding segments", parts, receive)
     except TooManySegmentsError:
@@ -108,11 +107,10 @@ def take_census(
     ranks = list(zip(*map(_ranks, columns), strict=True))
     order = sorted(range(len(keys)), key=ranks.__getitem__)
     labels = pa.table(columns, segmenting.names).take(order)
-    return Census(
-        [keys[i] for i in order], labels, counts[:, order], whole.n_dropped, whole.n_bytes
-    )
+    return Census([keys[i] for i in order], labels, counts[:, order], whole.n_dropped)
 
 
+@reusing_memory()
 def _count(
     segmenting: Segmenting, partition: int, batches: Iterable[RawBatch]
 ) -> tuple[int, _Found] | TooManySegmentsError:
@@ -135,7 +133,7 @@ def _of_batch(segmenting: Segmenting, table: pa.Table) -> _Found:
     }
     *sizes, n_dropped = counts.tolist()
     by_key = Counter(dict(zip(keys, sizes, strict=True)))
-    return _Found(segmenting.names, by_key, types, categories, n_dropped, table.nbytes)
+    return _Found(segmenting.names, by_key, types, categories, n_dropped)
 
 
 def _labels(

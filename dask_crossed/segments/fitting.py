@@ -5,19 +5,22 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Generic, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 from dask.delayed import Delayed
 
+from dask_crossed.arrays import Bytes
 from dask_crossed.engine.graph import task
+from dask_crossed.engine.heap import reusing_memory
 from dask_crossed.engine.runner import Runner, in_this_thread
-from dask_crossed.errors import CrossedError, RunError, gathered_warnings, warn
+from dask_crossed.errors import CrossedError, RunError, first_line, gathered_warnings, warn
 from dask_crossed.report.progress import progress_bar
 from dask_crossed.report.stages import Stages, within_segment
 from dask_crossed.segments import notes
 from dask_crossed.segments.census import Census, take_census
 from dask_crossed.segments.labelling import Segmenting
 from dask_crossed.segments.results import Segments
-from dask_crossed.segments.routing import Bucket, Plan, is_bulky, rejoined, routed, segments_in
+from dask_crossed.segments.routing import Bucket, Plan, Routed, rejoined, routed, segments_in
 from dask_crossed.segments.shelf import Model, Shelf, frozen_model
 from dask_crossed.sources.batches import RawBatch
 from dask_crossed.sources.columns import Column
@@ -45,7 +48,7 @@ def fit_source(
 
 class _Outcome(NamedTuple, Generic[Model]):
     segment: int
-    model: Model | bytes | None
+    model: Model | Bytes | None
     failure: str | None
     warnings: tuple[str, ...]
 
@@ -58,14 +61,13 @@ class _Fitter(Generic[Model]):
     columns: tuple[Column, ...]
 
     def fit(self, segment: int, name: str, fragments: Sequence[Fragment]) -> _Outcome[Model]:
-        """Only a refusal of these records is the segment's failure. All else ends the job."""
         source = Source(self.columns, fragments, partial(pa.schema, []))
         with gathered_warnings() as warnings, within_segment(name):
             try:
                 model = self.fit_one(source, False)
             except Exception as error:
-                if isinstance(error, CrossedError) and not isinstance(error, RunError):
-                    return _Outcome(segment, None, str(error), tuple(warnings))
+                if failure := _failure(error):
+                    return _Outcome(segment, None, failure, tuple(warnings))
                 error.add_note(f"This was in the segment {name}.")
                 raise
         is_at_hand = model._contents().levels.local is not None
@@ -76,11 +78,22 @@ class _Fitter(Generic[Model]):
     def fit_small(
         self, names: dict[int, str], memory: int, bucket: Bucket
     ) -> list[_Outcome[Model]]:
-        with in_this_thread(memory):
+        with in_this_thread(memory), reusing_memory():
             return [
                 self.fit(segment, names[segment], list(map(_in_memory, rejoined(batches))))
                 for segment, batches in segments_in(bucket).items()
             ]
+
+
+def _failure(error: Exception) -> str | None:
+    """The message, if the fault lies in a segment's records. Any other error ends the job."""
+    if isinstance(error, np.linalg.LinAlgError):
+        return (
+            f"The arithmetic broke down ({first_line(error)}), as it can when a model fits a few "
+            "records exactly. Use more records, or fewer terms."
+        )
+    is_refusal = isinstance(error, CrossedError) and not isinstance(error, RunError)
+    return str(error) if is_refusal else None
 
 
 def _in_memory(batch: RawBatch) -> Fragment:
@@ -101,7 +114,7 @@ def _fit_segments(
     sizes, plan = census.counts.sum(axis=0), Plan.of(census.counts, runner)
     stages.ended("census", int(sizes.sum()), len(sizes))
     job = _Job(_Fitter(fit_one, source.columns[: -len(segmenting.columns)]), census, plan, runner)
-    kept = job.fit_small(*routed(source, partitions, segmenting, census, plan, runner))
+    kept = job.fit_small(routed(source, partitions, segmenting, census, plan, runner))
     n_large = int(sizes[list(plan.large)].sum())
     stages.ended("routing and small fits", int(sizes.sum()) - n_large, len(sizes) - len(plan.large))
     if plan.large:
@@ -114,30 +127,30 @@ class _Job(Generic[Model]):
     """Runs the fits, and takes in their outcomes as they come."""
 
     def __init__(self, fitter: _Fitter[Model], census: Census, plan: Plan, runner: Runner) -> None:
-        self._fitter, self._census, self._plan, self._runner = fitter, census, plan, runner
+        self._fitter, self._plan, self._runner = fitter, plan, runner
         by = census.labels.column_names
         self._names = [notes.named(by, label) for label in notes.labels_of(census.labels)]
         self.shelf: Shelf[Model] = Shelf()
         self.failures: dict[int, str] = {}
         self.warnings: dict[int, tuple[str, ...]] = {}
 
-    def fit_small(self, sent: list[Delayed], buckets: list[Delayed]) -> dict[int, Delayed]:
+    def fit_small(self, graph: Routed) -> dict[int, Delayed]:
         """Side by side, as the records arrive. Gives the large segments' buckets, by number."""
         runner, small = self._runner, self._plan.small
         fits = []
-        for segments, bucket in zip(small, buckets, strict=False):
+        for segments, bucket in zip(small, graph.buckets, strict=False):
             names = {segment: self._names[segment] for segment in segments}
             fits.append(
                 task("segments", partial(self._fitter.fit_small, names, runner.memory), bucket)
             )
         # These only move the progress bar while the source is read.
-        reading = [task("routed", _no_outcomes, part) for part in sent]
+        reading = [task("routed", _no_outcomes, part) for part in graph.senders]
         kept = runner.stream(
             "segments",
             [*reading, *fits],
             self._receive,
-            keep=buckets[len(small) :],
-            bulky=is_bulky(self._census, runner),
+            keep=graph.buckets[len(small) :],
+            bulky=graph.is_bulky,
         )
         return dict(enumerate(kept, len(small)))
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -40,10 +40,9 @@ def draw(
     if time:
         first.set_ylabel(label)
         if others and len(distinct) <= _MOST_IN_LEGEND:
-            lines = first.get_lines()
-            first.legend(
-                lines, map(literal, distinct), title=literal(", ".join(others)), frameon=False
-            )
+            legend = first.get_lines(), list(map(literal, distinct))
+            beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+            all_axes[-1].legend(*legend, title=literal(", ".join(others)), frameon=False, **beside)
     else:
         first.set_ylabel(literal(", ".join(others)))
         all_axes[len(terms) // 2].set_xlabel(label)
@@ -63,9 +62,10 @@ def _along(axes: "Axes", table: pd.DataFrame, time: str, series: Sequence[str]) 
 
     for name in series:
         own = table[table.index == name]
-        times = own[time].tolist()
+        times, ends = own[time].tolist(), (own["lower"].to_numpy(), own["upper"].to_numpy())
         (line,) = axes.plot(times, own["estimate"].to_numpy(), "o-", markersize=4)
-        axes.vlines(times, own["lower"], own["upper"], line.get_color(), linewidth=2.5, alpha=0.4)
+        axes.fill_between(times, *ends, color=line.get_color(), alpha=0.1, linewidth=0)
+        axes.vlines(times, *ends, line.get_color(), linewidth=1, alpha=0.6)
     if pd.api.types.is_integer_dtype(table[time]):
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     else:

@@ -19,8 +19,9 @@ from dask.delayed import Delayed
 from dask_crossed.arrays import Ints
 from dask_crossed.engine.exchange import exchange
 from dask_crossed.engine.graph import constant
+from dask_crossed.engine.heap import reusing_memory
 from dask_crossed.engine.runner import Runner
-from dask_crossed.errors import RunError
+from dask_crossed.errors import CrossedError, RunError
 from dask_crossed.segments.census import Census
 from dask_crossed.segments.labelling import Segmenting, SegmentKey, TooManySegmentsError
 from dask_crossed.sources.batches import BATCH_RECORDS, RawBatch
@@ -34,8 +35,10 @@ _FEWEST_TO_SHARE = 2 * BATCH_RECORDS
 _RECORDS_A_FIT = 30_000
 # Several buckets for each thread even out segments that take longer than their size suggests.
 _BUCKETS_A_THREAD = 4
-# More records than this wait on disk, however much memory there is.
+# Without a cluster, more records than this wait on disk, however much memory there is.
 _HELD_BYTES = 128 << 20
+# Between a number and a label of text.
+_BYTES_AN_ENTRY = 16
 
 
 class Plan(NamedTuple):
@@ -119,6 +122,14 @@ class Parcel:
 Bucket = Sequence[Sequence[Parcel]]
 
 
+class Routed(NamedTuple):
+    """The tasks that read, those that give each `Bucket`, and whether these must wait on disk."""
+
+    senders: list[Delayed]
+    buckets: list[Delayed]
+    is_bulky: bool
+
+
 def routed(
     source: Source,
     partitions: Sequence[Partition],
@@ -126,20 +137,18 @@ def routed(
     census: Census,
     plan: Plan,
     runner: Runner,
-) -> tuple[list[Delayed], list[Delayed]]:
-    """The tasks that read the source, and those that give each `Bucket`."""
+) -> Routed:
+    """The graph of the second reading."""
     numbers = constant("segment-numbers", {key: i for i, key in enumerate(census.keys)})
     wanted = source.columns[: -len(segmenting.columns)]
     sent = []
     for partition, counts, buckets in zip(partitions, census.counts, plan.buckets, strict=True):
         sender = _Sender(wanted, segmenting, counts, buckets, plan.n_buckets)
         sent.append(source.tasks("route", sender, partition, numbers))
-    return sent, exchange("segments", sent, plan.n_buckets, runner, is_bulky(census, runner))
-
-
-def is_bulky(census: Census, runner: Runner) -> bool:
-    """Whether the records should wait on disk."""
-    return census.n_bytes > _HELD_BYTES or runner.is_bulky(census.n_bytes)
+    n_bytes = int(census.counts.sum()) * len(wanted) * _BYTES_AN_ENTRY
+    # Workers spill by themselves, and Dask's shuffle takes several times as long as plain messages.
+    bulky = runner.is_bulky(n_bytes) or (n_bytes > _HELD_BYTES and not runner.client)
+    return Routed(sent, exchange("segments", sent, plan.n_buckets, runner, bulky), bulky)
 
 
 def segments_in(bucket: Bucket) -> dict[int, list[RawBatch]]:
@@ -187,15 +196,19 @@ class _Sender:
     buckets: Ints
     n_buckets: int
 
+    @reusing_memory()
     def __call__(
         self, batches: Iterable[RawBatch], numbers: dict[SegmentKey, int]
     ) -> list[list[Parcel]]:
         messages: list[list[Parcel]] = [[] for _ in range(self.n_buckets)]
         left = self.counts.copy()
-        for batch in rejoined(self._numbered(batch, numbers) for batch in batches):
-            for parcel in self._parcels(batch):
-                messages[self.buckets[parcel.segments[0]]].append(parcel)
-                np.subtract.at(left, parcel.segments, parcel.sizes)
+        try:
+            for batch in rejoined(self._numbered(batch, numbers) for batch in batches):
+                for parcel in self._parcels(batch):
+                    messages[self.buckets[parcel.segments[0]]].append(parcel)
+                    np.subtract.at(left, parcel.segments, parcel.sizes)
+        except CrossedError as error:  # after a loss, this comes up within a large segment's fit
+            raise RunError(str(error)) from None
         if left.any():
             raise _changed()
         return messages
@@ -248,7 +261,7 @@ def _movable(table: pa.Table, wanted: Wanted) -> pa.Table:
             kind = kind.value_type if column.kind is Kind.LABEL else kind
         fields.append(field.with_type(_plain(kind)))
         columns.append(entries.cast(_plain(kind)))
-    return pa.table(columns, schema=pa.schema(fields)).combine_chunks()
+    return pa.table(columns, schema=pa.schema(fields))
 
 
 def _plain(kind: pa.DataType) -> pa.DataType:

@@ -6,6 +6,9 @@ from functools import cached_property
 from typing import Any, Generic, TypeVar
 from weakref import WeakValueDictionary
 
+import numpy as np
+
+from dask_crossed.arrays import Bytes
 from dask_crossed.engine.scratch import Address, Scratch
 from dask_crossed.store.storable import Storable
 
@@ -14,11 +17,11 @@ Model = TypeVar("Model", bound=Storable)
 _HELD_BYTES = 256 << 20
 
 
-def frozen_model(model: Storable) -> bytes:
+def frozen_model(model: Storable) -> Bytes:
     """For this release alone, and several times as quick as a pickle in the saved format."""
     stream = io.BytesIO()
     _Freezer(stream, pickle.HIGHEST_PROTOCOL).dump(model)
-    return stream.getvalue()
+    return np.frombuffer(stream.getbuffer(), np.uint8)  # which Dask sends without a copy
 
 
 class _Freezer(pickle.Pickler):
@@ -41,15 +44,15 @@ class Shelf(Generic[Model]):
         self._in_use: WeakValueDictionary[int, Model] = WeakValueDictionary()
         self._n_bytes = 0
 
-    def put(self, number: int, model: Model | bytes) -> None:
+    def put(self, number: int, model: Model | Bytes) -> None:
         """A model stays as it is. A frozen one goes to disk if there is no more room."""
-        if not isinstance(model, bytes):
+        if not isinstance(model, np.ndarray):
             self._places[number] = model
         elif self._n_bytes + len(model) <= _HELD_BYTES:
             self._n_bytes += len(model)
-            self._places[number] = pickle.loads(model)
+            self._places[number] = pickle.loads(model.data)
         else:
-            self._places[number] = self._scratch.put_pickled(model)
+            self._places[number] = self._scratch.put_pickled(model.data)
 
     def get(self, number: int) -> Model:
         if not isinstance(place := self._places[number], Address):

@@ -44,12 +44,19 @@ class Fragment:
         About how many records that gives, if known.
     file
         The path of the file that they are in, if any.
+    read_last
+        As `read`, for just so many of the last columns, if that spares reading the others.
     """
 
     read: Reader
     n_records: int | None = None
     needs: tuple[Delayed, ...] = ()
     file: str | None = None
+    read_last: Callable[[int], Iterable[pa.Table]] | None = None
+
+    def narrowed(self, n_columns: int) -> Self:
+        """The same records, whose tables need have only their last columns."""
+        return replace(self, read=partial(self.read_last, n_columns)) if self.read_last else self
 
 
 # For a source without records, which still needs one task.
@@ -155,7 +162,9 @@ def _run(
 
 
 def _raw_batches(table: pa.Table, spans: Spans) -> list[RawBatch]:
-    return [RawBatch(table, spans)] if len(table) else []
+    """Chunks stay apart, as each may have categories of its own. Joined files are one chunk."""
+    chunks = [pa.Table.from_batches([chunk]) for chunk in table.to_batches() if len(chunk)]
+    return [RawBatch(x, ((spans[0][0], len(x)),) if chunks[1:] else spans) for x in chunks]
 
 
 def _cut(fragment: Fragment) -> list[Fragment]:
@@ -165,7 +174,7 @@ def _cut(fragment: Fragment) -> list[Fragment]:
         return [fragment]
     windows = Windows(fragment.read, step, math.ceil(size / step))
     reads = (partial(windows.tables, number) for number in range(windows.count))
-    return [replace(fragment, read=read, n_records=step) for read in reads]
+    return [replace(fragment, read=read, n_records=step, read_last=None) for read in reads]
 
 
 def for_folding(source: Source, runner: Runner) -> list[Partition]:

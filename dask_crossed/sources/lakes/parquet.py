@@ -78,6 +78,15 @@ class _ParquetScan:
                 for batch in batches:
                     yield selection(pa.Table.from_batches([batch]))
 
+    def fragment(self, n_records: int) -> Fragment:
+        return Fragment(self, n_records, file=self.file.path, read_last=self._read_last)
+
+    def _read_last(self, n_columns: int) -> Iterator[pa.Table]:
+        own = self.selection
+        declared = own.declared and pa.schema(list(own.declared)[-n_columns:])
+        selection = replace(own, columns=own.columns[-n_columns:], declared=declared)
+        return replace(self, selection=selection)()
+
     def _reader(self, handle: BinaryIO, **options: object) -> pq.ParquetFile:
         return pq.ParquetFile(
             handle,
@@ -172,13 +181,12 @@ def _fragments(scans: list[_ParquetScan], records_per_byte: float) -> list[Fragm
     target = min(PARTITION_RECORDS, sum(sizes) // _MIN_FRAGMENTS)
     fragments = []
     for i, (scan, size) in enumerate(zip(scans, sizes, strict=True)):
-        path = scan.file.path
         if i in footers:
             runs = _runs(footers[i], target)
             whole = replace(scan, planned=_shape(footers[i]))
-            fragments += [Fragment(replace(whole, groups=run), n, file=path) for run, n in runs]
+            fragments += [replace(whole, groups=run).fragment(n) for run, n in runs]
         else:
-            fragments.append(Fragment(scan, size, file=path))
+            fragments.append(scan.fragment(size))
     return fragments or [NO_RECORDS]
 
 
