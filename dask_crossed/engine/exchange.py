@@ -1,6 +1,7 @@
 """All-to-all delivery of messages between tasks, through Dask's shuffle."""
 
 import pickle
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,6 +18,8 @@ from dask_crossed.engine.runner import Runner
 from dask_crossed.engine.scratch import Address, Scratch
 
 _FEW_MESSAGES = 2000
+# Two threads that plan shuffles at once can deadlock, in Python 3.11's cached_property.
+_PLANNING = threading.Lock()
 
 # One receiver's messages. Without a cluster they stay on disk until they are opened.
 Inbox: TypeAlias = pd.DataFrame
@@ -97,10 +100,11 @@ def _post(
     """A message is one record of a frame, which spares Dask from sorting or typing its contents."""
     send = partial(_pack, spool)
     packed = [graph.task(f"{name}-send", partial(send, i), part) for i, part in enumerate(senders)]
-    shuffled = graph.frame(name, packed, _pack(None, 0, [])).set_index(
-        "to", divisions=list(range(n_receivers + 1)), shuffle_method="tasks" if spool else "p2p"
-    )
-    inboxes: list[Delayed] = shuffled.to_delayed()
+    with _PLANNING:
+        shuffled = graph.frame(name, packed, _pack(None, 0, [])).set_index(
+            "to", divisions=list(range(n_receivers + 1)), shuffle_method="tasks" if spool else "p2p"
+        )
+        inboxes: list[Delayed] = shuffled.to_delayed()
     return inboxes
 
 

@@ -73,7 +73,7 @@ class Segmenting:
         arrays, types = [], []
         for i, column in enumerate(self.columns, -len(self.columns)):
             field, entries = table.field(table.num_columns + i), table.columns[i]
-            keys, label_type = label_keys(in_one_piece(entries), column, field)
+            keys, label_type = label_keys(_periods_as_times(in_one_piece(entries)), column, field)
             if keys.null_count and self.missing == "error":
                 raise CrossedError(
                     f"Column {field.name!r} has missing entries, so some records are in no "
@@ -89,6 +89,13 @@ class Segmenting:
         else:
             found, codes = _distinct(arrays)
         return Labelled(found, codes, np.bincount(codes, minlength=len(found) + 1), tuple(types))
+
+
+def _periods_as_times(entries: pa.Array) -> pa.Array:
+    """A period of pandas goes by its start, as the number that is stored would tell nothing."""
+    if getattr(entries.type, "extension_name", None) != "pandas.period":
+        return entries
+    return pa.array(entries.to_pandas().dt.start_time)
 
 
 def _distinct(arrays: Sequence[pa.Array]) -> tuple[list[SegmentKey], Codes]:

@@ -5,6 +5,7 @@ import json
 import logging
 import pickle
 import threading
+import time
 import warnings
 from collections import Counter
 from functools import partial
@@ -19,10 +20,13 @@ from pandas.testing import assert_frame_equal
 from support import assert_same_fit, parts, split, stateful, write
 
 import dask_crossed as dc
+from dask_crossed.engine import graph
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import RunError
 from dask_crossed.moments import fitting
 from dask_crossed.segments import routing, shelf
+from dask_crossed.sources import proof
+from dask_crossed.sources.batches import RawBatch
 
 NAMES = "row", "col", "value"
 MIXED = "value ~ x + (1 | row) + (1 | col)"
@@ -146,6 +150,18 @@ def test_records_that_change_between_the_readings_are_refused(records):
     data = stateful(lambda _: next(versions), 1, records[:0])
     with pytest.raises(dc.CrossedError, match="The data changed"):
         dc.fit(data, *NAMES, by="country")
+
+
+def test_the_fingerprint_of_raw_records_follows_their_entries_and_gaps():
+    def fingerprint(labels, values, start=0):
+        table = pa.table({"label": pa.array(labels, pa.string()), "value": values})
+        return proof._extended(0, RawBatch(table[start:], ()))
+
+    usual = fingerprint(["a", None, "b"], [1.0, None, 2.0])
+    assert usual == fingerprint(["z", "a", None, "b"], [0.0, 1.0, None, 2.0], start=1)
+    assert usual != fingerprint(["a", "b", None], [1.0, None, 2.0])
+    assert usual != fingerprint(["a", None, "c"], [1.0, None, 2.0])
+    assert usual != fingerprint(["a", None, "b"], [1.0, None, 3.0])
 
 
 def test_failures_warnings_and_null_labels_are_kept_apart(records, countries):
@@ -296,6 +312,23 @@ def test_every_kind_of_source_gives_the_same_segments(form, records, countries, 
     assert_frame_equal(dc.fit(source, by="country").tidy(), countries.tidy(), rtol=1e-9)
 
 
+def test_shuffles_are_planned_one_at_a_time(records, countries, monkeypatch):
+    frame, planners, most = graph.frame, [], []
+
+    def spy(*arguments):
+        planners.append(None)
+        time.sleep(0.02)
+        most.append(len(planners))
+        planners.pop()
+        return frame(*arguments)
+
+    monkeypatch.setattr(graph, "frame", spy)
+    with dask.config.set(num_workers=3):
+        segments = dc.fit(records, *NAMES, by="country", strategy="shuffle")
+    assert set(most) == {1}
+    assert_frame_equal(segments.tidy(), countries.tidy(), rtol=1e-9)
+
+
 def test_a_copied_file_is_noticed_in_its_segment(records, tmp_path):
     de = records[records["country"] == "DE"]
     lake = write(tmp_path, [records[records["country"] != "DE"], de, de])
@@ -305,15 +338,18 @@ def test_a_copied_file_is_noticed_in_its_segment(records, tmp_path):
     assert "part.2.parquet" in segments.warnings["DE"][0]
 
 
-def test_labels_keep_their_types_and_bands_their_order(records):
+def test_labels_keep_their_types_and_bands_their_order(records, tmp_path):
     bands = pd.cut(records["x"], [-9, 0, 8, 9], labels=["low", "high", "none"])
     data = records.assign(band=bands, term=np.where(records["row"] % 2, 0.5, 2))
-    segments = dc.fit(data, *NAMES, by=["band", "term"])
+    segments = dc.fit(write(tmp_path, [data]), *NAMES, by=["band", "term"])
     assert list(segments) == [("low", 0.5), ("low", 2), ("high", 0.5), ("high", 2)]
     assert_alone(segments, data, ["band", "term"])
     table = segments.tidy()
     assert list(table.columns[:3]) == ["band", "by_term", "term"]
     assert table["band"].min() == "low"
+    months = records.assign(month=records["ts"].dt.tz_localize(None).dt.to_period("M"))
+    starts = [pd.Timestamp("2026-12-01"), pd.Timestamp("2027-01-01")]
+    assert list(dc.fit(months, *NAMES, by="month")) == starts
     text = records.assign(size=np.where(records["row"] % 2, "10", "9"))
     assert list(dc.fit(text, *NAMES, by="size")) == ["9", "10"]
 

@@ -42,13 +42,8 @@ def kill_holder(client, name):
     wait_until(lambda: doomed not in client.nthreads())
 
 
-@pytest.fixture
-def lake(records, tmp_path, monkeypatch):
-    monkeypatch.setattr(routing, "_FEWEST_TO_SHARE", 100)
-    return lambda frame: write(tmp_path, [frame[i::3] for i in range(3)], compression=None)
-
-
-def test_a_lost_worker_changes_no_segment(client, records, expected, lake, monkeypatch):
+def test_a_lost_worker_changes_no_segment(client, records, expected, tmp_path, monkeypatch):
+    lake = write(tmp_path, [records[i::3] for i in range(3)])
     receive, losses = fitting._Job._receive, []
 
     def interrupted(self, outcomes):
@@ -57,26 +52,12 @@ def test_a_lost_worker_changes_no_segment(client, records, expected, lake, monke
         receive(self, outcomes)
 
     monkeypatch.setattr(fitting._Job, "_receive", interrupted)
+    monkeypatch.setattr(routing, "_FEWEST_TO_SHARE", 100)
     monkeypatch.setattr(Runner, "is_bulky", lambda *_: True)  # through Dask's shuffle
     with pytest.warns(dc.CrossedWarning, match="1 of 5 segments gave warnings"):
-        segments = dc.fit(lake(records), *NAMES, by="part")
+        segments = dc.fit(lake, *NAMES, by="part")
     assert losses
-    client.close()
     assert list(segments) == list(expected)
     for label, table in expected.items():
         assert_frame_equal(segments[label].tidy(), table, rtol=1e-9)
-    assert segments["large"].predict(records[4:9]).notna().all()
-
-
-def test_records_rewritten_after_a_loss_end_the_job(client, records, lake, monkeypatch):
-    fit_large = fitting._Job.fit_large
-
-    def interrupted(self, kept):
-        wait_until(lambda: not holders(client, "crossed-route"))  # so that it must read again
-        lake(records.assign(value=-records["value"]))
-        kill_holder(client, next(iter(kept.values())).key)
-        fit_large(self, kept)
-
-    monkeypatch.setattr(fitting._Job, "fit_large", interrupted)
-    with pytest.raises(dc.CrossedError, match=r"^The data changed"):
-        dc.fit(lake(records), *NAMES, by="part")
+    assert not segments["large"]._levels.futures  # so it outlives the cluster

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
+from dask_crossed.arrays import entry_type
 from dask_crossed.errors import CrossedError
 from dask_crossed.sources.batches import BATCH_RECORDS
 from dask_crossed.sources.columns import Kind, Wanted, fold, of_kind
@@ -66,7 +67,9 @@ class _ParquetScan:
                 return
             columns = selection.needs(stored.names)
             labels = of_kind(Kind.LABEL, selection.columns, selection.spell(stored.names))
-            coded = _dictionary_coded(footer, labels) if selection.filter.keeps_all else []
+            # Asking for a categorical's codes would lose that it is ordered.
+            plain = [f.name for f in stored if f.name in labels and f.type == entry_type(f.type)]
+            coded = _dictionary_coded(footer, plain) if selection.filter.keeps_all else []
             if coded or not self.file.is_local:
                 reader = self._reader(handle, metadata=footer, read_dictionary=coded)
             # A row group at a time, since Arrow keeps all that one call has buffered.
