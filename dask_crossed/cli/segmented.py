@@ -24,10 +24,13 @@ def check_folder(given: dict[str, Any]) -> None:
 
 def report(fit: Callable[..., Segments[Any]], given: dict[str, Any]) -> None:
     """Fit, save and print. Every segment's warnings are shown, as there is no result to ask."""
-    with gathered_warnings() as messages:
-        segments = fit(by=given["by"])
-    in_short = set(segments._notes())
-    warn(*(message for message in messages if message not in in_short))
+    in_short: list[str] = []
+    try:
+        with gathered_warnings() as messages:
+            segments = fit(by=given["by"])
+        in_short += segments._notes()
+    finally:  # a warning about the files may explain an error
+        warn(*(message for message in messages if message not in in_short))
     if given["save"]:  # first, since printing fails if the reader has gone
         _save(segments, given)
     by = segments.by

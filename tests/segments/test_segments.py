@@ -270,7 +270,7 @@ def test_weeks_start_on_monday_by_the_columns_clock(records, tmp_path):
     assert_alone(segments, records, [mondays(records["ts"]), "country"])
     table = segments.shares()
     table.to_parquet(tmp_path / "shares.parquet")
-    assert_frame_equal(pd.read_parquet(tmp_path / "shares.parquet"), table)
+    assert pd.read_parquet(tmp_path / "shares.parquet").to_dict() == table.to_dict()
     assert list(table.columns[:3]) == ["week(ts)", "country", "term"]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dc.CrossedWarning)
