@@ -20,7 +20,7 @@ from dask_crossed.segments import notes
 from dask_crossed.segments.census import Census, take_census
 from dask_crossed.segments.labelling import Segmenting
 from dask_crossed.segments.results import Segments
-from dask_crossed.segments.routing import Bucket, Plan, Routed, rejoined, routed, segments_in
+from dask_crossed.segments.routing import Allocation, Bucket, Routed, rejoined, routed, segments_in
 from dask_crossed.segments.shelf import Model, Shelf, frozen_model
 from dask_crossed.sources.batches import RawBatch
 from dask_crossed.sources.columns import Column
@@ -111,7 +111,7 @@ def _fit_segments(
     stages, source = Stages(), source.raw()
     partitions = for_shuffling(source, runner)
     census = take_census(source, partitions, segmenting, runner)
-    sizes, plan = census.counts.sum(axis=0), Plan.of(census.counts, runner)
+    sizes, plan = census.counts.sum(axis=0), Allocation.of(census.counts, runner)
     stages.ended("census", int(sizes.sum()), len(sizes))
     job = _Job(_Fitter(fit_one, source.columns[: -len(segmenting.columns)]), census, plan, runner)
     kept = job.fit_small(routed(source, partitions, segmenting, census, plan, runner))
@@ -126,7 +126,9 @@ def _fit_segments(
 class _Job(Generic[Model]):
     """Runs the fits, and takes in their outcomes as they come."""
 
-    def __init__(self, fitter: _Fitter[Model], census: Census, plan: Plan, runner: Runner) -> None:
+    def __init__(
+        self, fitter: _Fitter[Model], census: Census, plan: Allocation, runner: Runner
+    ) -> None:
         self._fitter, self._plan, self._runner = fitter, plan, runner
         by = census.labels.column_names
         self._names = [notes.named(by, label) for label in notes.labels_of(census.labels)]

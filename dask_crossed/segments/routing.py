@@ -41,7 +41,7 @@ _HELD_BYTES = 128 << 20
 _BYTES_AN_ENTRY = 16
 
 
-class Plan(NamedTuple):
+class Allocation(NamedTuple):
     """Which bucket takes what. Segments go by their positions in the census.
 
     Attributes
@@ -135,7 +135,7 @@ def routed(
     partitions: Sequence[Partition],
     segmenting: Segmenting,
     census: Census,
-    plan: Plan,
+    plan: Allocation,
     runner: Runner,
 ) -> Routed:
     """The graph of the second reading."""

@@ -415,7 +415,7 @@ def test_the_stages_within_segments_are_details(records, caplog):
 
 def test_no_bucket_outgrows_a_thread_unless_one_partition_does():
     counts = np.random.default_rng(0).integers(0, 2 * np.geomspace(1, 40_000, 300), (50, 300))
-    plan = routing.Plan.of(counts, runner := Runner(None, 8, 10**9))
+    plan = routing.Allocation.of(counts, runner := Runner(None, 8, 10**9))
     sizes = np.bincount(plan.buckets.ravel(), counts.ravel())
     assert plan.large
     assert len(sizes) == plan.n_buckets
