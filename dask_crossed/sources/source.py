@@ -11,7 +11,7 @@ from dask.delayed import Delayed
 
 from dask_crossed.engine.graph import task
 from dask_crossed.engine.runner import Runner
-from dask_crossed.sources.batches import Spans, complete_batches, joined
+from dask_crossed.sources.batches import RawBatch, Spans, complete_batches, joined
 from dask_crossed.sources.columns import Column
 from dask_crossed.sources.proof import Proven
 from dask_crossed.sources.windows import Windows
@@ -44,12 +44,19 @@ class Fragment:
         About how many records that gives, if known.
     file
         The path of the file that they are in, if any.
+    read_last
+        As `read`, for just so many of the last columns, if that spares reading the others.
     """
 
     read: Reader
     n_records: int | None = None
     needs: tuple[Delayed, ...] = ()
     file: str | None = None
+    read_last: Callable[[int], Iterable[pa.Table]] | None = None
+
+    def narrowed(self, n_columns: int) -> Self:
+        """The same records, whose tables need have only their last columns."""
+        return replace(self, read=partial(self.read_last, n_columns)) if self.read_last else self
 
 
 # For a source without records, which still needs one task.
@@ -93,6 +100,10 @@ class Source:
     def records(self, missing: str) -> Self:
         """The same source, yielding `Batch`es."""
         return replace(self, clean=partial(complete_batches, columns=self.columns, missing=missing))
+
+    def raw(self) -> Self:
+        """The same source, yielding `RawBatch`es. Fragments may yield those in their turn."""
+        return replace(self, clean=_raw_batches)
 
     def tasks(
         self, name: str, function: Callable[..., object], partition: Partition, *more: Delayed
@@ -150,6 +161,12 @@ def _run(
     return function((batch for table, spans in tables for batch in clean(table, spans)), *more)
 
 
+def _raw_batches(table: pa.Table, spans: Spans) -> list[RawBatch]:
+    """Chunks stay apart, as each may have categories of its own. Joined files are one chunk."""
+    chunks = [pa.Table.from_batches([chunk]) for chunk in table.to_batches() if len(chunk)]
+    return [RawBatch(x, ((spans[0][0], len(x)),) if chunks[1:] else spans) for x in chunks]
+
+
 def _cut(fragment: Fragment) -> list[Fragment]:
     """Share out a fragment that cannot be entered midway, such as a large gzip file."""
     size, step = fragment.n_records or 0, 4 * PARTITION_RECORDS
@@ -157,7 +174,7 @@ def _cut(fragment: Fragment) -> list[Fragment]:
         return [fragment]
     windows = Windows(fragment.read, step, math.ceil(size / step))
     reads = (partial(windows.tables, number) for number in range(windows.count))
-    return [replace(fragment, read=read, n_records=step) for read in reads]
+    return [replace(fragment, read=read, n_records=step, read_last=None) for read in reads]
 
 
 def for_folding(source: Source, runner: Runner) -> list[Partition]:

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
+from dask_crossed.arrays import entry_type
 from dask_crossed.errors import CrossedError
 from dask_crossed.sources.batches import BATCH_RECORDS
 from dask_crossed.sources.columns import Kind, Wanted, fold, of_kind
@@ -66,7 +67,9 @@ class _ParquetScan:
                 return
             columns = selection.needs(stored.names)
             labels = of_kind(Kind.LABEL, selection.columns, selection.spell(stored.names))
-            coded = _dictionary_coded(footer, labels) if selection.filter.keeps_all else []
+            # Asking for a categorical's codes would lose that it is ordered.
+            plain = [f.name for f in stored if f.name in labels and f.type == entry_type(f.type)]
+            coded = _dictionary_coded(footer, plain) if selection.filter.keeps_all else []
             if coded or not self.file.is_local:
                 reader = self._reader(handle, metadata=footer, read_dictionary=coded)
             # A row group at a time, since Arrow keeps all that one call has buffered.
@@ -77,6 +80,15 @@ class _ParquetScan:
                 batches = reader.iter_batches(BATCH_RECORDS, [group], columns, use_threads=False)
                 for batch in batches:
                     yield selection(pa.Table.from_batches([batch]))
+
+    def fragment(self, n_records: int) -> Fragment:
+        return Fragment(self, n_records, file=self.file.path, read_last=self._read_last)
+
+    def _read_last(self, n_columns: int) -> Iterator[pa.Table]:
+        own = self.selection
+        declared = own.declared and pa.schema(list(own.declared)[-n_columns:])
+        selection = replace(own, columns=own.columns[-n_columns:], declared=declared)
+        return replace(self, selection=selection)()
 
     def _reader(self, handle: BinaryIO, **options: object) -> pq.ParquetFile:
         return pq.ParquetFile(
@@ -172,13 +184,12 @@ def _fragments(scans: list[_ParquetScan], records_per_byte: float) -> list[Fragm
     target = min(PARTITION_RECORDS, sum(sizes) // _MIN_FRAGMENTS)
     fragments = []
     for i, (scan, size) in enumerate(zip(scans, sizes, strict=True)):
-        path = scan.file.path
         if i in footers:
             runs = _runs(footers[i], target)
             whole = replace(scan, planned=_shape(footers[i]))
-            fragments += [Fragment(replace(whole, groups=run), n, file=path) for run, n in runs]
+            fragments += [replace(whole, groups=run).fragment(n) for run, n in runs]
         else:
-            fragments.append(Fragment(scan, size, file=path))
+            fragments.append(scan.fragment(size))
     return fragments or [NO_RECORDS]
 
 
