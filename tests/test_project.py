@@ -40,7 +40,15 @@ FLOORS = [
 FLOOR = {part: -depth for depth, parts in enumerate(FLOORS) for part in parts}
 # The same within the parts that have folders. Those not named are on the top floor.
 INNER_FLOORS = {
-    "mixed": ["estimating", "checks", "results", "uncertainty", "likelihood", "preparing"],
+    "mixed": [
+        "estimating",
+        "checks",
+        "results",
+        "updating",
+        "uncertainty",
+        "likelihood",
+        "preparing",
+    ],
     "fixed": ["results", "kernels"],
     "formula": ["columns", "times", "parsing"],
 }

@@ -9,6 +9,7 @@ import click
 
 from dask_crossed import __version__, choices
 from dask_crossed.choices import FORMATS, MISSING
+from dask_crossed.cli import updating
 from dask_crossed.cli.failures import Commands, logging_stages
 
 _Command = Callable[..., None]
@@ -263,13 +264,18 @@ def decompose(formula: str, paths: tuple[str, ...], **given: Any) -> None:
     type=click.Choice(choices.SCALES),
     help="Of the means and differences.  [default: link]",
 )
+@_stack(*updating.RANKING_OPTIONS)
 @json_option
 @storage_option
 def show(model: str, **given: Any) -> None:
-    """Print the summary of a saved MODEL, or a mixed model's tests, means or differences."""
+    """Print the summary of a saved MODEL, or a mixed model's tests, means or a ranking."""
     from dask_crossed.cli import actions
 
-    actions.show(model, given)
+    (updating.show_ranking if updating.wants_ranking(given) else actions.show)(model, given)
+
+
+_shared = _stack(input_options, summary_options, scheduler_option, json_option, verbose_option)
+main.command()(_shared(updating.update))
 
 
 @main.command()

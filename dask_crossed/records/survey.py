@@ -133,14 +133,14 @@ def _read(
     formula = inputs.formula
     time_columns = formula.time_columns()
     if limit:
-        batches = _seen_by(copies, inputs, batches)
+        batches = seen_by(copies, inputs, batches)
     for records in inputs.read(batches, tally):
         n += records.size
         scope = Scope(records.columns, records.size, state)
         findings = learning.merge(findings, learning.examine(nodes, scope, time_columns))
         if limit:
             indexes = [_added(*pair, limit) for pair in zip(indexes, records.groups, strict=True)]
-            checksums.update(_checksums(inputs, records))
+            checksums.update(column_checksums(inputs, records))
             misses |= near_misses(tested, scope)
             counts = inputs.observe and record_counts(formula.response, scope, records.weights)
             covariates = merged_covariates([*covariates, *covariates_of(formula, scope, counts)])
@@ -156,7 +156,7 @@ def _read(
     )
 
 
-def _seen_by(copies: Copies, inputs: Inputs, batches: Iterable[Batch]) -> Iterator[Batch]:
+def seen_by(copies: Copies, inputs: Inputs, batches: Iterable[Batch]) -> Iterator[Batch]:
     """The batches, each counted while its records still match its spans of files."""
     response = [name for name, _ in inputs.formula.response.columns()]
     for batch in batches:
@@ -173,7 +173,8 @@ def _seen_by(copies: Copies, inputs: Inputs, batches: Iterable[Batch]) -> Iterat
         yield batch
 
 
-def _checksums(inputs: Inputs, records: CompleteRecords) -> dict[str, int]:
+def column_checksums(inputs: Inputs, records: CompleteRecords) -> dict[str, int]:
+    """Their part of `Survey.checksums`."""
     response = column_words(records.columns[inputs.formula.response.columns()[0][0]])
     words = _words(inputs, records)
     return {name: joint_checksum([response, column]) for name, column in words.items()}

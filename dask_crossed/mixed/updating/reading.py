@@ -25,7 +25,7 @@ from dask_crossed.mixed.updating.held import Held
 from dask_crossed.records.coding import CodedShards, Coding, shard_records
 from dask_crossed.records.columns import RawColumns
 from dask_crossed.records.inputs import Inputs, label_column, variable_columns
-from dask_crossed.records.survey import _checksums, _seen_by
+from dask_crossed.records.survey import column_checksums, seen_by
 from dask_crossed.solvers.blocks import EffectsLayout
 from dask_crossed.sources.batches import Batch
 from dask_crossed.sources.columns import Column, Kind
@@ -127,9 +127,9 @@ class NewRecords:
         inputs, tally, copies, n = self.raw.inputs, Tally(names), Copies(), 0
         indexes = {k: LabelIndex() for k in self.raw.order[1:]}
         checksums: Counter[str] = Counter()
-        for records in inputs.read(_seen_by(copies, inputs, map(self._matched, batches)), tally):
+        for records in inputs.read(seen_by(copies, inputs, map(self._matched, batches)), tally):
             n += records.size
-            checksums.update(_checksums(inputs, records))
+            checksums.update(column_checksums(inputs, records))
             for k, index in indexes.items():
                 index.add(records.groups[k].used())
         return Arrivals(n, tally, [index.labels() for index in indexes.values()], checksums, copies)

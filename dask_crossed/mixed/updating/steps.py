@@ -37,6 +37,7 @@ from dask_crossed.mixed.updating.variances import allow_for_nesting, revise_vari
 from dask_crossed.records.coding import CodedShard, CodedShards
 from dask_crossed.records.nesting import Parents
 from dask_crossed.report.progress import progress_bar
+from dask_crossed.report.stages import Stages
 from dask_crossed.solvers.blocks import EffectsLayout
 
 
@@ -57,7 +58,7 @@ def learn(
     progress: bool | None,
 ) -> Learning:
     """`check` may refuse the records after their first reading."""
-    raw = raw_columns(held)
+    raw, stages = raw_columns(held), Stages()
     source = open_records(data, raw)
     with progress_bar(progress) as show, blas.single_threaded():
         runner = Runner.current(show, source.needs)
@@ -65,15 +66,18 @@ def learn(
             runner = replace(levels.runner(), progress=show)
         records = NewRecords.of(raw, levels)
         found = records.survey(source, runner)
+        stages.ended("survey", found.n)
         if not found.n:
             return Learning(found, levels, [], None)
         check(found)
         coded = records.code(source, runner, found)
+        stages.ended("coding", found.n)
         others, is_known = _others(held, levels, found.labels, coded.layout)
         learner, tables = Learner(held, raw, others), levels.parts()
         width = raw.n_values + 3 * sum(held.widths) + 2 * len(held.groups) + 4
         n_bytes = 8 * (coded.n * width + 2 * coded.n_absorbed * levels.widths[raw.order[0]])
         solved = solve(learner, _prepared(learner, coded, tables, n_bytes), n_bytes)
+        stages.ended("solving", found.n)
 
         changed, moves = _other_changes(learner, solved, runner, found.labels, is_known)
         shared = constant("closing", partial(_closed, learner, solved.posterior, len(tables)))
@@ -82,6 +86,7 @@ def learn(
         shards, joined, size = _merged(Merger(held, moves), tables, inboxes, changed, runner)
         types = raw.inputs.group_types(found.tally)
         levels = Levels.kept(types, levels.widths, shards, runner, size)
+    stages.ended("effects", found.n)
     return Learning(found, levels, joined, solved)
 
 
