@@ -215,7 +215,7 @@ class _Errors:
         total, of_records, of_copies = totals.pearson
         count, of_squares = (self.summary.weight, of_copies) if self.has_copies else (n, of_records)
         freedom = max(count - n * fit.leverages.sum() - len(self._root), 1.0)
-        left = approximation_errors(curvature.final)
+        left = approximation_errors(curvature.final, fit.records.structure.nested)
         return FamilyEstimates(
             name=self.family.name,
             link=self.family.link,
