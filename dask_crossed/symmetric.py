@@ -1,4 +1,4 @@
-"""Functions of one small symmetric matrix."""
+"""Functions of small symmetric matrices."""
 
 from collections.abc import Callable
 
@@ -16,6 +16,14 @@ def spectral(matrix: Floats, function: Callable[[Floats], Floats]) -> Floats:
 def square_root(matrix: Floats) -> Floats:
     """The symmetric root, which unlike Cholesky's moves smoothly with a singular matrix."""
     return spectral(matrix, lambda values: np.sqrt(np.maximum(values, 0)))
+
+
+def roots_of(covariances: Floats, floor: float = 0.0) -> Floats:
+    """A root of each of several, whose eigenvalues are kept above a share of their largest."""
+    if covariances.shape[1] == 1:
+        return np.sqrt(np.maximum(covariances, 0))
+    values, vectors = np.linalg.eigh(covariances)
+    return np.asarray(vectors * np.sqrt(np.maximum(values, floor * abs(values[:, -1:])))[:, None])
 
 
 def positive_part(matrix: Floats) -> Floats:

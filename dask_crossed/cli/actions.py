@@ -73,14 +73,14 @@ def fit(paths: Sequence[str], given: Given) -> None:
 def lmer(formula: str, paths: Sequence[str], given: Given) -> None:
     """A mixed model."""
     how = {name: given[name] for name in ("reml", *_MIXED_OPTIONS)}
-    _check_printing(given)
+    check_printing(given)
     _report(partial(dc.lmer, formula, input_files(paths, given), **how), given)
 
 
 def glmer(formula: str, paths: Sequence[str], given: Given) -> None:
     """A generalised mixed model."""
     how = {name: given[name] for name in ("family", "link", "approximation", *_MIXED_OPTIONS)}
-    _check_printing(given)
+    check_printing(given)
     family = family_named(given["family"], given["link"])
     if given["exponentiate"] and not family.ratio_name:  # or the summary would fail after the fit
         raise CrossedError(f"The {family.link} link gives no ratios. Leave out --exponentiate.")
@@ -93,7 +93,7 @@ def feols(formula: str, paths: Sequence[str], given: Given) -> None:
         raise click.UsageError("Give --cluster or --no-cluster, not both.")
     how = {name: given[name] for name in ("weights", "missing", "progress")}
     how["cluster"] = [] if given["no_cluster"] else given["cluster"] or None
-    _check_printing(given)
+    check_printing(given)
     _report(partial(dc.feols, formula, input_files(paths, given), **how), given)
 
 
@@ -106,7 +106,7 @@ def decompose(formula: str, paths: Sequence[str], given: Given) -> None:
 def show(path: str, given: Given) -> None:
     """A saved model."""
     if not (asked := questions.asked(given)):
-        _check_printing(given)
+        check_printing(given)
     model = dc.load(path, storage_options=given["storage_options"])
     if not isinstance(model, dc.MixedFit | dc.FixedFit):
         _refuse_mixed_flags({f"--{name}": given[name] for name in ("exponentiate", *asked)})
@@ -119,7 +119,7 @@ def show(path: str, given: Given) -> None:
         names = ("names", "mean", "iterations", "converged")
         click.echo(json.dumps({n: getattr(model, n) for n in names}) if given["as_json"] else model)
     else:
-        _print(model, given)
+        print_model(model, given)
 
 
 def predict(path: str, records: Sequence[str], given: Given) -> None:
@@ -128,7 +128,7 @@ def predict(path: str, records: Sequence[str], given: Given) -> None:
         raise click.UsageError("Give --group or --no-groups, not both.")
     if given["interval"] and given["scale"] == "link":
         raise click.UsageError("--scale link gives no interval. Leave out --interval.")
-    with _connected(given["scheduler"]):
+    with connected(given["scheduler"]):
         model = dc.load(path, storage_options=given["storage_options"])
         model = model.regression if isinstance(model, dc.Decomposition) else model
         files = as_typed(input_files(records, given))
@@ -224,7 +224,7 @@ def simulate(out: str, storage_options: Options, scheduler: str | None, design: 
     if len(arms) < len(design["arms"]):
         raise click.UsageError("Give each --arm a name of its own.")
     design = design | {"arms": arms or None, "thresholds": design["thresholds"] or None}
-    with _connected(scheduler):
+    with connected(scheduler):
         output.write(dc.simulate(**design), out, storage_options)
 
 
@@ -249,24 +249,35 @@ def demo(n: int, seed: int) -> None:
 def _report(make: Callable[..., Any], given: Given) -> None:
     if given["by"]:
         segmented.check_folder(given)
-        with _connected(given["scheduler"]):
+        with connected(given["scheduler"]):
             segmented.report(make, given)
         return
     if given["save"]:
         folders.check_target(given["save"], given["storage_options"])
-    with _connected(given["scheduler"]):
+    with connected(given["scheduler"]):
         model = make()
         if given["save"]:  # first, since printing fails if the reader has gone
             model.save(given["save"], storage_options=given["storage_options"])
-        _print(model, given)
+        print_model(model, given)
 
 
-def _check_printing(given: Given) -> None:
+def mixed_model(path: str, what: str, given: Given) -> "dc.MixedFit":
+    """The saved model that `what` is asked of."""
+    model = dc.load(path, storage_options=given["storage_options"])
+    if not isinstance(model, dc.MixedFit):
+        raise CrossedError(
+            f"{what} is for the models of lmer and glmer, and {path} holds a "
+            f"{type(model).__name__}. Fit the records by one of those."
+        )
+    return model
+
+
+def check_printing(given: Given) -> None:
     if given["as_json"] and given["exponentiate"]:
         raise click.UsageError("--exponentiate is for the summary, so it cannot go with --json.")
 
 
-def _print(model: Fit, given: Given) -> None:
+def print_model(model: Fit, given: Given) -> None:
     if given["as_json"]:
         click.echo(json.dumps(model.to_dict(), indent=2))
     elif isinstance(model, dc.MixedFit | dc.FixedFit):
@@ -277,7 +288,7 @@ def _print(model: Fit, given: Given) -> None:
 
 
 @contextmanager
-def _connected(address: str | None) -> Iterator[None]:
+def connected(address: str | None) -> Iterator[None]:
     """Make the scheduler at this address the active one."""
     if address is None:
         yield

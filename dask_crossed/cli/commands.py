@@ -9,7 +9,7 @@ import click
 
 from dask_crossed import __version__, choices
 from dask_crossed.choices import FORMATS, MISSING
-from dask_crossed.cli import updating
+from dask_crossed.cli import rankings
 from dask_crossed.cli.failures import Commands, logging_stages
 
 _Command = Callable[..., None]
@@ -264,18 +264,38 @@ def decompose(formula: str, paths: tuple[str, ...], **given: Any) -> None:
     type=click.Choice(choices.SCALES),
     help="Of the means and differences.  [default: link]",
 )
-@_stack(*updating.RANKING_OPTIONS)
+@_stack(*rankings.RANKING_OPTIONS)
 @json_option
 @storage_option
 def show(model: str, **given: Any) -> None:
     """Print the summary of a saved MODEL, or a mixed model's tests, means or a ranking."""
     from dask_crossed.cli import actions
 
-    (updating.show_ranking if updating.wants_ranking(given) else actions.show)(model, given)
+    (rankings.show_ranking if rankings.wants_ranking(given) else actions.show)(model, given)
 
 
 _shared = _stack(input_options, summary_options, scheduler_option, json_option, verbose_option)
-main.command()(_shared(updating.update))
+
+
+@main.command()
+@_shared
+@click.argument("model")
+@click.argument("paths", nargs=-1, required=True)
+@click.option(
+    "--save", metavar="FOLDER", required=True, help="Save the new model there. It may be MODEL."
+)
+@click.option(
+    "--metadata", metavar="JSON", callback=_json_object, help="Values to set in its metadata."
+)
+@click.option("--progress/--no-progress", default=None, help="[default: in a terminal]")
+def update(model: str, paths: tuple[str, ...], **given: Any) -> None:
+    """Let a saved MODEL of lmer or glmer learn from the new records in PATHS.
+
+    Records that it has had before are refused, so a job may safely be run again.
+    """
+    from dask_crossed.cli import updating
+
+    updating.update(model, paths, given)
 
 
 @main.command()

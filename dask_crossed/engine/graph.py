@@ -5,9 +5,10 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import dask.dataframe as dd
 import pandas as pd
@@ -124,6 +125,16 @@ def _call(function: Callable[[], _T], _: str) -> _T:
 def identity(value: _T) -> _T:
     """The value itself."""
     return value
+
+
+@dataclass(frozen=True)
+class Largest:
+    """Adding these keeps the larger."""
+
+    value: float
+
+    def __add__(self, other: Self) -> Self:
+        return self if self.value >= other.value else other
 
 
 def add_up(values: Sequence[Any]) -> Any:

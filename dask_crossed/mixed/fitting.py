@@ -11,11 +11,11 @@ from dask_crossed.formula.columns.responses import never_varies
 from dask_crossed.formula.terms import Formula
 from dask_crossed.mixed.estimating.generalised import generalised_estimates
 from dask_crossed.mixed.estimating.linear import linear_estimates
-from dask_crossed.mixed.likelihood.beliefs import OtherLevels
 from dask_crossed.mixed.likelihood.deviance import Score
 from dask_crossed.mixed.likelihood.families import Family, family_named
 from dask_crossed.mixed.likelihood.generalised import GeneralisedSearch
 from dask_crossed.mixed.likelihood.integration import Quadrature
+from dask_crossed.mixed.likelihood.other_levels import OtherLevels
 from dask_crossed.mixed.likelihood.parameters import Parameters
 from dask_crossed.mixed.likelihood.rounds import Rounds
 from dask_crossed.mixed.likelihood.search import Search

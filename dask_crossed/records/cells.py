@@ -29,7 +29,7 @@ class Cells(NamedTuple):
     def of(cls, shard: CodedShard, k: int, layout: EffectsLayout) -> "Cells":
         """With the k-th of the other groups, whose levels count from 0 here."""
         found = cls(*number_cells(frozen(shard.starts), frozen(shard.codes), k, layout.size))
-        return found._replace(codes=(found.codes - layout.starts[k]) // layout.widths[k])
+        return found._replace(codes=layout.levels(found.codes, k))
 
     def sums(self, values: Floats | None = None) -> Floats:
         """Of the records' values, or their number."""

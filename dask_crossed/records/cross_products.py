@@ -89,7 +89,7 @@ class Structure(NamedTuple):
     def of(cls, coded: CodedShard, layout: EffectsLayout, width: int) -> Self:
         sizes = np.diff(coded.starts)
         firsts = np.repeat(coded.codes[coded.starts[:-1]], sizes, axis=0)
-        levels = [(c - layout.starts[k]) // layout.widths[k] for k, c in enumerate(coded.codes.T)]
+        levels = [layout.levels(c, k) for k, c in enumerate(coded.codes.T)]
         shapes = zip(layout.counts, layout.widths, strict=True)
         cells = sum(np.minimum(sizes, count) * d for count, d in shapes)
         return cls(

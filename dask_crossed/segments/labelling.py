@@ -18,6 +18,7 @@ from dask_crossed.sources.batches import in_one_piece, label_keys
 from dask_crossed.sources.columns import Column, Kind
 from dask_crossed.sources.labels import LabelType
 
+# Routing numbers them in 16 bits.
 MOST_SEGMENTS = 10_000
 
 # A column's name or a function of time, or a list of those.

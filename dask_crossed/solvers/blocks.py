@@ -24,6 +24,21 @@ def times(blocks: Floats, rows: Floats, transposed: bool = False) -> Floats:
     return kernels.multiply(writable(blocks), writable(rows), transposed)
 
 
+def product(left: Floats, right: Floats) -> Floats:
+    """Of each pair of blocks, which need not be square."""
+    return left * right if right.shape[1] == 1 else np.einsum("rab,rbc->rac", left, right)
+
+
+def inverses(blocks: Floats) -> Floats:
+    """Of each, which NumPy is slow at for blocks of one number."""
+    return np.asarray(1 / blocks if blocks.shape[1] == 1 else np.linalg.inv(blocks), float)
+
+
+def dots(left: Floats, right: Floats) -> Floats:
+    """Of each pair of rows."""
+    return np.asarray(np.einsum("ra,ra->r", left, right))
+
+
 def outer_sums(left: Floats, right: Floats) -> Floats:
     """For each column, the sum over the levels of left rightᵀ: (columns, d, d)."""
     return kernels.outer_sums(writable(left), writable(right)).transpose(2, 0, 1).copy()
@@ -157,6 +172,14 @@ class EffectsLayout:
 
     def __getitem__(self, groups: slice) -> Self:
         return type(self)(self.counts[groups], self.widths[groups])
+
+    def levels(self, codes: Codes, k: int) -> Codes:
+        """Those of the k-th group, counted from 0, given the rows at which their effects start."""
+        return (codes - self.starts[k]) // np.int32(self.widths[k])
+
+    def first_rows(self, k: int) -> slice:
+        """The reverse, for all its levels."""
+        return slice(self.starts[k], self.starts[k + 1], self.widths[k])
 
     def split(self, vectors: Floats) -> list[Floats]:
         """Each group's rows of a (q, columns) matrix, as views."""

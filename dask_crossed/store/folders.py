@@ -69,10 +69,13 @@ def save(path: Path, storage_options: Options, contents: Contents) -> None:
         _remove(root / name)
 
 
-def check_target(path: Path, storage_options: Options) -> None:
-    """Fail now, before a long fit, if a save to this path would be refused."""
+def check_target(path: Path, storage_options: Options) -> set[str]:
+    """Fail now, before a long fit, if a save to this path would be refused.
+
+    Gives the subfolders that it would replace, which any other save changes.
+    """
     with reaching(f"Cannot save to {path}"):
-        _earlier_subfolders(Target.at(path, storage_options))
+        return set(_earlier_subfolders(Target.at(path, storage_options)))
 
 
 def open_saved(path: Path, storage_options: Options) -> Saved:

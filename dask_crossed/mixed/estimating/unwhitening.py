@@ -21,7 +21,7 @@ from dask_crossed.mixed.results.estimates import (
     correlated_pairs,
 )
 from dask_crossed.mixed.uncertainty.sandwich import Sandwich
-from dask_crossed.mixed.updating.fingerprints import file_marks
+from dask_crossed.mixed.updating.fingerprints import marks_of
 from dask_crossed.records.column_estimates import ColumnEstimates
 from dask_crossed.report.content import distinct
 from dask_crossed.symmetric import inverse
@@ -148,7 +148,7 @@ class Unwhitening:
             incomplete=sorted(survey.tally.incomplete) or None,
             has_counts=True,
             nested=[[order[j], order[k]] for j, k in self.records.structure.nested if j] or None,
-            fingerprints=list(file_marks(survey.files)) or None,
+            fingerprints=marks_of(survey.files) if survey.files else None,
             information=self._information(),
         )
 

@@ -6,17 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_crossed.arrays import Floats, Mask
+from dask_crossed.mixed.likelihood import kernels
 from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.levels import Sites
-from dask_crossed.mixed.likelihood.quadrature import Moments, grids, level_counts, noise_counts
+from dask_crossed.mixed.likelihood.quadrature import (
+    Moments,
+    described,
+    grids,
+    level_counts,
+    noise_counts,
+)
 from dask_crossed.mixed.likelihood.surroundings import (
     LEAST_VARIANCE,
-    Cells,
+    RecordSets,
     Surroundings,
-    inverses,
-    product,
 )
-from dask_crossed.solvers.blocks import times
+from dask_crossed.solvers.blocks import dots, inverses, product, times
 
 # ξ has a grid in this many directions, those in which η varies most. The rest is left to ε.
 MAX_DIRECTIONS = 2
@@ -40,7 +45,7 @@ class Tilted(NamedTuple):
 
 
 class AbsorbedIntegrals:
-    """The `quadrature` of some absorbed levels, whose ξ is their `Factor`.
+    """The `quadrature` of some absorbed levels, whose ξ is their `SharedEffects`.
 
     `are_wide` says, for some other groups, which records' levels of it are integrated too. Records
     form a cell if they share all of those that are not common. Any other record is a cell alone.
@@ -49,9 +54,9 @@ class AbsorbedIntegrals:
     def __init__(self, around: Surroundings, family: Family, are_wide: dict[int, Mask]) -> None:
         self.around, self.family = around, family
         self.cells = _cells(around, are_wide)
-        levels, factor = around.levels, around.factor
-        loadings = factor.loadings[:, :MAX_DIRECTIONS]
-        left = factor.eta_variances - np.einsum("rk,rk->r", loadings, loadings)
+        levels, shared = around.levels, around.shared
+        loadings = shared.loadings[:, :MAX_DIRECTIONS]
+        left = shared.eta_variances - dots(loadings, loadings)
         self._weights = weights = self.cells.totals(around.sites.weights)
         least = LEAST_VARIANCE / (1 + weights)
         # Where nothing but rounding is left, ε takes one node.
@@ -59,7 +64,7 @@ class AbsorbedIntegrals:
         for group in around.groups:
             has_noise |= group.outside.take(levels.starts[:-1]) > 0
         # No cell's leverage is above 1.
-        shrinkage = np.maximum(weights * factor.eta_variances, 1) ** -0.5
+        shrinkage = np.maximum(weights * shared.eta_variances, 1) ** -0.5
         self.noise = np.sqrt(np.maximum(left, least)) * shrinkage * around.by_record(has_noise)
         self.loadings = loadings * shrinkage[:, None]
 
@@ -67,18 +72,18 @@ class AbsorbedIntegrals:
     def coupling(self) -> Floats:
         """For each level, the mean leverage that its records have from outside it."""
         around = self.around
-        outer = around.factor.eta_variances - around.levels.forms(around.own_variances)
+        outer = around.shared.eta_variances - around.levels.forms(around.own_variances)
         return around.levels.means(self._weights * outer)
 
     def tilted(self, refinement: float, with_alone: bool = False) -> Tilted:
         levels, sites, eta = self.around.levels, self.around.sites, self.around.posterior.eta
         n, n_directions = self.loadings.shape
         order, firsts = self.cells.in_order(np.arange(n))
-        given = levels.y, levels.prior_weights, eta, self.noise, sites.slope(eta), sites.weights
-        rows = np.vstack([*given, firsts, self.loadings.T])
+        given = levels.y, levels.prior_weights, eta, sites
+        rows = described(*given, noise=self.noise, loadings=self.loadings, firsts=firsts)
         if not self.cells.are_singles:
             rows = rows.take(order, axis=1)
-            rows[len(given)] = firsts
+            rows[kernels.FIRST] = firsts
         counts = [
             level_counts(levels.largest(column.copy()), self.family, refinement)
             for column in self.loadings.T
@@ -107,7 +112,7 @@ class AbsorbedIntegrals:
             self.loadings[:, :, None] * tilted.moments.unmatched.T[:, None]
         )
         precisions = inverses(tilted.covariances + 1e-12 * np.eye(n_directions))
-        back = inverses(self.around.factor.axes)[:, :n_directions]
+        back = inverses(self.around.shared.axes)[:, :n_directions]
         excess = product(back.mT, product(times(sums, precisions), back))
         return np.asarray(-(excess + excess.mT) / 2)
 
@@ -156,11 +161,11 @@ def _integrated_last(forms: Floats) -> tuple[Floats, float]:
     return forms[:, :-1, :-1] - last * last.mT / pivots, float(np.log(pivots).sum())
 
 
-def _cells(around: Surroundings, are_wide: dict[int, Mask]) -> Cells:
+def _cells(around: Surroundings, are_wide: dict[int, Mask]) -> RecordSets:
     n, groups = len(around.z), around.groups
     keys = [(groups[k].cells, wide & (groups[k].outside > 0)) for k, wide in are_wide.items()]
     if not any((splits & (cells.sizes > 1)).any() for cells, splits in keys):
-        return Cells.singles(n)
+        return RecordSets.singles(n)
     is_alone = ~np.any([splits for _, splits in keys], axis=0)
     columns = [np.where(splits, cells.of_records, -1) for cells, splits in keys]
     columns += [
@@ -170,7 +175,7 @@ def _cells(around: Surroundings, are_wide: dict[int, Mask]) -> Cells:
     order = np.lexsort(columns)
     is_new = np.any([np.diff(column[order]) for column in columns], axis=0)
     if is_new.all():
-        return Cells.singles(n)
+        return RecordSets.singles(n)
     of_records = np.empty(n, np.int32)
     of_records[order] = np.append(0, np.cumsum(is_new))
-    return Cells(of_records, int(is_new.sum()) + 1)
+    return RecordSets(of_records, int(is_new.sum()) + 1)

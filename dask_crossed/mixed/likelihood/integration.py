@@ -15,18 +15,18 @@ import numpy as np
 
 from dask_crossed.arrays import Codes, Floats, frozen, writable
 from dask_crossed.mixed.likelihood.absorbed import MAX_DIRECTIONS, AbsorbedIntegrals
-from dask_crossed.mixed.likelihood.beliefs import Beliefs, Messages
+from dask_crossed.mixed.likelihood.beliefs import Beliefs
 from dask_crossed.mixed.likelihood.levels import LevelRecords, Sites
-from dask_crossed.mixed.likelihood.messages import Changes, send_messages
+from dask_crossed.mixed.likelihood.messages import Changes, Messages, send_messages
 from dask_crossed.mixed.likelihood.quadrature import COARSE, Moments
-from dask_crossed.mixed.likelihood.surroundings import OtherGroup, Surroundings, inverses
+from dask_crossed.mixed.likelihood.surroundings import OtherGroup, Surroundings
 from dask_crossed.mixed.likelihood.working import Renewal, Renewed
-from dask_crossed.solvers.blocks import times
+from dask_crossed.solvers.blocks import inverses, times
 from dask_crossed.solvers.kernels.records import add_to_levels
 
-# Where the other groups give a level's records more than each of these mean leverages, its sites
-# shape its own tilted distribution, and it is integrated once more, on a coarser grid. Two
-# nested groups, which can be exact and whose grid has one direction, go on for longer.
+# Where the other groups give a level's records some leverage, its sites shape its own tilted
+# distribution. So it is first integrated on a coarser grid, once for each of these entries that the
+# mean leverage is above. Two nested groups, which can be exact, go on for longer.
 _COUPLED, _COUPLED_IF_NESTED = (0.03, 0.1), (0.003, 0.01, 0.03, 0.03)
 # A record of more than this weight makes its level's posterior so narrow that nodes placed about a
 # rough mode could miss it.
@@ -93,10 +93,11 @@ class Quadrature(Renewal):
         return AbsorbedIntegrals(around, self.family, are_wide)
 
     def _consistent(self, levels: LevelRecords, sites: Sites) -> AbsorbedIntegrals:
-        """The integrals about sites that are near those that they will give."""
+        """The integrals about sites near those that they will give. `sites` are overwritten."""
         integrals = self._integrals(levels, sites)
-        # Beyond the grid's directions, ε has some of the level's own effects.
-        coupling = integrals.coupling + (len(self.root) > MAX_DIRECTIONS)
+        coupling = integrals.coupling
+        if len(self.root) > MAX_DIRECTIONS:  # as ε then has some of the level's own effects
+            coupling = np.full(len(levels), np.inf)
         limits = _COUPLED_IF_NESTED if self.is_nested else _COUPLED
         for limit in limits:
             if (coupling > limit).any():

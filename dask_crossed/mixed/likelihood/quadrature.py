@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from dask_crossed.arrays import Floats, Ints
+from dask_crossed.arrays import Floats, Ints, Mask
 from dask_crossed.mixed.likelihood import kernels
 from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.levels import Sites
@@ -205,10 +205,24 @@ class Grid:
         return self._family.scores(self._rows[kernels.Y], *by_node)
 
 
+def described(
+    y: Floats,
+    copies: Floats,
+    eta: Floats,
+    sites: Sites,
+    *,
+    noise: Floats,
+    loadings: Floats,
+    firsts: Mask,
+) -> Floats:
+    """The rows that `kernels` names, from each record's m, √s and (records, directions) a."""
+    return np.vstack([y, copies, eta, noise, sites.slope(eta), sites.weights, firsts, loadings.T])
+
+
 def grids(family: Family, rows: Floats, starts: Ints, counts: Sequence[Ints]) -> Iterator[Grid]:
     """All the units, as many at a time as stay in cache.
 
-    `rows` describe the records as in `kernels`, with each cell's together. `counts` has each unit's
+    `rows` are the records, `described`, with each cell's together. `counts` has each unit's
     number of nodes for each direction of ξ, and last for ε.
     """
     shape, sizes = [_COUNTS[-1] + 1] * len(counts), np.diff(starts)

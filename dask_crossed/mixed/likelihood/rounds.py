@@ -15,9 +15,9 @@ from scipy.linalg import block_diag
 
 from dask_crossed.arrays import Floats, slices
 from dask_crossed.mixed.likelihood.acceleration import Anderson, CoefficientHessian, Continuation
-from dask_crossed.mixed.likelihood.beliefs import Corrections, OtherLevels
 from dask_crossed.mixed.likelihood.deviance import Profile, Score
 from dask_crossed.mixed.likelihood.families import Family
+from dask_crossed.mixed.likelihood.other_levels import Corrections, OtherLevels
 from dask_crossed.mixed.likelihood.parameters import Parameters
 from dask_crossed.mixed.likelihood.tolerances import GENERALISED
 from dask_crossed.mixed.likelihood.working import Linearisation, Renewal, Totals, fixed_score

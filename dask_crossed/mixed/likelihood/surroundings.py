@@ -1,7 +1,8 @@
 """How the other groups' effects move the η of some absorbed levels' records.
 
-Their errors δ are taken as independent from level to level, with the variances V. An absorbed
-level makes up for a part of them, so under the working model
+Record r has the mean m_r, the site's weight w_r, and the columns z_r for its absorbed level and B_r
+for the other groups. Those groups' errors δ are taken as independent from level to level, with the
+variances V. The absorbed level's error u, of variance A if δ were known, makes up for a part of δ:
 
     η_r − m_r = z_rᵀu + B_r δ        u = N(0, A) − A K δ        K = Σ_r w_r z_r B_r
 """
@@ -16,8 +17,9 @@ from numpy.typing import NDArray
 
 from dask_crossed.arrays import Codes, Floats, Ints, Item, Mask, frozen, slices, writable
 from dask_crossed.mixed.likelihood.levels import LevelRecords, Posterior, Sites
-from dask_crossed.solvers.blocks import EffectsLayout, times
+from dask_crossed.solvers.blocks import EffectsLayout, inverses, product, times
 from dask_crossed.solvers.kernels.records import add_to_levels, number_cells
+from dask_crossed.symmetric import roots_of
 
 # A regression needs η to vary, even where a variance is 0. This is a share of the variance that
 # a level's own records would leave, or of 1 if that is less.
@@ -25,7 +27,7 @@ LEAST_VARIANCE = 1e-8
 
 
 @dataclass(frozen=True)
-class Cells:
+class RecordSets:
     """Sets of records, each within one absorbed level, and numbered in the order of those."""
 
     of_records: Codes
@@ -83,7 +85,7 @@ class OtherGroup:
     levels: Codes
     z: Floats
     variances: Floats
-    cells: Cells
+    cells: RecordSets
     outside: Floats
 
     @classmethod
@@ -92,16 +94,16 @@ class OtherGroup:
         groups, sizes = [], records.sizes.take(records.owners)
         starts, codes = frozen(records.starts), frozen(records.codes)
         for k, at in enumerate(slices(records.widths)[1:]):
-            levels = (codes[:, k] - layout.starts[k]) // np.int32(layout.widths[k])
+            levels = layout.levels(codes[:, k], k)
             of_records, ends, _ = number_cells(starts, codes, k, layout.size)
-            cells = Cells(of_records, int(ends[-1]))
+            cells = RecordSets(of_records, int(ends[-1]))
             z = np.ones((len(codes), 1)) if records.z is None else records.z[:, at]
             blocks = layout.split(variances)[k].take(levels, axis=0)[:, :, : z.shape[1]]
             groups.append(cls(levels, z, blocks, cells, sizes - cells.sizes))
         return groups
 
 
-class Factor(NamedTuple):
+class SharedEffects(NamedTuple):
     """What the records of each absorbed level share: its effects, and those of common levels.
 
     Their sum is `axes` ξ for a standard normal ξ, on which the records' η have the `loadings`.
@@ -142,9 +144,9 @@ class Surroundings:
         return blocks.take(self.owners.of_records, axis=0)
 
     @cached_property
-    def owners(self) -> Cells:
+    def owners(self) -> RecordSets:
         """The absorbed levels themselves."""
-        return Cells(self.levels.owners, len(self.levels))
+        return RecordSets(self.levels.owners, len(self.levels))
 
     @cached_property
     def own_variances(self) -> Floats:
@@ -155,58 +157,55 @@ class Surroundings:
         return np.asarray(variances + least[:, None, None] * np.eye(variances.shape[1]))
 
     @cached_property
-    def factor(self) -> Factor:
-        """It is t = u + G K_c δ, where K_c is K's part for common levels and G inverts Σ w z zᵀ."""
+    def shared(self) -> SharedEffects:
+        """They are t = u + G K_c δ, where K_c is K's part for common levels, and G = (Σ w z zᵀ)⁻¹.
+
+        With H = KVKᵀ and H_c = K_c V K_cᵀ:
+
+            Var u = A + AHA                    Cov(u, η_r) = Var(u) z_r − A K V B_rᵀ
+            Var t = Var u − G H_c A − A H_c G + G H_c G
+            Cov(t, η_r) = Cov(u, η_r) − G H_c A z_r + G K_c V B_rᵀ
+        """
         levels, z, a = self.levels, self.z[:, :, None], self.own_variances
-        linked, common = np.zeros((2, *z.shape))  # K V B_rᵀ, and its part for common levels
-        eta_variances = np.zeros(len(z))
-        for group in self.groups:
-            spread = times(group.variances, group.z[:, :, None])
-            eta_variances += _dot(group.z[:, :, None], spread)
-            more = product(self.links(group, group.z), spread)
-            linked += more
-            common += more * (group.outside == 0)[:, None, None]
+        of_others, linked, common = self._through_others()
         weights = self.sites.weights[:, None]
-        of_effects = a + times(a, times(levels.sums(linked[:, :, 0] * weights), a))  # Var(u)
-        taken = times(self.by_record(a), linked)
-        with_effects = times(self.by_record(of_effects), z) - taken  # Cov(u, η)
-        eta_variances += _dot(z, with_effects - taken)
-        of_factor, with_factor = of_effects, with_effects
+        variances = a + times(a, times(levels.sums(linked[:, :, 0] * weights), a))
+        made_up = times(self.by_record(a), linked)
+        covariances = times(self.by_record(variances), z) - made_up
+        eta_variances = of_others + _dot(z, covariances - made_up)
         if common.any():
             g = _regularised_inverse(self.posterior.woodbury.grams)
-            half = times(g, levels.sums(common[:, :, 0] * weights))  # G K_c V K_cᵀ
-            back = times(half, a)
-            of_factor = of_effects - back - back.mT + times(half, g)
-            with_factor = with_effects - times(self.by_record(back), z)
-            with_factor += times(self.by_record(g), common)
-        axes = self._principal_axes(of_factor)
-        loadings = times(self.by_record(inverses(axes)), with_factor)[:, :, 0]
-        return Factor(axes, loadings, eta_variances)
+            gh = times(g, levels.sums(common[:, :, 0] * weights))
+            gha = times(gh, a)
+            variances = variances - gha - gha.mT + times(gh, g)
+            covariances += times(self.by_record(g), common) - times(self.by_record(gha), z)
+        axes = self._principal_axes(variances)
+        loadings = times(self.by_record(inverses(axes)), covariances)[:, :, 0]
+        return SharedEffects(axes, loadings, eta_variances)
+
+    def _through_others(self) -> tuple[Floats, Floats, Floats]:
+        """For each record: B_r V B_rᵀ, K V B_rᵀ and K_c V B_rᵀ."""
+        own, (linked, common) = np.zeros(len(self.z)), np.zeros((2, *self.z.shape, 1))
+        for group in self.groups:
+            spread = times(group.variances, group.z[:, :, None])
+            own += _dot(group.z[:, :, None], spread)
+            linked += (more := product(self.links(group, group.z), spread))
+            common += more * (group.outside == 0)[:, None, None]
+        return own, linked, common
 
     def _principal_axes(self, variances: Floats) -> Floats:
         """A root of each, with the directions that move its records' η most coming first."""
+        roots = roots_of(variances, floor=1e-10)
         if variances.shape[1] == 1:
-            return np.sqrt(variances)
-        values, vectors = np.linalg.eigh(variances)
-        roots = vectors * np.sqrt(np.maximum(values, 1e-10 * values[:, -1:]))[:, None]
+            return roots
         _, vectors = np.linalg.eigh(roots.mT @ self.levels.grams(np.ones(len(self.z))) @ roots)
         return np.asarray(roots @ vectors[:, :, ::-1])
 
 
-def inverses(blocks: Floats) -> Floats:
-    """Of each, which NumPy is slow at for blocks of one number."""
-    return np.asarray(1 / blocks if blocks.shape[1] == 1 else np.linalg.inv(blocks), float)
-
-
 def _regularised_inverse(grams: Floats) -> Floats:
-    """A level can have fewer records than effects. Any G gives a true factor, if not the best."""
+    """A level can have fewer records than effects. Any G will do, if not as well."""
     ridge = 1e-4 * (grams.shape[1] - 1) * np.einsum("laa->l", grams) + 1e-300
     return inverses(grams + ridge[:, None, None] * np.eye(grams.shape[1]))
-
-
-def product(left: Floats, right: Floats) -> Floats:
-    """Of each pair of blocks, which need not be square."""
-    return left * right if right.shape[1] == 1 else np.einsum("rab,rbc->rac", left, right)
 
 
 def _dot(left: Floats, right: Floats) -> Floats:

@@ -15,10 +15,11 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from dask_crossed.arrays import Floats, frozen, slices
-from dask_crossed.mixed.likelihood.beliefs import Beliefs, Messages
+from dask_crossed.mixed.likelihood.beliefs import Beliefs
 from dask_crossed.mixed.likelihood.deviance import Profile, Score, score
 from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.levels import LevelRecords, Posterior, Sites
+from dask_crossed.mixed.likelihood.messages import Messages
 from dask_crossed.mixed.preparing.working_columns import WorkingColumns
 from dask_crossed.records.coding import CodedShard
 from dask_crossed.records.columns import WhiteColumns

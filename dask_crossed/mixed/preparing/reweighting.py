@@ -1,16 +1,16 @@
 """The passes of a generalised model over its coded records, which give it new weights."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from operator import itemgetter
-from typing import Any, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from dask_crossed.arrays import Floats
 from dask_crossed.engine.cluster import large_inputs
-from dask_crossed.engine.graph import add_up, task
+from dask_crossed.engine.graph import Largest, add_up, task
 from dask_crossed.engine.resident import Resident
 from dask_crossed.formula.columns.responses import MAX_CATEGORIES
 from dask_crossed.mixed.preparing.working_columns import WorkingColumns
@@ -39,16 +39,6 @@ class Renew(Protocol[_Totals, _Messages]):
     def __call__(self, coded: CodedShard, messages: _Messages) -> tuple[CodedShard, _Totals]: ...
 
 
-@dataclass(frozen=True)
-class _Largest:
-    """Adding these keeps the larger."""
-
-    value: float
-
-    def __add__(self, other: Self) -> Self:
-        return self if self.value >= other.value else other
-
-
 class ResponseSummary(NamedTuple):
     """What a family needs to know of all the responses y, whose weights are w.
 
@@ -74,12 +64,12 @@ class ResponseSummary(NamedTuple):
 class _Sums(NamedTuple):
     weight: float
     total: float
-    negated_least: _Largest
-    most: _Largest
+    negated_least: Largest
+    most: Largest
     by_category: Floats
     n_fractions: int
     n_inexact: int
-    longest_row: _Largest
+    longest_row: Largest
 
 
 class Reweigher:
@@ -181,24 +171,22 @@ def _sums(columns: WhiteColumns, coded: CodedShard) -> _Sums:
     return _Sums(
         weight=float(weights.sum()),
         total=float(weights @ y),
-        negated_least=_Largest(-float(counted.min(initial=np.inf))),
-        most=_Largest(float(counted.max(initial=-np.inf))),
+        negated_least=Largest(-float(counted.min(initial=np.inf))),
+        most=Largest(float(counted.max(initial=-np.inf))),
         by_category=np.bincount(categories, weights, MAX_CATEGORIES).astype(float),
         n_fractions=len(successes),
         n_inexact=int((abs(successes - np.round(successes)) > 1e-3).sum()),
-        longest_row=_Largest(float(max(lengths)) ** 0.5),
+        longest_row=Largest(float(max(lengths)) ** 0.5),
     )
 
 
-def _largest_move(
-    columns: WhiteColumns, ends: Floats, clipped: Clip, coded: CodedShard
-) -> _Largest:
+def _largest_move(columns: WhiteColumns, ends: Floats, clipped: Clip, coded: CodedShard) -> Largest:
     make, largest = columns.y.times(ends), 0.0
     for values in _chunks(coded, 2):
         y, _ = columns.raw.observations(values)
         before, after = clipped(y, make(values).T + columns.raw.offsets(values))
         largest = max(largest, abs(after - before).max(initial=0))
-    return _Largest(largest)
+    return Largest(largest)
 
 
 def _information_along(

@@ -4,6 +4,7 @@ Take one direction of a level's effects, with the posterior variance v, of which
 by the data. Taking it as Gaussian would be at its worst for rare events. It would add v t² / 6 to
 the deviance, and v (1 − t) t² / 2 to the gradient in log Γ, whose information is t². What the
 integrals leave is reckoned as a share of those sums, which `benchmarks/glmer_exact.py` checks.
+The absorbed group's directions beyond its grid are not reckoned.
 """
 
 from collections.abc import Collection
@@ -11,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_crossed.mixed.likelihood.beliefs import directions
+from dask_crossed.mixed.likelihood.other_levels import directions
 from dask_crossed.mixed.likelihood.rounds import Round
 
 # The share in a direction that is not integrated.

@@ -117,7 +117,7 @@ class Closing:
         vectors = [np.zeros((layout.size, layout.widths[k - 1])) for k in parents]
         words = np.zeros(layout.size * bool(parents), np.int64)
         for k, some in zip(parents, vectors, strict=True):
-            first_rows = slice(layout.starts[k - 1], layout.starts[k], layout.widths[k - 1])
+            first_rows = layout.first_rows(k - 1)
             words[first_rows] = Keys(self.records.labels[k - 1]).words
             layout.split(some)[k - 1][:] = np.eye(some.shape[1])
         return ShardScorer(
@@ -157,7 +157,7 @@ class Closing:
         layout, tables = self.coded.layout, []
         groups = zip(self.records.labels, self._sums, self._variances, strict=True)
         for k, (labels, sums, variances) in enumerate(groups):
-            own = counts[layout.starts[k] : layout.starts[k + 1] : layout.widths[k]]
+            own = counts[layout.first_rows(k)]
             no_parents = sums[:, :, :0], own[:, None][:, :0]
             table = self._tabulator(k + 1).table(sums, variances, own, *no_parents)
             tables.append(LevelTable(labels, table))

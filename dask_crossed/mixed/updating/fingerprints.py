@@ -1,4 +1,4 @@
-"""Marks by which a model knows records that it has been given before."""
+"""Marks by which a model knows records that it has been given before. They are saved."""
 
 import hashlib
 from collections.abc import Collection, Mapping
@@ -13,7 +13,7 @@ NO_FILE = ""
 _FEWEST_RECORDS = 30
 
 
-def file_marks(files: Mapping[str, Fingerprint]) -> dict[str, str]:
+def _file_marks(files: Mapping[str, Fingerprint]) -> dict[str, str]:
     """The path of each file, by its mark."""
     return {
         _mark(found, path if found.n < _FEWEST_RECORDS else ""): path
@@ -22,11 +22,17 @@ def file_marks(files: Mapping[str, Fingerprint]) -> dict[str, str]:
     }
 
 
+def marks_of(files: Mapping[str, Fingerprint]) -> list[str]:
+    """Those of some records: of the whole first, and then of each file."""
+    whole = _mark(reduce(Fingerprint.plus, files.values()))
+    return list(dict.fromkeys([whole, *_file_marks(files)]))
+
+
 def new_marks(files: Mapping[str, Fingerprint], known: Collection[str]) -> list[str]:
-    """Those of some records, whole and file by file. They are refused if a mark is known."""
-    whole, of_files = _mark(reduce(Fingerprint.plus, files.values())), file_marks(files)
+    """The same, but the records are refused if a mark is known."""
+    marks, of_files = marks_of(files), _file_marks(files)
     again = [path for mark, path in of_files.items() if mark in known]
-    if whole in known or (again and len(again) == len(of_files)):
+    if marks[0] in known or (again and len(again) == len(of_files)):
         raise given_before(sum(found.n for found in files.values()))
     if again:
         more = f" and {len(again) - 1:,} more" if again[1:] else ""
@@ -34,7 +40,7 @@ def new_marks(files: Mapping[str, Fingerprint], known: Collection[str]) -> list[
             f"The model has already been given the records of {again[0]}{more} of these "
             f"{len(of_files):,} files, and would count them twice. Give only the new files."
         )
-    return list(dict.fromkeys([whole, *of_files]))
+    return marks
 
 
 def given_before(n: int) -> CrossedError:

@@ -29,8 +29,9 @@ from dask_crossed.records.coding import CodedShard, level_slices
 from dask_crossed.records.columns import RawColumns
 from dask_crossed.records.cross_products import BandedProducts, weighted_shard
 from dask_crossed.records.factored import DenseRows
-from dask_crossed.solvers.blocks import EffectsLayout, Woodbury, outer_products, times
+from dask_crossed.solvers.blocks import EffectsLayout, Woodbury, dots, outer_products, times
 from dask_crossed.solvers.shard import Padded, Shard
+from dask_crossed.symmetric import roots_of, spectral
 
 # The least share of η's prior variance that a record is taken to leave, lest rounding make it 0.
 _LEAST_SHARE = 1e-14
@@ -58,14 +59,6 @@ class OtherEffects(NamedTuple):
 
     effects: Floats
     variances: list[Floats]
-
-
-def roots_of(covariances: Floats) -> Floats:
-    """A root of each, which may be singular."""
-    if covariances.shape[1] == 1:
-        return np.sqrt(np.maximum(covariances, 0))
-    values, vectors = np.linalg.eigh(covariances)
-    return np.asarray(vectors * np.sqrt(np.maximum(values, 0))[:, None, :])
 
 
 def learnt(
@@ -134,7 +127,7 @@ class Learner:
         entries, is_known = held.groups[0].entries(Keys(coded.labels), LevelTable.concat(known))
         own = held.groups[0].layout.unpacked(entries)
         levels = [np.repeat(np.arange(len(entries), dtype=np.int32), np.diff(coded.starts))]
-        levels += [(c - layout.starts[k]) // layout.widths[k] for k, c in enumerate(coded.codes.T)]
+        levels += [layout.levels(c, k) for k, c in enumerate(coded.codes.T)]
         z = [
             np.hstack([term(coded.values) for term in terms]) @ group.whitener
             for terms, group in zip(self.raw.terms, held.groups, strict=True)
@@ -193,17 +186,17 @@ class Learner:
         return new.eta + sum(through(z, u[:, :, -1:][at])[:, 0] for z, u, at in groups)
 
     def variances(self, new: NewShard, posterior: OtherEffects) -> Floats:
-        """That of each record's η: the groups' parts without the record are added, and it then."""
+        """Each record's Var(η): v / (1 + wv), where v adds each group's part without the record."""
         assert new.sites
         weights, own = new.sites.weights, _alone(new)[new.levels[0]]
         pulls = through(new.scaled[0], own)
-        leverages = _dots(pulls, new.scaled[0])
+        leverages = dots(pulls, new.scaled[0])
         left = np.maximum(1 - weights * leverages, _LEAST_SHARE)
         without = leverages / left
         for k, variances in enumerate(posterior.variances, 1):
             cells, sums = self._cells(new, k, weights)
             net = (new.scaled[k] - through(pulls, sums[cells.of_records])) / left[:, None]
-            part = _dots(through(net, variances[new.levels[k]]), net)
+            part = dots(through(net, variances[new.levels[k]]), net)
             without += part / np.maximum(1 - weights * left * part, _LEAST_SHARE)
         return np.asarray(without / (1 + weights * without))
 
@@ -288,16 +281,11 @@ def _at_most_identity(covariances: Floats) -> Floats:
     """Records cannot leave u less certain than it was, though a sum over several groups may."""
     if covariances.shape[1] == 1:
         return np.minimum(covariances, 1)
-    values, vectors = np.linalg.eigh(covariances)
-    return np.asarray((vectors * np.minimum(values, 1)[:, None, :]) @ vectors.swapaxes(1, 2))
+    return spectral(covariances, lambda values: np.minimum(values, 1))
 
 
 def _run_sums(terms: Floats, starts: Ints) -> Floats:
     return np.add.reduceat(terms, starts[:-1]) if len(terms) else terms
-
-
-def _dots(left: Floats, right: Floats) -> Floats:
-    return np.asarray(np.einsum("ra,ra->r", left, right))
 
 
 def _outer(left: Floats, right: Floats) -> Floats:

@@ -7,7 +7,8 @@ place: π(η) ∝ q(η) p(y | η) / site(η). With g = ∂ log p / ∂η, the ne
     at = E η        slope = E g        weight = −Cov(g, η) / Var η
 
 under π. Once the sites stop moving, q has the mean and the variance of π, by Stein's identity.
-See Minka (2001).
+See Minka (2001). Unlike a fit's `Sites`, these last from round to round, and so are kept about a
+point near the mean, where a huge weight costs no digits.
 """
 
 from typing import NamedTuple

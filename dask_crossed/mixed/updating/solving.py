@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from dask.delayed import Delayed
 
 from dask_crossed.arrays import Floats
+from dask_crossed.engine.graph import Largest
 from dask_crossed.engine.resident import Resident
 from dask_crossed.mixed.updating.shard import Learner, NewShard, OtherEffects
 from dask_crossed.mixed.updating.sites import RecordSites, tangent_sites, tilted_sites
@@ -51,14 +52,6 @@ class Solved(NamedTuple):
     converged: bool
 
 
-@dataclass(frozen=True)
-class _Largest:
-    value: float
-
-    def __add__(self, other: Self) -> Self:
-        return self if self.value >= other.value else other
-
-
 class RoundSums(NamedTuple):
     """What a pass adds up.
 
@@ -73,7 +66,7 @@ class RoundSums(NamedTuple):
     products: BandedProducts
     weight: float
     pearson: Floats
-    move: _Largest
+    move: Largest
 
 
 @dataclass(frozen=True)
@@ -96,7 +89,7 @@ class _Round:
     def __call__(self, new: NewShard) -> tuple[NewShard, RoundSums]:
         sites, pearson, move = self._sites(new)
         new, products = self.learner.weighted(new, sites, self.is_last)
-        return new, RoundSums(products, float(sites.weights.sum()), pearson, _Largest(move))
+        return new, RoundSums(products, float(sites.weights.sum()), pearson, Largest(move))
 
     def _sites(self, new: NewShard) -> tuple[RecordSites, Floats, float]:
         learner, values, none = self.learner, new.coded.values, np.zeros(3)

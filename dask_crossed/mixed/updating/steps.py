@@ -29,7 +29,6 @@ from dask_crossed.mixed.updating.shard import (
     OtherEffects,
     Others,
     learnt,
-    roots_of,
 )
 from dask_crossed.mixed.updating.solving import Solved, solve
 from dask_crossed.mixed.updating.tables import Merger, ParentMoves, answers, known_entries
@@ -39,6 +38,7 @@ from dask_crossed.records.nesting import Parents
 from dask_crossed.report.progress import progress_bar
 from dask_crossed.report.stages import Stages
 from dask_crossed.solvers.blocks import EffectsLayout
+from dask_crossed.symmetric import roots_of
 
 
 class Learning(NamedTuple):
@@ -152,7 +152,7 @@ def _other_changes(
             roots=others.roots[k - 1],
             effects=layout.split(solved.posterior.effects)[k - 1],
             variances=solved.posterior.variances[k - 1],
-            counts=counts[layout.starts[k - 1] : layout.starts[k] : group.layout.width],
+            counts=counts[layout.first_rows(k - 1)],
         )
         if k in held.parents and not held.knows_parents:
             after[k].alone[is_known[k - 1]] = before[k].alone[is_known[k - 1]]
