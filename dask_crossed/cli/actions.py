@@ -273,11 +273,13 @@ def mixed_model(path: str, what: str, given: Given) -> "dc.MixedFit":
 
 
 def check_printing(given: Given) -> None:
+    """Refuse flags that cannot be printed together, before any work."""
     if given["as_json"] and given["exponentiate"]:
         raise click.UsageError("--exponentiate is for the summary, so it cannot go with --json.")
 
 
 def print_model(model: Fit, given: Given) -> None:
+    """Its summary, or its JSON."""
     if given["as_json"]:
         click.echo(json.dumps(model.to_dict(), indent=2))
     elif isinstance(model, dc.MixedFit | dc.FixedFit):

@@ -96,3 +96,22 @@ def test_an_older_models_ranking_has_no_counts():
     show = ["show", path, "--ranking", next(iter(dc.load(path).design.n_levels))]
     assert json.loads(run(*show, "--json").stdout)["ranking"][0]["count"] is None
     assert run(*show).stdout.splitlines()[1].split()[1] == "-"
+
+
+def test_metadata_is_set_beside_what_the_model_has(night):
+    assert run(*night, "--metadata", '{"day": 21}').exit_code == 0
+    assert dc.load(night[1]).metadata == {"owner": "ads", "day": 21}
+
+
+def test_another_jobs_save_is_not_lost(night, fitted, monkeypatch):
+    update = dc.MixedFit.update
+
+    def overtaken(self, *arguments, **options):
+        fitted.save(night[1], metadata={"job": "other"})
+        return update(self, *arguments, **options)
+
+    monkeypatch.setattr(dc.MixedFit, "update", overtaken)
+    result = run(*night)
+    assert result.exit_code == 1
+    assert "Another job has saved" in result.output
+    assert dc.load(night[1]).metadata == {"job": "other"}

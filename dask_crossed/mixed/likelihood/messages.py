@@ -9,7 +9,13 @@ from dask_crossed.arrays import Floats, Ints, frozen
 from dask_crossed.mixed.likelihood.beliefs import Beliefs
 from dask_crossed.mixed.likelihood.families import Family
 from dask_crossed.mixed.likelihood.levels import Sites
-from dask_crossed.mixed.likelihood.quadrature import Grid, Moments, described, grids, noise_counts
+from dask_crossed.mixed.likelihood.quadrature import (
+    Moments,
+    NodeGrid,
+    described,
+    grids,
+    noise_counts,
+)
 from dask_crossed.mixed.likelihood.surroundings import LEAST_VARIANCE, RecordSets, Surroundings
 from dask_crossed.solvers.blocks import EffectsLayout, Woodbury, dots, times
 from dask_crossed.solvers.kernels.records import add_to_levels
@@ -102,7 +108,7 @@ def send_messages(
     return Changes(records, Moments(found[0] - found[1], 1), believed - alone, own_columns)
 
 
-def _messages(grid: Grid) -> Floats:
+def _messages(grid: NodeGrid) -> Floats:
     """(cells, nodes): log of the tilted density over the Gaussian with its mean and variance."""
     probabilities, _ = grid.tilt()
     means, variances = (array.ravel() for array in grid.rule.spread(probabilities))

@@ -150,7 +150,7 @@ class Moments:
         return Sites(*kernels.tangent_sites(self.eta, self.slope, self.weights, copies))
 
 
-class Grid:
+class NodeGrid:
     """The nodes of some *units*, which are whole levels or single cells, all with the same rules.
 
     Attributes
@@ -219,7 +219,7 @@ def described(
     return np.vstack([y, copies, eta, noise, sites.slope(eta), sites.weights, firsts, loadings.T])
 
 
-def grids(family: Family, rows: Floats, starts: Ints, counts: Sequence[Ints]) -> Iterator[Grid]:
+def grids(family: Family, rows: Floats, starts: Ints, counts: Sequence[Ints]) -> Iterator[NodeGrid]:
     """All the units, as many at a time as stay in cache.
 
     `rows` are the records, `described`, with each cell's together. `counts` has each unit's
@@ -232,4 +232,4 @@ def grids(family: Family, rows: Floats, starts: Ints, counts: Sequence[Ints]) ->
         alike = np.flatnonzero(kinds == kind)
         ends = np.append(0, np.cumsum(sizes[alike]))
         for some in level_slices(ends, max(_BATCH_NUMBERS // int(np.prod(own)), 1)):
-            yield Grid(family, rows, starts, alike[some], own)
+            yield NodeGrid(family, rows, starts, alike[some], own)
