@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from hashlib import sha256
 from typing import Any
 from urllib.parse import quote
 
@@ -60,10 +61,15 @@ def _save(segments: Segments[Any], given: dict[str, Any]) -> None:
     """In subfolders as Hive names them, such as country=US/day=2026-01-05."""
     for label, model in segments.items():
         pairs = zip(segments.by, parts_of(label), strict=True)
-        keys = ("=".join(quote(str(text), safe="()") for text in pair) for pair in pairs)
+        keys = (_short("=".join(quote(str(text), safe="()") for text in pair)) for pair in pairs)
         path = "/".join([given["save"].rstrip("/"), *keys])
         _check_unused(path, given)  # some file systems take US and us for one name
         model.save(path, storage_options=given["storage_options"])
+
+
+def _short(name: str) -> str:
+    """File systems take 255 bytes for a name."""
+    return name if len(name) <= 255 else f"{name[:200]}-{sha256(name.encode()).hexdigest()[:16]}"
 
 
 def _check_unused(path: str, given: dict[str, Any]) -> None:

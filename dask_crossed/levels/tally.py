@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from dask_crossed.arrays import Ints, frozen
-from dask_crossed.errors import CrossedError
+from dask_crossed.errors import CrossedError, RunError
 from dask_crossed.levels.index import Keys
 from dask_crossed.levels.kernels import hashing
 from dask_crossed.sources.batches import Batch
@@ -104,7 +104,7 @@ class Tally:
         words = [factor.record_words() for factor in keys]
         checksum, small = _digest([*words, *bits, *map(column_words, batch.covariates)], limit)
         self._add_checksum(checksum)
-        self._add_cells(small)
+        self._add_cells(np.sort(small))
 
     def _add_types(self, types: Sequence[LabelType]) -> None:
         triples = zip(self.types or types, types or self.types, self.names, strict=False)
@@ -114,10 +114,10 @@ class Tally:
         self.checksum = (self.checksum + checksum) % 2**64
 
     def _add_cells(self, cells: Ints) -> None:
+        """They are sorted, and a stable sort of two sorted runs is a merge."""
         if self.sketch is None or self.saw_repeat:
             return
-        # A stable sort of two sorted runs is a merge.
-        both = np.sort(np.concatenate([self.sketch, np.sort(cells)]), kind="stable")
+        both = np.sort(np.append(self.sketch, cells), kind="stable") if len(self.sketch) else cells
         self.saw_repeat = bool((both[1:] == both[:-1]).any())
         self.sketch = both[:SKETCH_CELLS]
 
@@ -146,9 +146,9 @@ def _digest(columns: Sequence[Ints], limit: int) -> tuple[int, Ints]:
     return int(checksum), small[:count]
 
 
-def data_changed() -> CrossedError:
+def data_changed() -> RunError:
     """The error for a source that does not give the same records twice."""
-    return CrossedError(
+    return RunError(
         "The data changed between the two passes: files were rewritten, or a step upstream is "
         "random. Seed that step, or persist or save the data, and try again."
     )

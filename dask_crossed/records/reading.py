@@ -8,11 +8,12 @@ from typing import Any
 import pyarrow as pa
 from dask.utils import format_bytes
 from distributed.system import MEMORY_LIMIT
+from numpy.linalg import LinAlgError
 
 from dask_crossed.choices import MISSING
 from dask_crossed.engine import blas
 from dask_crossed.engine.runner import Runner
-from dask_crossed.errors import CrossedError, check_choice
+from dask_crossed.errors import CrossedError, check_choice, first_line
 from dask_crossed.levels.tally import data_changed
 from dask_crossed.records.coding import CodedShard, CodedShards, Coding, shard_records
 from dask_crossed.records.columns import RawColumns
@@ -106,7 +107,14 @@ def surveyed(
         found = survey(source, runner, inputs)
         raw = RawColumns(inputs, found.matrices, _solver_order(found))
         stages.ended("survey", found.n)
-        yield Surveyed(source, runner, found, raw, [found.labels[k] for k in raw.order[1:]], stages)
+        labels = [found.labels[k] for k in raw.order[1:]]
+        try:
+            yield Surveyed(source, runner, found, raw, labels, stages)
+        except LinAlgError as error:
+            raise CrossedError(
+                f"The arithmetic broke down ({first_line(error)}), as it can when a model fits a "
+                "few records exactly. Use more records, or fewer terms."
+            ) from error
 
 
 def _solver_order(found: Survey) -> list[int]:

@@ -163,7 +163,7 @@ def seen_by(copies: Copies, inputs: Inputs, batches: Iterable[Batch]) -> Iterato
         if len(batch):
             wanted = inputs.wanted[len(batch.labels) + len(batch.numbers) :]
             pairs = zip(wanted, batch.covariates, strict=True)
-            words = {str(column.name): column_words(entries) for column, entries in pairs}
+            words = {str(column.name): column_words(_untyped(x)) for column, x in pairs}
             cells = [
                 *(Keys(labels).record_words() for labels in batch.labels),
                 *(numbers.view(np.int64) for numbers in batch.numbers),
@@ -171,6 +171,13 @@ def seen_by(copies: Copies, inputs: Inputs, batches: Iterable[Batch]) -> Iterato
             ]
             copies.add(joint_words(cells), words[response[0]], batch.spans)
         yield batch
+
+
+def _untyped(column: pa.Array) -> pa.Array:
+    """The same times and truth values, however a file stores them."""
+    if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
+        return column.cast(pa.timestamp("us"), safe=False).view(pa.int64())
+    return column.cast(pa.int8()) if pa.types.is_boolean(column.type) else column
 
 
 def column_checksums(inputs: Inputs, records: CompleteRecords) -> dict[str, int]:

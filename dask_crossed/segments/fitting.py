@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Generic, NamedTuple
 
-import numpy as np
 import pyarrow as pa
 from dask.delayed import Delayed
 
@@ -13,7 +12,7 @@ from dask_crossed.arrays import Bytes
 from dask_crossed.engine.graph import task
 from dask_crossed.engine.heap import reusing_memory
 from dask_crossed.engine.runner import Runner, in_this_thread
-from dask_crossed.errors import CrossedError, RunError, first_line, gathered_warnings, warn
+from dask_crossed.errors import CrossedError, RunError, gathered_warnings, warn
 from dask_crossed.report.progress import progress_bar
 from dask_crossed.report.stages import Stages, within_segment
 from dask_crossed.segments import notes
@@ -87,11 +86,6 @@ class _Fitter(Generic[Model]):
 
 def _failure(error: Exception) -> str | None:
     """The message, if the fault lies in a segment's records. Any other error ends the job."""
-    if isinstance(error, np.linalg.LinAlgError):
-        return (
-            f"The arithmetic broke down ({first_line(error)}), as it can when a model fits a few "
-            "records exactly. Use more records, or fewer terms."
-        )
     is_refusal = isinstance(error, CrossedError) and not isinstance(error, RunError)
     return str(error) if is_refusal else None
 

@@ -77,6 +77,8 @@ class Segments(Mapping[Any, Model]):
     def __getitem__(self, label: Hashable) -> Model:
         if label not in self._numbers and (failure := self.failures.get(label)):
             raise KeyError(f"{notes.named(self.by, label)} could not be fitted. {failure}")
+        if label not in self._numbers:
+            raise KeyError(f"There is no segment {label!r}. The first is {next(iter(self))!r}.")
         return self._shelf.get(self._numbers[label])
 
     def __contains__(self, label: object) -> bool:

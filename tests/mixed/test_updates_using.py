@@ -256,3 +256,31 @@ def test_so_many_rare_clicks_give_about_that_reliability():
     model = dc.glmer("value ~ (1 | row)", frame)
     reached = model.ranking("row", None)["reliability"].mean()
     assert model.records_needed("row", reached) == pytest.approx(200, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("family", "column", "value"), [("poisson", "x1", 9999), (None, "value", 1e160)]
+)
+def test_a_record_that_would_ruin_the_effects_is_refused(family, column, value):
+    options = {"family": family, "variances": (0.5, 0.5)} if family else {}
+    frame = dc.simulate(60, 20, 700, coefficients=[0.5], seed=0, **options).compute()
+    frame, formula = frame.sample(frac=1, random_state=0), "value ~ x1 + (1 | row) + (1 | col)"
+    model = dc.glmer(formula, frame[:600], family) if family else dc.lmer(formula, frame[:600])
+    night = frame[600:].copy()
+    night.iloc[0, night.columns.get_loc(column)] = value
+    with pytest.raises(dc.CrossedError, match="did not converge, so the model is as it was"):
+        model.update(night)
+
+
+def test_a_day_is_known_again_whatever_types_store_it(tmp_path):
+    frame = dc.simulate(60, 20, 700, seed=0).compute().sample(frac=1, random_state=0)
+    frame["ts"] = pd.Timestamp("2026-01-05") + pd.to_timedelta(np.arange(700) % 90, "h")
+    frame["sale"] = np.arange(700) % 3 == 0
+    night = frame[600:]
+    model = dc.lmer("value ~ hour(ts) + as.numeric(sale) + (1 | row)", frame[:600])
+    night.astype({"sale": int}).to_parquet(tmp_path / "a.parquet", coerce_timestamps="ms")
+    with pytest.raises(dc.CrossedError, match="already been given"):
+        model.update(night).update(tmp_path / "a.parquet")
+    (tmp_path / "b.parquet").write_bytes((tmp_path / "a.parquet").read_bytes())
+    with pytest.raises(dc.CrossedError, match="same records as another of these files"):
+        model.update(tmp_path)

@@ -23,6 +23,7 @@ import dask_crossed as dc
 from dask_crossed.engine import graph
 from dask_crossed.engine.runner import Runner
 from dask_crossed.errors import RunError
+from dask_crossed.mixed import fitting as mixed_fitting
 from dask_crossed.moments import fitting
 from dask_crossed.segments import routing, shelf
 from dask_crossed.sources import proof
@@ -233,15 +234,18 @@ def test_a_bug_or_a_failed_disk_is_no_segments_failure(records, error, monkeypat
 
 
 def test_arithmetic_that_breaks_down_is_its_segments_failure(records, monkeypatch):
-    checked_sums = fitting._checked_sums
+    read = mixed_fitting.read
 
-    def spy(source, *more):
-        np.linalg.inv([[float(source.n_records < 1000)]])
-        return checked_sums(source, *more)
+    def spy(found):
+        np.linalg.inv([[float(found.survey.n < 1000)]])
+        return read(found)
 
-    monkeypatch.setattr(fitting, "_checked_sums", spy)
+    monkeypatch.setattr(mixed_fitting, "read", spy)
+    formula = "value ~ (1 | row) + (1 | col)"
     with pytest.warns(dc.CrossedWarning, match="country='US': The arithmetic broke down"):
-        assert list(dc.fit(records, *NAMES, by="country")) == ["DE", "NA"]
+        assert list(dc.lmer(formula, records, by="country")) == ["DE", "NA"]
+    with pytest.raises(dc.CrossedError, match="The arithmetic broke down"):
+        dc.lmer(formula, records)
 
 
 @pytest.mark.parametrize(

@@ -186,7 +186,6 @@ class Update:
     n_dropped: int
     n_new_levels: list[int]
     fingerprints: list[str]
-    converged: bool
     shift: float
     dispersion: float
 

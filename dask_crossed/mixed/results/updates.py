@@ -43,7 +43,6 @@ def updated(
         n_dropped=tally.n_dropped,
         n_new_levels=n_new_levels,
         fingerprints=marks(found),
-        converged=solved.converged,
         **straying(solved, found.n, expected)._asdict(),
     )
     if any(n_new_levels):
@@ -129,7 +128,6 @@ def update_figures(estimates: Estimates) -> list[dict[str, Any]]:
             "n": update.n,
             "n_dropped": update.n_dropped,
             "n_new_levels": dict(zip(names, update.n_new_levels, strict=True)),
-            "converged": update.converged,
             "shift": update.shift,
             "dispersion": update.dispersion,
             "needs_refit": any(_on_update(estimates, update, "")),
@@ -139,11 +137,6 @@ def update_figures(estimates: Estimates) -> list[dict[str, Any]]:
 
 
 def _on_update(estimates: Estimates, update: Update, name: str) -> Iterator[str]:
-    if not update.converged:
-        yield (
-            f"The effects did not converge in {name}, and are those of its last step. Look for "
-            "extreme responses and covariates, or fit the model again."
-        )
     signs = []
     if update.shift > _LARGE_SHIFT * estimates.residual**0.5:
         scale = f" on the {estimates.family.link} scale" if estimates.family else ""

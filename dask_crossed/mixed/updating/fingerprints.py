@@ -31,6 +31,11 @@ def marks_of(files: Mapping[str, Fingerprint]) -> list[str]:
 def new_marks(files: Mapping[str, Fingerprint], known: Collection[str]) -> list[str]:
     """The same, but the records are refused if a mark is known."""
     marks, of_files = marks_of(files), _file_marks(files)
+    if copies := sorted(files.keys() - {NO_FILE, *of_files.values()}):
+        raise CrossedError(
+            f"{copies[0]} has the same records as another of these files, so they would count "
+            "twice. Remove one of them."
+        )
     again = [path for mark, path in of_files.items() if mark in known]
     if marks[0] in known or (again and len(again) == len(of_files)):
         raise given_before(sum(found.n for found in files.values()))

@@ -12,6 +12,7 @@ from dask.delayed import Delayed
 from dask_crossed.arrays import Floats
 from dask_crossed.engine.graph import Largest
 from dask_crossed.engine.resident import Resident
+from dask_crossed.errors import CrossedError
 from dask_crossed.mixed.updating.shard import Learner, NewShard, OtherEffects
 from dask_crossed.mixed.updating.sites import RecordSites, tangent_sites, tilted_sites
 from dask_crossed.records.coding import CodedShards
@@ -49,7 +50,6 @@ class Solved(NamedTuple):
     posterior: OtherEffects
     gram: Floats
     sums: "RoundSums"
-    converged: bool
 
 
 class RoundSums(NamedTuple):
@@ -87,8 +87,9 @@ class _Round:
     is_last: bool = False
 
     def __call__(self, new: NewShard) -> tuple[NewShard, RoundSums]:
-        sites, pearson, move = self._sites(new)
-        new, products = self.learner.weighted(new, sites, self.is_last)
+        with np.errstate(over="ignore", invalid="ignore"):  # `_solved` refuses the result
+            sites, pearson, move = self._sites(new)
+            new, products = self.learner.weighted(new, sites, self.is_last)
         return new, RoundSums(products, float(sites.weights.sum()), pearson, Largest(move))
 
     def _sites(self, new: NewShard) -> tuple[RecordSites, Floats, float]:
@@ -115,21 +116,30 @@ class _Round:
 
 def solve(learner: Learner, prepared: CodedShards, n_bytes: int) -> Solved:
     """`prepared` has `NewShard`s for its parts, which take about so many bytes."""
-    is_linear = not learner.held.family
-    step, last_move = _Round(learner, is_last=is_linear), math.inf
+    if not learner.held.family:
+        prepared.runner.announce("solving")
+        return _solved(_Round(learner, is_last=True), prepared, n_bytes)
+    # Newton's steps lead near the mode, and expectation propagation goes on from there.
+    step, last_move = _Round(learner), math.inf
     for count in range(1, _MAX_ROUNDS + 1):
-        prepared.runner.announce("solving" if is_linear else f"solving, round {count}")
+        prepared.runner.announce(f"solving, round {count}")
         solved = _solved(step, prepared, n_bytes)
         if step.is_last:
-            break
+            return solved
         prepared, move = prepared._replace(parts=solved.shards), solved.sums.move.value
         if step.share is None:
-            share, last_move = (1.0 if move < _NEAR_MODE else None), math.inf
+            share = 1.0 if move < _NEAR_MODE else None
         else:  # all sites move at once, so they may overshoot together
             share, last_move = step.share / (2 if move > last_move else 1), move
-        is_last = last_move < _SETTLED or count == _MAX_ROUNDS - 1
-        step = _Round(learner, solved.posterior, share, is_last)
-    return solved._replace(converged=solved.converged and (is_linear or last_move < _SETTLED))
+        step = _Round(learner, solved.posterior, share, is_last=last_move < _SETTLED)
+    raise _broken()
+
+
+def _broken() -> CrossedError:
+    return CrossedError(
+        "The update did not converge, so the model is as it was. Look in the new records for an "
+        "extreme response or covariate, such as 9999 for a missing value."
+    )
 
 
 def _solved(step: _Round, prepared: CodedShards, n_bytes: int) -> Solved:
@@ -138,6 +148,8 @@ def _solved(step: _Round, prepared: CodedShards, n_bytes: int) -> Solved:
     sums: RoundSums
     shards, sums = quiet.derive("sites", step, n_bytes)  # type: ignore[arg-type]
     layout, (gram, by_level, grams) = prepared.layout, sums.products
+    if not np.isfinite(gram).all():
+        raise _broken()
     equations = Equations(
         shards=_SolverShards(Resident(prepared.runner, shards)),
         products=CrossProducts(gram, by_level, layout.blocks(grams)),
@@ -149,14 +161,16 @@ def _solved(step: _Round, prepared: CodedShards, n_bytes: int) -> Solved:
     identities = [np.eye(width) for width in step.learner.held.widths]
     absorbed = equations.absorb(identities[0])
     if not layout.size:
-        return Solved(shards, OtherEffects(absorbed.sums, []), absorbed.gram, sums, True)
+        return Solved(shards, OtherEffects(absorbed.sums, []), absorbed.gram, sums)
     jacobi = BlockJacobi(equations, identities)
     right = jacobi.right_side(absorbed.sums)
     at = jacobi.solve(
         jacobi.cold_start(right.copy()), lambda at: at.sizes <= _SOLVED * at.right_sizes, MAX_STEPS
     )
+    if not at.converged:
+        raise _broken()
     posterior = OtherEffects(jacobi.effects(at.solution), [x.variances for x in jacobi.groups])
-    return Solved(shards, posterior, absorbed.gram - at.quadratic(right), sums, at.converged)
+    return Solved(shards, posterior, absorbed.gram - at.quadratic(right), sums)
 
 
 @dataclass(frozen=True)
