@@ -299,7 +299,7 @@ def _glmer(
             raise CrossedError(
                 "The search broke down, as the model's means span too many orders of magnitude. "
                 "Check that any offset is a logarithm, and look for extreme responses and "
-                "covariates."
+                "covariates. If the data are right, try approximation='laplace'."
             ) from error
         model = MixedFit(*estimates, records.survey.matrices)
         found.stages.ended("effects and errors", found.survey.n)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import dask_crossed as dc
 from dask_crossed.records import coding
 
+APPROXIMATIONS = "quadrature", "laplace"
 BOTH = "y ~ x + (1 | a) + (1 | b)"
 
 
@@ -119,3 +120,17 @@ def test_large_slopes_on_a_second_sparse_group_get_a_note_and_an_error():
     assert "hold little information" not in " ".join(str(small.summary()).split())
     with pytest.warns(dc.CrossedWarning, match="quadrature's error of .* explains that"):
         assert dc.compare(small, large)["p_value"].iloc[1] == 1
+
+
+@pytest.mark.parametrize("sizes", [(200, 200), (200, 180, 160)])
+def test_huge_counts_among_levels_of_two_records(sizes):
+    """Most levels are nearly Gaussian, so Laplace's approximation is near."""
+    rng = np.random.default_rng(2)
+    frame = pd.DataFrame({k: rng.integers(n, size=400) for k, n in zip("abc", sizes, strict=False)})
+    eta = sum(rng.normal(0, (12 / len(sizes)) ** 0.5, 200)[frame[name]] for name in frame)
+    formula = "y ~ " + " + ".join(f"(1 | {name})" for name in frame)
+    frame["y"] = rng.poisson(np.exp(eta))
+    assert frame["y"].max() > 1000
+    model, near = (dc.glmer(formula, frame, "poisson", approximation=x) for x in APPROXIMATIONS)
+    assert model.convergence.converged
+    assert_allclose(model.variances, near.variances, rtol=0.1)

@@ -63,8 +63,7 @@ class AbsorbedIntegrals:
         has_noise = levels.largest(np.maximum(left - least, 0)) > 0
         for group in around.groups:
             has_noise |= group.outside.take(levels.starts[:-1]) > 0
-        # No cell's leverage is above 1.
-        shrinkage = np.maximum(weights * shared.eta_variances, 1) ** -0.5
+        shrinkage = around.shrinkage(weights)
         self.noise = np.sqrt(np.maximum(left, least)) * shrinkage * around.by_record(has_noise)
         self.loadings = loadings * shrinkage[:, None]
 
@@ -123,7 +122,8 @@ class AbsorbedIntegrals:
         subtracting that leaves little of the error of ε's few nodes. A level's posterior is
         narrower than its cavity by 1 − ws, so its precision gains that curvature over (1 − ws)².
         """
-        assert tilted.alone
+        if not tilted.alone:  # as all the other levels are common
+            return np.zeros(len(self.noise))
         gap = np.einsum(
             "rk,kr->r", self.loadings, tilted.moments.unmatched - tilted.alone.unmatched
         )

@@ -56,7 +56,7 @@ class Quadrature(Renewal):
         integrals = self._consistent(levels, sites)
         around = integrals.around
         refinement = self._refinement
-        tilted = integrals.tilted(refinement, with_alone=bool(around.groups))
+        tilted = integrals.tilted(refinement, with_alone=not self.is_nested and bool(around.groups))
         moments, sites = tilted.moments, tilted.moments.sites
         deviance = integrals.deviance(tilted, sites) if self.is_final else 0.0
         gradient = self._excess_gradient(levels.grams(sites.weights), integrals.own_excess(tilted))
@@ -77,7 +77,7 @@ class Quadrature(Renewal):
     def _refinement(self) -> float:
         """With one group, or two nested, the nodes make the only error, so more are worth while."""
         if len(self.layout):
-            return 1.5 if self.is_nested else 0.8
+            return 1.2 if self.is_nested else 0.8
         return 2.5 if len(self.root) == 1 else 1.5
 
     @property
@@ -89,7 +89,7 @@ class Quadrature(Renewal):
     ) -> AbsorbedIntegrals:
         groups = groups or OtherGroup.all_of(levels, self.layout, self.about.variances)
         are_wide = {k: some.counts.take(groups[k].levels) > 0 for k, some in self._wide.items()}
-        around = Surroundings(levels, groups, sites, self.root)
+        around = Surroundings(levels, groups, sites, self.roots)
         return AbsorbedIntegrals(around, self.family, are_wide)
 
     def _consistent(self, levels: LevelRecords, sites: Sites) -> AbsorbedIntegrals:

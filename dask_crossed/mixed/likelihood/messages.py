@@ -81,7 +81,9 @@ def send_messages(
     made_up = times(variances, cells.totals(z * (weights * moves)[:, None])[:, :, None])
     loadings, whole = moves - dots(z, made_up[:, :, 0]), cells.totals(weights)
     left = around.shared.eta_variances.take(records) - loadings**2
-    noise = np.sqrt(np.clip(left, LEAST_VARIANCE / (1 + whole), 1 / whole))
+    shrinkage = around.shrinkage(whole, records)
+    noise = np.sqrt(np.maximum(left, LEAST_VARIANCE / (1 + whole))) * shrinkage
+    loadings *= shrinkage
     sites = Sites(weights, linear)
     rows = described(y, copies, eta, sites, noise=noise, loadings=loadings[:, None], firsts=firsts)
     receivers = owners.take(starts[:-1])

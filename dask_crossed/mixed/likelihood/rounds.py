@@ -176,7 +176,7 @@ class Rounds:
             columns=self.reweigher.columns,
             family=self.family,
             layout=layout,
-            root=roots[0],
+            roots=roots,
             about=about,
             is_rough=is_rough,
             is_final=is_final,

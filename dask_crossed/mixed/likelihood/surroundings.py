@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from dask_crossed.arrays import Codes, Floats, Ints, Item, Mask, frozen, slices, writable
 from dask_crossed.mixed.likelihood.levels import LevelRecords, Posterior, Sites
-from dask_crossed.solvers.blocks import EffectsLayout, inverses, product, times
+from dask_crossed.solvers.blocks import EffectsLayout, dots, inverses, product, times
 from dask_crossed.solvers.kernels.records import add_to_levels, number_cells
 from dask_crossed.symmetric import roots_of
 
@@ -117,12 +117,16 @@ class SharedEffects(NamedTuple):
 
 @dataclass(frozen=True)
 class Surroundings:
-    """The working model of some absorbed levels under some sites, for Γ_a = root rootᵀ."""
+    """The working model of some absorbed levels under some sites, given the roots of each Γ."""
 
     levels: LevelRecords
     groups: Sequence[OtherGroup]
     sites: Sites
-    root: Floats
+    roots: Sequence[Floats]
+
+    @property
+    def root(self) -> Floats:
+        return self.roots[0]
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -182,6 +186,17 @@ class Surroundings:
         axes = self._principal_axes(variances)
         loadings = times(self.by_record(inverses(axes)), covariances)[:, :, 0]
         return SharedEffects(axes, loadings, eta_variances)
+
+    def shrinkage(self, weights: Floats, records: Ints | slice = slice(None)) -> Floats:
+        """What the spread of some records' η must be scaled by, given their cells' weights.
+
+        Without its site, a cell's η can be no less certain than under the prior. The V are from
+        the round before and leave out the levels' covariances, so they can say otherwise.
+        """
+        columns = [self.z[records], *(group.z[records] for group in self.groups)]
+        prior = sum(dots(z @ (x @ x.T), z) for z, x in zip(columns, self.roots, strict=True))
+        most = prior / (1 + weights * prior) + 2 * LEAST_VARIANCE
+        return np.asarray(np.maximum(self.shared.eta_variances[records] / most, 1) ** -0.5)
 
     def _through_others(self) -> tuple[Floats, Floats, Floats]:
         """For each record: B_r V B_rᵀ, K V B_rᵀ and K_c V B_rᵀ."""

@@ -100,8 +100,8 @@ class Renewal(ABC):
 
     Attributes
     ----------
-    root
-        That of Γ_a.
+    roots
+        Those of each group's Γ, the absorbed one's first.
     leverages
         For Laplace's rule, what the other groups add to each record's variance of η, if known.
     beliefs, is_nested
@@ -122,13 +122,17 @@ class Renewal(ABC):
     columns: WhiteColumns
     family: Family
     layout: EffectsLayout
-    root: Floats
+    roots: Sequence[Floats]
     about: Linearisation
     leverages: Leverages | None = None
     beliefs: Sequence[Beliefs] = ()
     is_nested: bool = False
     is_rough: bool = False
     is_final: bool = False
+
+    @property
+    def root(self) -> Floats:
+        return self.roots[0]
 
     @property
     def working_columns(self) -> WorkingColumns:
