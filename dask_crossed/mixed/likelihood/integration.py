@@ -13,7 +13,7 @@ several groups their true variances, so what is missing is added to the gradient
 
 import numpy as np
 
-from dask_crossed.arrays import Codes, Floats, frozen, writable
+from dask_crossed.arrays import Codes, Floats, Ints, Mask, frozen, writable
 from dask_crossed.mixed.likelihood.absorbed import MAX_DIRECTIONS, AbsorbedIntegrals
 from dask_crossed.mixed.likelihood.beliefs import Beliefs
 from dask_crossed.mixed.likelihood.levels import LevelRecords, Sites
@@ -94,20 +94,28 @@ class Quadrature(Renewal):
 
     def _consistent(self, levels: LevelRecords, sites: Sites) -> AbsorbedIntegrals:
         """The integrals about sites near those that they will give. `sites` are overwritten."""
-        integrals = self._integrals(levels, sites)
-        coupling = integrals.coupling
-        if len(self.root) > MAX_DIRECTIONS:  # as ε then has some of the level's own effects
-            coupling = np.full(len(levels), np.inf)
+
+        def of(chosen: Mask) -> tuple[AbsorbedIntegrals, Ints]:
+            some, records = levels.subset(chosen)
+            return self._integrals(some, Sites(*(part[records] for part in sites))), records
+
+        groups = OtherGroup.all_of(levels, self.layout, self.about.variances)
         limits = _COUPLED_IF_NESTED if self.is_nested else _COUPLED
+        coupling = np.zeros(len(levels))
+        if len(self.root) > MAX_DIRECTIONS:  # as ε then has some of the level's own effects
+            coupling[:] = np.inf
+        elif groups:
+            # The leverage before a level makes up for any of it spares most levels the work.
+            whole = np.sum([g.spreads * g.cells.totals(sites.weights) for g in groups], axis=0)
+            if (is_near := levels.means(whole) > limits[0] / 2).any():
+                coupling[is_near] = of(is_near)[0].coupling
         for limit in limits:
             if (coupling > limit).any():
-                coupled, records = levels.subset(coupling > limit)
-                own = Sites(sites.weights[records], sites.linear[records])
-                found = self._integrals(coupled, own).tilted(COARSE).moments
-                sites.weights[records], sites.linear[records] = found.sites
-        if (coupling > limits[0]).any():
-            return self._integrals(levels, sites, list(integrals.around.groups))
-        return integrals
+                integrals, records = of(coupling > limit)
+                sites.weights[records], sites.linear[records] = integrals.tilted(
+                    COARSE
+                ).moments.sites
+        return self._integrals(levels, sites, groups)
 
     def _excess_gradient(self, grams: Floats, excess: Floats) -> Floats:
         """How the gradient's term Σ (I + NΓ)⁻¹N changes if each level's N has this excess."""

@@ -14,6 +14,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import block_diag
 
 from dask_crossed.arrays import Codes, Floats, Ints, Item, Mask, frozen, slices, writable
 from dask_crossed.mixed.likelihood.levels import LevelRecords, Posterior, Sites
@@ -88,6 +89,16 @@ class OtherGroup:
     cells: RecordSets
     outside: Floats
 
+    @cached_property
+    def pulls(self) -> Floats:
+        """V z for each record."""
+        return times(self.variances, self.z[:, :, None])
+
+    @cached_property
+    def spreads(self) -> Floats:
+        """zᵀV z for each record."""
+        return _dot(self.z[:, :, None], self.pulls)
+
     @classmethod
     def all_of(cls, records: LevelRecords, layout: EffectsLayout, variances: Floats) -> list[Self]:
         """Given each level's V, banded."""
@@ -156,6 +167,8 @@ class Surroundings:
     def own_variances(self) -> Floats:
         """A, kept from being singular."""
         variances, grams = self.posterior.woodbury.variances, self.posterior.woodbury.grams
+        if variances.shape[1] == 1:
+            return variances + LEAST_VARIANCE / (1 + grams)
         rounding = 1e-14 * np.einsum("laa->l", variances)
         least = LEAST_VARIANCE / (1 + np.einsum("laa->l", grams)) + rounding
         return np.asarray(variances + least[:, None, None] * np.eye(variances.shape[1]))
@@ -193,18 +206,21 @@ class Surroundings:
         Without its site, a cell's η can be no less certain than under the prior. The V are from
         the round before and leave out the levels' covariances, so they can say otherwise.
         """
-        columns = [self.z[records], *(group.z[records] for group in self.groups)]
-        prior = sum(dots(z @ (x @ x.T), z) for z, x in zip(columns, self.roots, strict=True))
+        covariances = [root @ root.T for root in self.roots]
+        if self.levels.z is None:
+            prior = np.full(1, np.sum(covariances))
+        else:
+            z = self.levels.z[records]
+            prior = dots(z @ block_diag(*covariances), z)
         most = prior / (1 + weights * prior) + 2 * LEAST_VARIANCE
-        return np.asarray(np.maximum(self.shared.eta_variances[records] / most, 1) ** -0.5)
+        return np.asarray(np.sqrt(most / np.maximum(self.shared.eta_variances[records], most)))
 
     def _through_others(self) -> tuple[Floats, Floats, Floats]:
         """For each record: B_r V B_rᵀ, K V B_rᵀ and K_c V B_rᵀ."""
         own, (linked, common) = np.zeros(len(self.z)), np.zeros((2, *self.z.shape, 1))
         for group in self.groups:
-            spread = times(group.variances, group.z[:, :, None])
-            own += _dot(group.z[:, :, None], spread)
-            linked += (more := product(self.links(group, group.z), spread))
+            own += group.spreads
+            linked += (more := product(self.links(group, group.z), group.pulls))
             common += more * (group.outside == 0)[:, None, None]
         return own, linked, common
 
