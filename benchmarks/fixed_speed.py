@@ -6,8 +6,10 @@ files to the standard errors. A peer runs only if the Python of an environment t
 
 import argparse
 import json
+import os
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -54,6 +56,7 @@ def pytwoway(path):
     import pandas as pd
     import pytwoway as tw
 
+    os.chdir(tempfile.gettempdir())  # where it may leave its log files
     names = {"row": "i", "col": "j", "value": "y", "period": "t"}
     data = pd.read_parquet(path, columns=list(names)).rename(columns=names)
     cleaning = {"connectedness": "leave_out_spell", "collapse_at_connectedness_measure": True}
