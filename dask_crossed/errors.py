@@ -18,12 +18,20 @@ class CrossedError(ValueError):
     """The data or the request cannot give an answer. The message says why, and what to do."""
 
 
-class RunError(CrossedError):
-    """The cluster, the disk or the source has failed, so other records would fare no better."""
-
-
 class CrossedWarning(UserWarning):
     """There is an answer, but something about it must be known."""
+
+
+def run_error(message: str) -> CrossedError:
+    """For a fault of the cluster, the disk or the source: other records would fare no better."""
+    error = CrossedError(message)
+    vars(error)["_is_of_run"] = True
+    return error
+
+
+def is_of_records(error: Exception) -> bool:
+    """Whether it refuses the records at hand, and so is neither a `run_error` nor a bug."""
+    return isinstance(error, CrossedError) and "_is_of_run" not in vars(error)
 
 
 def warn(*messages: str) -> None:

@@ -22,7 +22,7 @@ from distributed.utils import sync
 
 from dask_crossed.engine.graph import constant, identity, task
 from dask_crossed.engine.releases import check_releases
-from dask_crossed.errors import CrossedError, CrossedWarning, RunError, warn
+from dask_crossed.errors import CrossedError, CrossedWarning, run_error, warn
 
 _POLL_SECONDS = 0.25
 _CHECK_SECONDS = 2.0
@@ -174,7 +174,7 @@ def _result(future: "Future[Any]") -> Any:
     except (AttributeError, RuntimeError) as error:
         if str(error) not in _GARBLED:
             raise
-        raise RunError(
+        raise run_error(
             "The data changed: a worker was lost, and the records that it had could not be read "
             "again as they were. Fit again from a stable copy, and save the model to keep it."
         ) from None
@@ -197,7 +197,7 @@ class _Watchdog:
             self._moving = now
         elif now - self._moving > _PAUSE_SECONDS:
             limit = format_bytes(paused[0]["memory_limit"])
-            raise RunError(
+            raise run_error(
                 f"Nothing has run for {_PAUSE_SECONDS:.0f} s, as {len(paused)} of {len(workers)} "
                 f"workers paused near their memory limit of {limit}. Use larger workers, fewer "
                 "threads to a worker, or smaller partitions."
@@ -216,8 +216,7 @@ def _is_unexpected(record: logging.LogRecord) -> bool:
     """A `CrossedError` reaches the user as an exception, and is no fault of the worker's."""
     is_failed_task = str(record.msg).startswith("Compute Failed")
     details = map(str, record.args or ())
-    ours = tuple(f"{kind.__name__}(" for kind in (CrossedError, RunError))
-    return not (is_failed_task and any(detail.startswith(ours) for detail in details))
+    return not (is_failed_task and any(d.startswith(f"{CrossedError.__name__}(") for d in details))
 
 
 # A worker imports this module as it unpickles the first of our tasks.

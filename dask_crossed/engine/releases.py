@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 from distributed import Client
 
 from dask_crossed import __version__
-from dask_crossed.errors import RunError
+from dask_crossed.errors import run_error
 
 # Asked through the standard library, since nothing of ours may be there to ask.
 _QUESTION = resolve_name, "dask_crossed:__version__"
@@ -62,7 +62,7 @@ def _refuse_others(answers: Mapping[str, object]) -> None:
     if others:
         who, what = others[0]
         more = f" ({len(others)} workers differ)" if others[1:] else ""
-        raise RunError(
+        raise run_error(
             f"This is dask_crossed {__version__}, but {who} has {what}{more}. Install one release "
             "here, on the scheduler and on every worker, and restart them."
         )

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import dask
 
-from dask_crossed.errors import RunError, first_line
+from dask_crossed.errors import first_line, run_error
 
 # Each folder in being, with the process that made it.
 _OWNERS: dict[Path, int] = {}
@@ -33,7 +33,7 @@ class Address(NamedTuple):
                 file.seek(self.position)
                 return pickle.load(file)
         except FileNotFoundError:
-            raise RunError(
+            raise run_error(
                 f"The temporary file {self.file} is gone, or is on another machine. To use a model "
                 "elsewhere, save it and load it there. To read a stream on a cluster, set Dask's "
                 "temporary-directory to a folder that the workers share, or write it to Parquet."
@@ -87,7 +87,7 @@ def _writing(folder: object) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise RunError(
+        raise run_error(
             f"Cannot write temporary files in {folder}: {first_line(error)}. Make room there, or "
             "set Dask's temporary-directory to another folder."
         ) from None

@@ -12,7 +12,7 @@ from fsspec import AbstractFileSystem
 from dask_crossed.engine import graph
 from dask_crossed.engine.cluster import active_client, current_task, held, is_alive, upload
 from dask_crossed.engine.runner import Runner
-from dask_crossed.errors import CrossedError, RunError
+from dask_crossed.errors import CrossedError, run_error
 from dask_crossed.levels.tables import Tables, join
 
 # Tables up to this size are copied to the client too, so the model outlives its cluster.
@@ -149,7 +149,7 @@ def fits_in_one_shard(n_bytes: int, runner: Runner) -> bool:
 def check_alive(futures: Sequence["Future[Tables]"]) -> None:
     """Say so if a cluster has lost these tables. On its scheduler, futures have no client."""
     if any(future.client and not is_alive(future) for future in futures):
-        raise RunError(
+        raise run_error(
             "This model's level tables were on a cluster that has since been closed or restarted. "
             "Fit again. Save the model while that client is open, and load it later."
         )

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from dask_crossed.arrays import Ints, frozen
-from dask_crossed.errors import CrossedError, RunError
+from dask_crossed.errors import CrossedError, run_error
 from dask_crossed.levels.index import Keys
 from dask_crossed.levels.kernels import hashing
 from dask_crossed.sources.batches import Batch
@@ -146,9 +146,9 @@ def _digest(columns: Sequence[Ints], limit: int) -> tuple[int, Ints]:
     return int(checksum), small[:count]
 
 
-def data_changed() -> RunError:
+def data_changed() -> CrossedError:
     """The error for a source that does not give the same records twice."""
-    return RunError(
+    return run_error(
         "The data changed between the two passes: files were rewritten, or a step upstream is "
         "random. Seed that step, or persist or save the data, and try again."
     )

@@ -12,7 +12,7 @@ from dask_crossed.arrays import Bytes
 from dask_crossed.engine.graph import task
 from dask_crossed.engine.heap import reusing_memory
 from dask_crossed.engine.runner import Runner, in_this_thread
-from dask_crossed.errors import CrossedError, RunError, gathered_warnings, warn
+from dask_crossed.errors import CrossedError, gathered_warnings, is_of_records, warn
 from dask_crossed.report.progress import progress_bar
 from dask_crossed.report.stages import Stages, within_segment
 from dask_crossed.segments import notes
@@ -65,8 +65,8 @@ class _Fitter(Generic[Model]):
             try:
                 model = self.fit_one(source, False)
             except Exception as error:
-                if failure := _failure(error):
-                    return _Outcome(segment, None, failure, tuple(warnings))
+                if is_of_records(error):
+                    return _Outcome(segment, None, str(error), tuple(warnings))
                 error.add_note(f"This was in the segment {name}.")
                 raise
         is_at_hand = model._contents().levels.local is not None
@@ -82,12 +82,6 @@ class _Fitter(Generic[Model]):
                 self.fit(segment, names[segment], list(map(_in_memory, rejoined(batches))))
                 for segment, batches in segments_in(bucket).items()
             ]
-
-
-def _failure(error: Exception) -> str | None:
-    """The message, if the fault lies in a segment's records. Any other error ends the job."""
-    is_refusal = isinstance(error, CrossedError) and not isinstance(error, RunError)
-    return str(error) if is_refusal else None
 
 
 def _in_memory(batch: RawBatch) -> Fragment:

@@ -21,7 +21,7 @@ from dask_crossed.engine.exchange import exchange
 from dask_crossed.engine.graph import constant
 from dask_crossed.engine.heap import reusing_memory
 from dask_crossed.engine.runner import Runner
-from dask_crossed.errors import CrossedError, RunError
+from dask_crossed.errors import CrossedError, run_error
 from dask_crossed.segments.census import Census
 from dask_crossed.segments.labelling import Segmenting, SegmentKey, TooManySegmentsError
 from dask_crossed.sources.batches import BATCH_RECORDS, RawBatch
@@ -208,7 +208,7 @@ class _Sender:
                     messages[self.buckets[parcel.segments[0]]].append(parcel)
                     np.subtract.at(left, parcel.segments, parcel.sizes)
         except CrossedError as error:  # after a loss, this comes up within a large segment's fit
-            raise RunError(str(error)) from None
+            raise run_error(str(error)) from None
         if left.any():
             raise _changed()
         return messages
@@ -269,8 +269,8 @@ def _plain(kind: pa.DataType) -> pa.DataType:
     return shown_type(kind) if is_bytes(kind) else kind
 
 
-def _changed() -> RunError:
-    return RunError(
+def _changed() -> CrossedError:
+    return run_error(
         "The data changed after their segments were counted: files were rewritten, or a step "
         "upstream is random. Seed that step, or persist or save the data, and try again."
     )

@@ -18,7 +18,7 @@ import pyarrow as pa
 
 from dask_crossed.engine.cluster import agrees_with_earlier_runs, current_task
 from dask_crossed.engine.graph import new_token
-from dask_crossed.errors import RunError
+from dask_crossed.errors import run_error
 from dask_crossed.sources.batches import Batch, RawBatch
 from dask_crossed.sources.labels import is_bytes, string_buffers
 
@@ -51,7 +51,7 @@ class Proven:
 
         result = self.function(watched(), *more)
         if not agrees_with_earlier_runs(self.token, str(fingerprint)):
-            raise RunError(
+            raise run_error(
                 "The data changed: a worker was lost, and the records that were read again in its "
                 "place are not the same, or not in the same order. Files were rewritten, or a step "
                 "upstream is random. Fit again from a stable copy, and save the model to keep it."

@@ -44,6 +44,9 @@ FIGURES = {
             m.average_effect("x", data, by="arm", method="model"),
         ]
     ),
+    "ranking": lambda m, _: m.ranking("site", None).drop(columns="count"),
+    "records_needed": lambda m, _: m.records_needed("site", 0.99),
+    "update": lambda m, data: m.update(data.assign(x=data["x"] + 1e-3)).predict(NEW),
     "plot": lambda m, _: drawn(m.plot("means", of="x"))[:, 0],
 }
 # The manual's exceptions for trials, which have robust errors and a likelihood of their own.
@@ -61,7 +64,10 @@ OF_COPIES = {
     },
 }
 # Those that describe the rows or the search, hold no figure, or only show the figures above.
-OTHERS = "design convergence residuals formula reml family link approximation summary to_dict save"
+OTHERS = (
+    "design convergence residuals formula reml family link approximation summary to_dict save "
+    "metadata"
+)
 
 
 def test_every_member_is_accounted_for():

@@ -22,7 +22,7 @@ from support import assert_same_fit, parts, split, stateful, write
 import dask_crossed as dc
 from dask_crossed.engine import graph
 from dask_crossed.engine.runner import Runner
-from dask_crossed.errors import RunError
+from dask_crossed.errors import run_error
 from dask_crossed.mixed import fitting as mixed_fitting
 from dask_crossed.moments import fitting
 from dask_crossed.segments import routing, shelf
@@ -218,7 +218,7 @@ def test_another_threads_warnings_are_not_gathered(records, monkeypatch):
     assert sum("1 record with" in str(each.message) for each in caught) == 3
 
 
-@pytest.mark.parametrize("error", [ZeroDivisionError, RunError])
+@pytest.mark.parametrize("error", [ZeroDivisionError, run_error])
 def test_a_bug_or_a_failed_disk_is_no_segments_failure(records, error, monkeypatch):
     checked_sums = fitting._checked_sums
 
@@ -228,7 +228,7 @@ def test_a_bug_or_a_failed_disk_is_no_segments_failure(records, error, monkeypat
         return checked_sums(source, *more)
 
     monkeypatch.setattr(fitting, "_checked_sums", spy)
-    with pytest.raises(error, match="broken") as caught:
+    with pytest.raises(type(error("")), match="broken") as caught:
         dc.fit(records, *NAMES, by="country")
     assert caught.value.__notes__ == ["This was in the segment country='US'."]
 

@@ -59,7 +59,7 @@ class GeneralisedSearch(NewtonSearch[GeneralisedPoint]):
         return optimum._replace(failure=optimum.failure or self._unsolved(optimum.point))
 
     def monte_carlo_error(self, point: GeneralisedPoint, hessian: Floats) -> float:
-        free = np.flatnonzero(self._are_free(point))
+        free = np.flatnonzero(self.are_free(point))
         if not len(free):
             return 0.0
         gradients, hessian = point.gradients[:, free], hessian[np.ix_(free, free)]
@@ -143,9 +143,9 @@ class GeneralisedSearch(NewtonSearch[GeneralisedPoint]):
         return np.asarray(np.subtract(*self._scoring_steps(after, before)))
 
     def _scoring_steps(self, *points: GeneralisedPoint) -> list[Floats]:
-        return [point.scoring_step(self._are_free(*points)) for point in points]
+        return [point.scoring_step(self.are_free(*points)) for point in points]
 
-    def _are_free(self, *points: GeneralisedPoint) -> Mask:
+    def are_free(self, *points: GeneralisedPoint) -> Mask:
         """All parameters but those of a variance held at 0, whose gradient can dwarf the rest."""
         is_held = np.all([np.diag(point.theta) == 0 for point in points], axis=0)
         return np.asarray(~self.parameters.basis[:, is_held].any(axis=(1, 2)))

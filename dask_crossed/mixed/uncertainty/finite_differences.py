@@ -92,6 +92,9 @@ def measure_curvature(search: GeneralisedSearch, optimum: Optimum[GeneralisedPoi
         # A round's gradient lags: it is that of the β where the sites were made. The round's step
         # in β adds −2Jᵀ times the score that is left, as in Newton's method.
         hessian = hessian - 2 * jacobian.T @ lag
+    # A step from a variance of 0 moves the probes' errors by its root, so its own slopes are noisy.
+    is_free = search.are_free(point)
+    hessian = np.where(np.outer(is_free, ~is_free), hessian.T, hessian)
     hessian = (hessian + hessian.T) / 2
 
     tangents, bending = tangent_space(parameters, point.theta, gradients.mean(axis=0))
