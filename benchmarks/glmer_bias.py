@@ -31,6 +31,7 @@ class Case(NamedTuple):
     mean: float = 0.3
     variances: tuple[float, ...] = (1, 0.5)
     slope: float = 0
+    with_laplace: bool = True
 
 
 CASES = {
@@ -46,7 +47,8 @@ CASES = {
     "amounts": Case("sparse", 40_000, 4, "gamma", mean=10),
     "ratings": Case("sparse", 40_000, 4, "ordinal"),
     "two sparse groups": Case("thin", 30_000, 8, variances=(1, 9)),
-    "long tails, clicks at 0.5%": Case("tails", 200_000, 6, mean=0.005, variances=(1, 2)),
+    # Here Laplace's search had not ended after ten minutes.
+    "long tails, clicks at 0.5%": Case("tails", 200_000, 6, "binomial", 0.005, (1, 2), 0, False),
     "large nested variances": Case("nested", 15_000, 12, mean=0.4, variances=(20, 10)),
 }
 
@@ -103,7 +105,7 @@ def study(name, scale, seed):
     intercept = intercept_for(case.family, case.mean, sum(case.variances) + case.slope + 0.25)
     names = "abc"[: len(case.variances)]
     terms = [f"({'x' if case.slope and group == 'a' else 1} | {group})" for group in names]
-    tables, n_failed = {"quadrature": [], "laplace": []}, 0
+    tables, n_failed = {key: [] for key in ["quadrature", "laplace"][: 1 + case.with_laplace]}, 0
     for number in range(replicates):
         frame = pd.DataFrame(dict(zip(names, groups_of(case.pattern, n, rng), strict=True)))
         frame["x"] = rng.normal(size=n)
@@ -129,7 +131,12 @@ def study(name, scale, seed):
         *[case.slope] * bool(case.slope),
     ]
     estimates = {key: np.array([t["estimate"] for t in found]) for key, found in tables.items()}
-    return np.array([*truth, *others, *own_truth(case.family)]), found[0], estimates, n_failed
+    return (
+        np.array([*truth, *others, *own_truth(case.family)]),
+        tables["quadrature"][0],
+        estimates,
+        n_failed,
+    )
 
 
 def main():
@@ -145,15 +152,23 @@ def main():
         results = pool.starmap(study, [(name, args.scale, args.seed) for name in args.only], 1)
     lines, misses = [], []
     for name, (truth, table, estimates, n_failed) in zip(args.only, results, strict=True):
-        ours, laplace = (estimates[key].mean(axis=0) for key in ("quadrature", "laplace"))
+        ours = estimates["quadrature"].mean(axis=0)
+        laplace = estimates["laplace"].mean(axis=0) if "laplace" in estimates else ours * np.nan
         errors = estimates["quadrature"].std(axis=0, ddof=1) / len(estimates["quadrature"]) ** 0.5
         shown = table["effect"].isin(["variance", "shape"]).to_numpy()
         figures = (
-            ", ".join(f"{x:.{d}f}" for x in v[shown])
+            ", ".join(f"{x:.{d}f}" for x in v[shown]).replace("nan", "–")
             for v, d in ((ours, 2), (errors, 3), (laplace, 2))
         )
         worst = (f"{abs(means / truth - 1)[~shown].max():.1%}" for means in (ours, laplace))
-        lines.append([name, ", ".join(f"{x:g}" for x in truth[shown]), *figures, ", ".join(worst)])
+        lines.append(
+            [
+                name,
+                ", ".join(f"{x:g}" for x in truth[shown]),
+                *figures,
+                ", ".join(worst).replace("nan%", "–"),
+            ]
+        )
         if (abs(ours - truth) > np.maximum(0.03 * abs(truth), 2.5 * errors)).any():
             misses.append(f"{name}: {ours.round(3)} ± {errors.round(3)} for {truth.round(3)}")
         misses += [f"{name}: {n_failed} fits did not converge"] * bool(n_failed)
