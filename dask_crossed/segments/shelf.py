@@ -9,12 +9,11 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from dask_crossed.arrays import Bytes
+from dask_crossed.engine.runner import Runner
 from dask_crossed.engine.scratch import Address, Scratch
 from dask_crossed.store.storable import Storable
 
 Model = TypeVar("Model", bound=Storable)
-
-_HELD_BYTES = 256 << 20
 
 
 def frozen_model(model: Storable) -> Bytes:
@@ -42,13 +41,13 @@ class Shelf(Generic[Model]):
     def __init__(self) -> None:
         self._places: dict[int, Model | Address] = {}
         self._in_use: WeakValueDictionary[int, Model] = WeakValueDictionary()
-        self._n_bytes = 0
+        self._n_bytes, self._is_bulky = 0, Runner.on(None).is_bulky
 
     def put(self, number: int, model: Model | Bytes) -> None:
         """A model stays as it is. A frozen one goes to disk if there is no more room."""
         if not isinstance(model, np.ndarray):
             self._places[number] = model
-        elif self._n_bytes + len(model) <= _HELD_BYTES:
+        elif not self._is_bulky(self._n_bytes + len(model)):
             self._n_bytes += len(model)
             self._places[number] = pickle.loads(model.data)
         else:

@@ -359,7 +359,7 @@ def test_labels_keep_their_types_and_bands_their_order(records, tmp_path):
 
 
 def test_models_beyond_the_room_wait_on_disk(records, countries, monkeypatch, tmp_path):
-    monkeypatch.setattr(shelf, "_HELD_BYTES", 0)
+    monkeypatch.setattr(shelf.Runner, "is_bulky", lambda *_: True)
     with dask.config.set({"temporary-directory": str(tmp_path)}):
         segments = dc.fit(records, *NAMES, by="country")
     assert len(list(tmp_path.glob("*/*"))) == 3
