@@ -48,7 +48,7 @@ CASES = {
     "ratings": Case("sparse", 40_000, 4, "ordinal"),
     "two sparse groups": Case("thin", 30_000, 8, variances=(1, 9)),
     # Here Laplace's search had not ended after ten minutes.
-    "long tails, clicks at 0.5%": Case("tails", 200_000, 6, "binomial", 0.005, (1, 2), 0, False),
+    "long tails, clicks at 0.5%": Case("tails", 200_000, 12, "binomial", 0.005, (1, 2), 0, False),
     "large nested variances": Case("nested", 15_000, 12, mean=0.4, variances=(20, 10)),
 }
 
